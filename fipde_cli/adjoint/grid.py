@@ -1,0 +1,112 @@
+"""The adjoint by finite differences (section 3 of the paper), with the control stored at the nodes."""
+
+from functools import partial
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.adjoint import protocol
+from fipde_cli.adjoint.field import Policy
+from fipde_cli.adjoint.lattice import GridField, Lattice
+from fipde_cli.adjoint.protocol import Gradient, Memory
+from fipde_cli.adjoint.scheme import Scheme
+from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.kernels import threads
+from fipde_cli.model.problem import Problem
+from fipde_cli.particles.euler import Path, idle
+
+_SITES = 128  # for each time, among the particles and again across the box
+_STORED_TIMES = 8
+
+
+class NodalControl:
+    """An iterate that holds the control at every time and node: (time, control, node)."""
+
+    field_type = GridField
+
+    def __init__(self, problem: Problem, lattice: Lattice, steps: int) -> None:
+        self.problem, self.lattice, self.dt = problem, lattice, problem.horizon / steps
+        self.times = np.linspace(0, problem.horizon, steps + 1)
+
+    def start(self, policy: Policy | None) -> Array:
+        feedback = policy or idle(self.problem)
+        return np.array([feedback(t, self.lattice.nodes) for t in self.times])
+
+    def policy(self, iterate: Array) -> Policy:
+        return Policy(self.field_type(self.lattice, self.times, iterate), self.problem.nonsmooth)
+
+    def extrapolate(self, phi: Array, previous: Array, momentum: float) -> Array:
+        psi = protocol.combine(1 + momentum, phi, -momentum, previous)
+        if self.problem.nonsmooth.constrained:  # The model may be undefined beyond its constraints.
+            for values in psi:
+                self.problem.nonsmooth.prox(values, 0.0)
+        return psi
+
+    def step(self, psi: Array, gradient: Array, curvature: Array, size: float, natural: bool) -> Array:
+        phi = np.empty_like(psi)
+
+        def slices(lo: int, hi: int) -> None:
+            for j in range(lo, hi):
+                tau = size / curvature[j] if natural else size
+                np.subtract(psi[j], tau * gradient[j], out=phi[j])
+                self.problem.nonsmooth.prox(phi[j], tau)
+
+        if psi[0].size > 30_000:  # On smaller slices, threads would mostly wait for the interpreter.
+            threads.split(slices, len(psi), 2 * psi[0].size)
+        else:
+            slices(0, len(psi))
+        return phi
+
+    def measure(self, psi: Array, gradient: Array, curvature: Array, sites: Array) -> protocol.Stationarity:
+        """At the nodes `sites[time]`, which start with those near particles."""
+        first = np.arange(len(sites))[:, None] * self.problem.controls + np.arange(self.problem.controls)[:, None, None]
+        control, slope, metric = (v.take(first * self.lattice.size + sites) for v in (psi, gradient, curvature))
+        target = protocol.proximal_target(self.problem, control, slope, 1 / metric)
+        return protocol.stationarity(self.problem, control, target, metric, _SITES)
+
+    def near_particles(self, path: Path) -> Array:
+        return self.lattice.node_near(np.stack([law.cloud.x[:, :_SITES] for law in path.laws], axis=1))
+
+
+class GridSolver(NodalControl):
+    def __init__(self, problem: Problem, lattice: Lattice, steps: int, paper: bool = False, smear: float = 1) -> None:
+        super().__init__(problem, lattice, steps)
+        self.scheme = Scheme(lattice, self.dt, paper, float(smear))
+        golden = np.arange((steps + 1) * _SITES).reshape(-1, _SITES) * 0.6180339887498949 % 1
+        self._across_box = (golden * lattice.size).astype(np.int64)
+
+    def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
+        gradient, curvature, adjoint = self.sweep(psi, path)
+        measures = self.measure(psi, gradient, curvature, np.hstack([self.near_particles(path), self._across_box]))
+        return Gradient(measures, partial(self.step, psi, gradient, curvature), adjoint, nodal=(gradient, curvature))
+
+    def sweep(self, psi: Array, path: Path) -> tuple[Array, Array, GridField]:
+        """Backward through time: the cost's gradient and curvature in the control, and the adjoint at a few times."""
+        problem, running, states = self.problem, self.problem.running, self.problem.states
+        gradient, curvature, last = np.empty_like(psi), np.empty_like(psi), len(psi) - 1
+        u = edge = protocol.terminal_gradient(problem, path, self.lattice.nodes)
+        source, stored = NO_ROWS, {}
+        for j in range(last, -1, -1):
+            interrupts.check()
+            law = path.laws[j]
+            at = running.points(law, self.lattice.nodes, psi[j])
+            if j < last:
+                drift, noise = problem.coefficients(law, at)
+                explicit = protocol.combine(1.0, u, self.dt, source)
+                u = self.scheme.step(explicit, drift, *protocol.split_noise(problem, noise), edge)
+            slopes = self.scheme.slopes(u, problem.slope_entries)
+            z = problem.z(law, at, slopes)
+            if running.reads_adjoint:
+                known = self.lattice.interpolate(np.vstack([u, z]) if len(z) else u, law.cloud.x)
+                running.learn(law, known[:states], known[states:])
+            else:
+                running.learn(law)
+            derivatives = running.gradient(law, at, u, z)
+            protocol.require_finite(problem, law, at, derivatives)
+            source, gradient[j] = derivatives[:states], derivatives[states:]
+            raw = problem.curvature(law, at, u, z, slopes)
+            protocol.metric(problem, raw, gradient[j], psi[j], self.dt, out=curvature[j])
+            if j == last or j % max(1, last // _STORED_TIMES) == 0:
+                stored[j] = u
+        kept = sorted(stored)
+        return gradient, curvature, GridField(self.lattice, self.times[kept], np.array([stored[j] for j in kept]))

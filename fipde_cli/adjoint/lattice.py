@@ -1,0 +1,95 @@
+"""A uniform grid over a box, and fields stored at its nodes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from fipde_cli.adjoint.box import Box
+from fipde_cli.adjoint.field import bracket
+from fipde_cli.arrays import Array, packed
+from fipde_cli.kernels import interpolation, threads
+
+
+@dataclass(frozen=True)
+class Lattice:
+    box: Box
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def spacing(self) -> Array:
+        return self.box.width / (np.array(self.shape) - 1)
+
+    @cached_property
+    def strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.box.low[:, None] + self.spacing[:, None] * np.indices(self.shape).reshape(len(self.shape), -1)
+
+    @cached_property
+    def _frame(self) -> Array:
+        return packed([self.box.low, 1 / self.spacing, self.shape])
+
+    def interpolate(self, values: Array, x: Array) -> Array:
+        out = np.empty((len(values), x.shape[1]))
+        cost = len(x) * (0.3 + 0.6 * len(values))
+        threads.split(interpolation.interpolate, x.shape[1], cost, self._frame, values, self.box.wrap(x), out)
+        return out
+
+    def node_near(self, x: Array) -> Array:
+        """The flat index of the nearest node; x has the states on its first axis."""
+        flat = np.zeros(x.shape[1:], np.int64)
+        for row, low, spacing, nodes in zip(x, self.box.low, self.spacing, self.shape):
+            flat = flat * nodes + np.clip((row - low) / spacing + 0.5, 0, nodes - 1).astype(np.int64)
+        return flat
+
+
+class GridField:
+    """Linear between times and multilinear between nodes. `values` is (time, component, node)."""
+
+    kind: ClassVar[str] = "grid"
+
+    def __init__(self, lattice: Lattice, times: Array, values: Array) -> None:
+        self.lattice, self.box, self.times, self.values = lattice, lattice.box, times, values
+
+    def __call__(self, t: float, x: Array) -> Array:
+        index, fraction = bracket(self.times, t)
+        if not fraction:
+            return self.lattice.interpolate(self.values[index], x)
+        before, after = pair = self.values[index : index + 2]
+        if self.lattice.size < 2 * x.shape[1]:
+            return self.lattice.interpolate(before + fraction * (after - before), x)
+        before, after = np.split(self.lattice.interpolate(pair.reshape(-1, self.lattice.size), x), 2)
+        return before + fraction * (after - before)
+
+    nearest = __call__
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {"times": self.times, "values": self.values.reshape(*self.values.shape[:2], *self.lattice.shape)}
+
+    @classmethod
+    def from_arrays(cls, box: Box, arrays: dict[str, Array]) -> "GridField":
+        times, values = arrays["times"], packed(arrays["values"])
+        # The kernel does not check its indices.
+        if len(times) != len(values) or values.ndim != 2 + len(box.low) or values.ndim > 5 or min(values.shape[2:]) < 2:
+            raise ValueError("the grid does not match its box")
+        return cls(Lattice(box, values.shape[2:]), times, values.reshape(*values.shape[:2], -1))
+
+
+class CellField(GridField):
+    """Constant over each time step and over the cell around each node."""
+
+    kind: ClassVar[str] = "cells"
+
+    def __call__(self, t: float, x: Array) -> Array:
+        return self.values[bracket(self.times, t)[0]].take(self.lattice.node_near(self.box.wrap(x)), axis=1)
+
+    nearest = __call__

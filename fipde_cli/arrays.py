@@ -1,0 +1,19 @@
+"""The array convention: C-ordered float64, with components on the first axis and points on the last."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+NO_ROWS: Array = np.empty((0, 0))
+
+
+def packed(values: Any) -> Array:
+    """The layout that kernels accept; copies only when it must."""
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values)))) if values.size else 0.0

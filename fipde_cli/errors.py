@@ -1,0 +1,29 @@
+"""The errors that fipde reports to its users."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A model, setting or file that cannot be used. The message names the cause."""
+
+
+class NumericalError(ArithmeticError):
+    """A computation that left the finite numbers. The message says where, and what to try."""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid name, or lists the valid names."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold()[:80], by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    if not by_folded:
+        return "There are none to choose from."
+    names = list(by_folded.values())
+    return f"Choose from: {', '.join(names[:30])}{', ...' if names[30:] else ''}."
+
+
+def quoted(text: str) -> str:
+    """A user's text, short and printable enough to stand in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,28 @@
+"""Signals as requests: the solver stops at its next safe point, never in the middle of a write."""
+
+import signal
+from types import FrameType
+
+STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+_received: list[int] = []
+
+
+class Interrupted(BaseException):
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.number = number
+
+
+def listen() -> None:
+    for number in STOPPING:
+        signal.signal(number, _record)
+
+
+def check() -> None:
+    if _received:
+        raise Interrupted(_received[0])
+
+
+def _record(number: int, frame: FrameType | None) -> None:
+    _received.append(number)

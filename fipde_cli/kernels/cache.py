@@ -1,0 +1,97 @@
+"""The folder that holds derived models and compiled kernels.
+
+Entries are named by their content and written atomically, so any number of processes may share the folder
+without a lock, and deleting it costs only time.
+"""
+
+import atexit
+import functools
+import hashlib
+import os
+import platform
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from fipde_cli.files import write_text
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "replace")).hexdigest()[:24]
+
+
+@functools.cache
+def folder() -> Path:
+    """The first writable cache folder, under a name that fits only this CPU and this build."""
+    for root in _roots():
+        with suppress(OSError):
+            path = root / _build_key()
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+            return path
+    return _private_folder()
+
+
+def cached_file(name: str, make: Callable[[], str]) -> Path:
+    """The file `name` in the cache, written from `make()` unless it is there and whole."""
+    path = folder() / name
+    with suppress(OSError, UnicodeDecodeError):
+        seal, _, body = path.read_text("utf-8").partition("\n")
+        if seal == _seal(body):
+            return path
+    body = make()
+    try:
+        write_text(path, f"{_seal(body)}\n{body}")
+    except OSError:
+        path = _private_folder() / name
+        write_text(path, f"{_seal(body)}\n{body}")
+    return path
+
+
+def cached_text(name: str, make: Callable[[], str]) -> str:
+    return cached_file(name, make).read_text("utf-8").partition("\n")[2]
+
+
+def _seal(body: str) -> str:
+    return f"# {digest(body)}"
+
+
+def _roots() -> Iterator[Path]:
+    if chosen := os.environ.get("FIPDE_CACHE_DIR"):
+        yield Path(chosen).absolute()
+    with suppress(RuntimeError):  # batch jobs may have no home at all
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "fipde"
+    with suppress(OSError):
+        shared = Path(tempfile.gettempdir()) / f"fipde-cache-{os.getuid()}"
+        shared.mkdir(mode=0o700, exist_ok=True)
+        # The cache holds code, so a folder that another user prepared must not be read.
+        if shared.lstat().st_uid == os.getuid() and not shared.lstat().st_mode & 0o022:
+            yield shared
+
+
+@functools.cache
+def _private_folder() -> Path:
+    path = tempfile.mkdtemp(prefix="fipde-cache-")
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return Path(path)
+
+
+@functools.cache
+def _build_key() -> str:
+    import numba
+    from llvmlite import binding
+
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):
+            features = binding.get_host_cpu_features().flatten()
+    # Numba does not notice a changed callee in another file, so every source that shapes a kernel is in the key.
+    sources = sorted([*(_PACKAGE / "kernels").glob("*.py"), *(_PACKAGE / "model").glob("*.py")])
+    parts = [sys.version, platform.machine(), numba.__version__, cpu, str(features)]
+    return digest("\n".join(parts + [path.read_text("utf-8") for path in sources]))

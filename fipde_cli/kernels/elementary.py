@@ -1,0 +1,86 @@
+"""Elementary functions for generated kernels.
+
+A call into the C library keeps a loop scalar. These are branch-free polynomials, good to about 1e-14,
+that LLVM can vectorise.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from fipde_cli.kernels.jit import inline
+
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(17, 0, -2))
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _bits(context: Any, value: Any) -> Any:
+    return types.int64(types.float64), _bitcast
+
+
+@intrinsic
+def _from_bits(context: Any, value: Any) -> Any:
+    return types.float64(types.int64), _bitcast
+
+
+@inline
+def exp(x: float) -> float:
+    inside = x if x > -708.0 else -708.0
+    inside = inside if inside < 709.0 else 709.0
+    k = np.floor(inside * (1 / math.log(2)) + 0.5)
+    r = inside - k * _LN2_HIGH - k * _LN2_LOW
+    c = _EXP_SERIES
+    series = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
+    series = (((((series * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
+    result = series * _from_bits((np.int64(np.int32(k)) + 1023) << 52)
+    result = 0.0 if x < -708.0 else result
+    return result if x <= 709.0 else x * math.inf
+
+
+@inline
+def log(x: float) -> float:
+    exponent = (_bits(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = _from_bits(_bits(x) - (exponent << 52))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    q, c = s * s, _ATANH_SERIES
+    series = (((c[0] * q + c[1]) * q + c[2]) * q + c[3]) * q + c[4]
+    series = (((series * q + c[5]) * q + c[6]) * q + c[7]) * q + c[8]
+    result = np.int32(exponent) * math.log(2) + s * series
+    result = result if x < math.inf else x
+    result = -math.inf if x == 0.0 else result
+    return math.nan if x < 0.0 else result
+
+
+@inline
+def power(x: float, y: float) -> float:
+    size = 1.0 if y == 0.0 else exp(y * log(abs(x)))
+    if_negative = (1.0 if np.floor(0.5 * y) == 0.5 * y else -1.0) if np.floor(y) == y else math.nan
+    return size * if_negative if x < 0.0 else size
+
+
+@inline
+def slope_power(x: float, y: float) -> float:
+    """A power that came from a derivative. It is 0 at a singularity, as a subgradient of a norm is."""
+    return 0.0 if (x == 0.0) & (y < 0.0) else power(x, y)
+
+
+@inline
+def tanh(x: float) -> float:
+    q = x * x
+    near_zero = x * (1.0 + q * (-1 / 3 + q * (2 / 15 - q * (17 / 315))))
+    return near_zero if q < 1e-3 else 1.0 - 2.0 / (exp(2.0 * x) + 1.0)
+
+
+@inline
+def where(positive: float, then: float, otherwise: float) -> float:
+    return then if positive > 0.0 else (otherwise if positive <= 0.0 else math.nan)

@@ -1,0 +1,60 @@
+"""Multilinear interpolation on a uniform grid of one to three axes.
+
+`frame` has a column per axis, with rows: first node, nodes per unit length, number of nodes.
+Points outside the grid take the value at the nearest point of it.
+"""
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import kernel
+
+_BLOCK = 256
+
+
+@kernel("iiMMMM")
+def interpolate(lo: int, hi: int, frame: Array, values: Array, x: Array, out: Array) -> None:
+    axes = frame.shape[1]
+    corner = np.empty(_BLOCK, np.uint32)
+    fraction = np.empty((3, _BLOCK))
+    one = np.uint64(1)
+    row = np.uint64(frame[2, axes - 1])
+    plane = row * np.uint64(frame[2, max(axes - 2, 0)])
+    for first in range(lo, hi, _BLOCK):
+        size = min(_BLOCK, hi - first)
+        for i in range(size):
+            corner[i] = 0
+        # Cells are found in a pass of their own, which vectorises.
+        for axis in range(axes):
+            low, scale, last = frame[0, axis], frame[1, axis], frame[2, axis] - 1.0
+            nodes = np.uint32(frame[2, axis])
+            position, part = x[axis, first:], fraction[axis]
+            for i in range(size):
+                s = (position[i] - low) * scale
+                s = s if s > 0.0 else 0.0
+                s = s if s < last else last
+                cell = np.floor(s if s < last - 1.0 else last - 1.0)
+                part[i] = s - cell
+                corner[i] = corner[i] * nodes + np.uint32(cell)
+        for component in range(values.shape[0]):
+            v, result = values[component], out[component, first:]
+            if axes == 1:
+                for i in range(size):
+                    k = np.uint64(corner[i])
+                    result[i] = v[k] + fraction[0, i] * (v[k + one] - v[k])
+            elif axes == 2:
+                for i in range(size):
+                    k, f = np.uint64(corner[i]), fraction[0, i]
+                    left = v[k] + f * (v[k + row] - v[k])
+                    right = v[k + one] + f * (v[k + row + one] - v[k + one])
+                    result[i] = left + fraction[1, i] * (right - left)
+            else:
+                for i in range(size):
+                    k, f, g = np.uint64(corner[i]), fraction[0, i], fraction[1, i]
+                    n = k + row
+                    v00 = v[k] + f * (v[k + plane] - v[k])
+                    v01 = v[k + one] + f * (v[k + plane + one] - v[k + one])
+                    v10 = v[n] + f * (v[n + plane] - v[n])
+                    v11 = v[n + one] + f * (v[n + plane + one] - v[n + one])
+                    left, right = v00 + g * (v10 - v00), v01 + g * (v11 - v01)
+                    result[i] = left + fraction[2, i] * (right - left)

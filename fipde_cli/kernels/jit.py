@@ -1,0 +1,53 @@
+"""Numba kernels with one signature each, compiled on first use and kept in fipde's cache."""
+
+import functools
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+
+from fipde_cli import interrupts
+from fipde_cli.kernels import cache
+
+# Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_TYPES = {"i": "i8", "f": "f8", "b": "b1", "I": "i8[::1]", "V": "f8[::1]", "M": "f8[:, ::1]", "T": "f8[:, :, ::1]"}
+_compiling = threading.Lock()
+
+inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+
+class Kernel:
+    """`arguments` has a letter per argument: i, f, b for scalars, I for integers, and V, M, T for 1, 2, 3 axes."""
+
+    def __init__(self, function: Callable[..., Any], arguments: str) -> None:
+        self.function = function
+        self.signature = f"({', '.join(_TYPES[letter] for letter in arguments)},)"
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        interrupts.check()
+        with _compiling:
+            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
+            try:
+                return numba.njit(self.signature, cache=True, **_OPTIONS)(self.function)
+            except Exception:  # A full disk or a damaged entry. A true fault is raised again below.
+                self._forget()
+                return numba.njit(self.signature, **_OPTIONS)(self.function)
+            finally:
+                numba.config.CACHE_DIR = theirs
+
+    def _forget(self) -> None:
+        module = self.function.__module__.rpartition(".")[2]
+        with suppress(OSError):
+            for path in cache.folder().glob(f"*/{module}.{self.function.__name__}-*.nb[ic]"):
+                path.unlink()
+
+
+def kernel(arguments: str) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, arguments)

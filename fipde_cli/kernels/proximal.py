@@ -1,0 +1,72 @@
+"""Proximal maps of the nonsmooth costs, applied in place to one control's components (rows) at many points."""
+
+import math
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import inline, kernel
+
+
+@kernel("iiMMVVV")
+def shrink_and_clip(lo: int, hi: int, a: Array, tau: Array, l1: Array, lower: Array, upper: Array) -> None:
+    for k in range(a.shape[0]):
+        row, step, weight, least, most = a[k, lo:hi], tau[k, lo:hi], l1[k], lower[k], upper[k]
+        for i in range(hi - lo):
+            value, threshold = row[i], step[i] * weight
+            value = 0.0 if abs(value) <= threshold else value - math.copysign(threshold, value)
+            value = least if value < least else value
+            row[i] = most if value > most else value
+
+
+@kernel("iiMMff")
+def shrink_norm(lo: int, hi: int, a: Array, tau: Array, l2: float, radius: float) -> None:
+    for i in range(lo, hi):
+        norm = 0.0
+        for k in range(a.shape[0]):
+            norm += a[k, i] ** 2
+        norm = math.sqrt(norm)
+        wanted = min(max(norm - tau[0, i] * l2, 0.0), radius)
+        if wanted < norm:
+            for k in range(a.shape[0]):
+                a[k, i] *= wanted / norm
+
+
+@inline
+def _log_omega(s: float) -> float:
+    """The root z of exp(z) + z = s. Newton's method descends to it from any point above."""
+    z = s if s < 1.0 else math.log(s)
+    for _ in range(50):
+        change = (math.exp(z) + z - s) / (math.exp(z) + 1.0)
+        z -= change
+        if not change > 1e-14 * (1.0 + abs(z)):
+            break
+    return z
+
+
+@kernel("iiMMf")
+def onto_simplex(lo: int, hi: int, a: Array, tau: Array, entropy: float) -> None:
+    """Each component is a convex, falling function of one multiplier, which Newton's method finds from below."""
+    size = a.shape[0]
+    share = np.empty(size)
+    for i in range(lo, hi):
+        heat, top, total = tau[0, i] * entropy, a[0, i], 1.0
+        for k in range(size):
+            top = max(top, a[k, i])
+        multiplier = -1.0
+        for _ in range(100 + size):
+            total, slope = 0.0, 0.0
+            for k in range(size):
+                excess = a[k, i] - top - multiplier
+                if heat > 0.0:
+                    share[k] = heat * math.exp(_log_omega(excess / heat - math.log(heat)))
+                    slope += share[k] / (share[k] + heat)
+                else:
+                    share[k] = 0.0 if excess <= 0.0 else excess
+                    slope += 0.0 if excess <= 0.0 else 1.0
+                total += share[k]
+            if not total > 1.0 + 1e-14:
+                break
+            multiplier += (total - 1.0) / slope
+        for k in range(size):
+            a[k, i] = share[k] / total

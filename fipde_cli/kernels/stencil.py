@@ -1,0 +1,230 @@
+"""Monotone steps of the backward equation on a uniform grid, stored flat in C order.
+
+An axis is described by `nodes` (its length) and `stride`. A periodic axis repeats its first node at its end.
+"""
+
+import math
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import inline, kernel
+
+_LANES = 32
+
+
+@inline
+def _rates(drift: float, variance: float, dt: float, h: float, smear: float, upwind: bool) -> tuple[float, float]:
+    """dt times the jump rates up and down. Monotonicity needs extra diffusion, and `smear` >= 1 scales that."""
+    transport, diffusion = drift * (0.5 * dt / h), variance * (0.5 * dt / (h * h))
+    extra = abs(transport) - (0.0 if upwind else diffusion)
+    diffusion += smear * (extra if extra > 0.0 else 0.0)
+    return diffusion + transport, diffusion - transport
+
+
+@kernel("iiiiVVfffbM")
+def solve_lines(
+    lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
+    dt: float, h: float, smear: float, upwind: bool, u: Array,
+) -> None:  # fmt: skip
+    """Replace u by the solution of (1 - dt L) w = u along lines lo to hi, with w linear beyond each end.
+
+    The unknowns are the differences between neighbours. In them the system is an M-matrix even where the
+    drift points out of the box. Lines are solved in bundles, so that the recurrences run in vector lanes.
+    """
+    width = min(_LANES, hi - lo)
+    work = np.empty((6, nodes, width))
+    up, down, pivot, ratio, old, slope = work[0], work[1], work[2], work[3], work[4], work[5]
+    start = np.empty(width, np.uint64)
+    for first in range(lo, hi, _LANES):
+        lanes = min(_LANES, hi - first)
+        for lane in range(lanes):
+            start[lane] = (first + lane) // stride * stride * nodes + (first + lane) % stride
+        for i in range(nodes):
+            offset = np.uint64(i * stride)
+            for lane in range(lanes):
+                k = start[lane] + offset
+                up[i, lane], down[i, lane] = _rates(drift[k], variance[k], dt, h, smear, upwind)
+        last = nodes - 1
+        for lane in range(lanes):
+            # No curvature at the ends leaves only the drift; the cap keeps the end rows dominant.
+            outward = min(down[0, lane] - up[0, lane], 0.5 + down[1, lane] - up[1, lane])
+            up[0, lane], down[0, lane] = -outward, 0.0
+            outward = min(up[last, lane] - down[last, lane], 0.5 + up[last - 1, lane] - down[last - 1, lane])
+            up[last, lane], down[last, lane] = 0.0, -outward
+            pivot[0, lane] = 1.0 / (1.0 + up[0, lane] + down[1, lane])
+            ratio[0, lane] = up[1, lane] * pivot[0, lane]
+        for i in range(1, last):
+            for lane in range(lanes):
+                inverse = 1.0 / (1.0 + up[i, lane] + down[i + 1, lane] - down[i, lane] * ratio[i - 1, lane])
+                pivot[i, lane], ratio[i, lane] = inverse, up[i + 1, lane] * inverse
+        for component in range(u.shape[0]):
+            values = u[component]
+            for i in range(nodes):
+                offset = np.uint64(i * stride)
+                for lane in range(lanes):
+                    old[i, lane] = values[start[lane] + offset]
+            for lane in range(lanes):
+                slope[0, lane] = (old[1, lane] - old[0, lane]) * pivot[0, lane]
+                slope[last, lane] = 0.0
+            for i in range(1, last):
+                for lane in range(lanes):
+                    known = old[i + 1, lane] - old[i, lane] + down[i, lane] * slope[i - 1, lane]
+                    slope[i, lane] = known * pivot[i, lane]
+            for i in range(last - 2, -1, -1):
+                for lane in range(lanes):
+                    slope[i, lane] += ratio[i, lane] * slope[i + 1, lane]
+            for i in range(nodes):
+                offset, below = np.uint64(i * stride), max(i - 1, 0)
+                for lane in range(lanes):
+                    change = up[i, lane] * slope[i, lane] - down[i, lane] * slope[below, lane]
+                    values[start[lane] + offset] = old[i, lane] + change
+
+
+@kernel("iiiiVVfffbM")
+def solve_rings(
+    lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
+    dt: float, h: float, smear: float, upwind: bool, u: Array,
+) -> None:  # fmt: skip
+    """`solve_lines` for a periodic axis. The inner nodes are affine in the seam's value, which is found last."""
+    last = nodes - 1
+    work = np.zeros((6, nodes))
+    up, down, pivot, ratio, free, response = work[0], work[1], work[2], work[3], work[4], work[5]
+    for line in range(lo, hi):
+        start = line // stride * stride * nodes + line % stride
+        for i in range(last):
+            k = start + i * stride
+            up[i], down[i] = _rates(drift[k], variance[k], dt, h, smear, upwind)
+        response[0], response[last] = 1.0, 1.0
+        for i in range(1, last):
+            pivot[i] = 1.0 / (1.0 + up[i] + down[i] - down[i] * ratio[i - 1])
+            ratio[i] = up[i] * pivot[i]
+            response[i] = down[i] * response[i - 1] * pivot[i]
+        for i in range(last - 1, 0, -1):
+            response[i] += ratio[i] * response[i + 1]
+        for component in range(u.shape[0]):
+            for i in range(1, last):
+                free[i] = (u[component, start + i * stride] + down[i] * free[i - 1]) * pivot[i]
+            for i in range(last - 1, 0, -1):
+                free[i] += ratio[i] * free[i + 1]
+            seam = u[component, start] + up[0] * free[1] + down[0] * free[last - 1]
+            seam /= 1.0 + up[0] * (1.0 - response[1]) + down[0] * (1.0 - response[last - 1])
+            for i in range(nodes):
+                u[component, start + i * stride] = free[i] + seam * response[i]
+
+
+@kernel("IVVMMfMM")
+def solve_unsplit(
+    strides: Array, spacing: Array, inside: Array, drift: Array, variance: Array, dt: float, edge: Array, u: Array
+) -> None:
+    """The paper's step: (1 - dt L) w = u over all axes at once, upwind, with w = edge where `inside` is 0.
+
+    The matrix is strictly dominant, so Jacobi sweeps converge, and each is a pure vector pass.
+    """
+    axes, size, pad = strides.size, inside.size, strides[0]
+    weights, scale = np.empty((2 * axes, size)), np.ones(size)
+    for axis in range(axes):
+        for k in range(size):
+            up, down = _rates(drift[axis, k], variance[axis, k], dt, spacing[axis], 1.0, True)
+            weights[2 * axis, k], weights[2 * axis + 1, k] = up, down
+            scale[k] += up + down
+    for k in range(size):
+        scale[k] = inside[k] / scale[k]
+    for side in range(2 * axes):
+        for k in range(size):
+            weights[side, k] *= scale[k]
+    known, now, then = np.empty(size), np.zeros(size + 2 * pad), np.zeros(size + 2 * pad)
+    for component in range(u.shape[0]):
+        norm, guess = 0.0, now[pad:]
+        for k in range(size):
+            guess[k] = u[component, k] if inside[k] else edge[component, k]
+            known[k] = guess[k] * scale[k] if inside[k] else guess[k]
+            norm += guess[k] ** 2
+        for sweep in range(1_000_000):
+            new, source = then[pad:], known
+            for axis in range(0, axes, 2):
+                # Two axes to a pass halve the loads and stores of `new`.
+                other = min(axis + 1, axes - 1)
+                both = 1.0 if other > axis else 0.0
+                w0, w1, w2, w3 = weights[2 * axis], weights[2 * axis + 1], weights[2 * other], weights[2 * other + 1]
+                n0, n1 = now[pad + strides[axis] :], now[pad - strides[axis] :]
+                n2, n3 = now[pad + strides[other] :], now[pad - strides[other] :]
+                for k in range(size):
+                    new[k] = source[k] + w0[k] * n0[k] + w1[k] * n1[k] + both * (w2[k] * n2[k] + w3[k] * n3[k])
+                source = new
+            now, then = then, now
+            if sweep % 4 == 3:
+                change = 0.0
+                for k in range(now.size):
+                    change += (now[k] - then[k]) ** 2
+                if not change > 1e-14 * norm:
+                    break
+        result = now[pad:]
+        for k in range(size):
+            u[component, k] = result[k]
+
+
+@kernel("iiIIVMfMMM")
+def diffuse_along(
+    lo: int, hi: int, shape: Array, periodic: Array, spacing: Array, direction: Array,
+    dt: float, u: Array, variance: Array, out: Array,
+) -> None:  # fmt: skip
+    """A semi-Lagrangian step for a Brownian motion that moves several states along `direction`.
+
+    The feet land on a node of the leading axis and are interpolated on the others, so all weights are
+    positive. What interpolation adds to an axis's variance is taken off `variance`, as far as that goes.
+    """
+    axes = shape.size
+    reach, foot, index = np.empty(axes), np.empty(axes), np.empty(axes, np.int64)
+    for k in range(lo, hi):
+        rest, leading = k, 0.0
+        for axis in range(axes - 1, -1, -1):
+            index[axis], rest = rest % shape[axis], rest // shape[axis]
+            reach[axis] = direction[axis, k] * math.sqrt(dt) / spacing[axis]
+            leading = max(leading, abs(reach[axis]))
+        for component in range(u.shape[0]):
+            out[component, k] = u[component, k]
+        if not 0.0 < leading < 1e9:
+            continue
+        stretch = math.ceil(math.sqrt(3.0) * leading) / leading
+        fits = True
+        for axis in range(axes):
+            room = min(index[axis], shape[axis] - 1 - index[axis])
+            fits &= periodic[axis] != 0 or abs(reach[axis]) * stretch <= room + 1e-9
+        if not fits:  # The solution is taken as linear at the edge, so diffusion does nothing there.
+            continue
+        chance = 0.5 / stretch**2
+        for sign in (-1.0, 1.0):
+            for axis in range(axes):
+                last = shape[axis] - 1.0
+                s = index[axis] + sign * reach[axis] * stretch
+                foot[axis] = s % last if periodic[axis] else min(max(s, 0.0), last)
+            for corner in range(1 << axes):
+                node, weight = 0, chance
+                for axis in range(axes):
+                    cell, upper = min(int(foot[axis]), shape[axis] - 2), corner >> axis & 1
+                    weight *= foot[axis] - cell if upper else 1.0 - foot[axis] + cell
+                    node = node * shape[axis] + cell + upper
+                for component in range(u.shape[0]):
+                    out[component, k] += weight * (u[component, node] - u[component, k])
+        for axis in range(axes):
+            part = abs(reach[axis]) * stretch % 1.0
+            added = 2.0 * chance * part * (1.0 - part) * spacing[axis] ** 2 / dt
+            variance[axis, k] = max(variance[axis, k] - added, 0.0)
+
+
+@kernel("iiiibfVV")
+def differentiate(
+    lo: int, hi: int, nodes: int, stride: int, periodic: bool, h: float, values: Array, out: Array
+) -> None:
+    """Central differences along one axis at the flat positions lo to hi; one-sided at the ends of a line."""
+    first, end = max(lo, stride), min(hi, values.size - stride)
+    above, below, inner = values[first + stride :], values[first - stride :], out[first:]
+    for i in range(end - first):
+        inner[i] = (above[i] - below[i]) * (0.5 / h)
+    span = (nodes - 1) * stride
+    for block in range(lo // (span + stride) * (span + stride), hi, span + stride):
+        for k in range(max(lo, block), min(hi, block + stride)):
+            out[k] = (values[k + stride] - values[k + span - stride if periodic else k]) / (2 * h if periodic else h)
+        for k in range(max(lo, block + span), min(hi, block + span + stride)):
+            out[k] = (values[k - span + stride if periodic else k] - values[k - stride]) / (2 * h if periodic else h)

@@ -1,0 +1,114 @@
+"""One pool of threads for kernels and BLAS alike.
+
+Work is cut into pieces that depend on its size alone, and BLAS stays on one thread, so results do not
+depend on the number of threads.
+"""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Waking a thread costs tens of microseconds, so smaller pieces would not pay.
+_PIECE_NANOSECONDS = 100_000
+_MOST_PIECES = 32
+
+
+class _Local(threading.local):
+    threads = 1  # Pool threads keep this default, so nested work runs where it is.
+
+
+_local = _Local()
+
+
+def available() -> int:
+    """The cores that this process may use: its CPU affinity, and its Slurm allocation if it has one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) else cores
+
+
+@contextmanager
+def using(threads: int | None) -> Iterator[None]:
+    """The setting for numerical work. Overflow is silent here because the solvers test for it themselves."""
+    before, _local.threads = _local.threads, threads or available()
+    try:
+        with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            yield
+    finally:
+        _local.threads = before
+
+
+def split(task: Callable[..., Result], count: int, nanoseconds: float, *arguments: Any) -> list[Result]:
+    """`task(lo, hi, *arguments)` over pieces of range(count), where an item takes about `nanoseconds`."""
+    worth = int(count * nanoseconds) // _PIECE_NANOSECONDS
+    if worth < 2:
+        return [task(0, count, *arguments)]
+    pieces = min(1 << (worth.bit_length() - 1), _MOST_PIECES, count)
+    edges = [count * piece // pieces for piece in range(pieces + 1)]
+
+    def share(worker: int) -> list[Result]:
+        mine = range(pieces * worker // workers, pieces * (worker + 1) // workers)
+        return [task(edges[piece], edges[piece + 1], *arguments) for piece in mine]
+
+    workers = min(_local.threads, pieces)
+    others = [_pool(_local.threads).submit(_quietly, share, worker) for worker in range(1, workers)]
+    threads, _local.threads = _local.threads, 1
+    try:
+        results = share(0)
+    finally:
+        _local.threads = threads
+    for other in others:
+        results += other.result()
+    return results
+
+
+def ahead(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map(task, items)`, with the next few results computed in the pool meanwhile."""
+    threads = _local.threads
+    if threads == 1:
+        yield from map(task, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    _local.threads = 1  # The pool is busy, so the consumer keeps its work to itself.
+    try:
+        for item in items:
+            pending.append(_pool(threads).submit(_quietly, task, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        _local.threads = threads
+        for future in pending:
+            future.cancel()
+
+
+def _quietly(task: Callable[[Item], Result], item: Item) -> Result:
+    with np.errstate(all="ignore"):
+        return task(item)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="fipde")
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be limited.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,0 +1,62 @@
+"""Single passes over long arrays. NumPy would make several, on one thread."""
+
+import math
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import kernel
+
+
+@kernel("iifVfVV")
+def combine(lo: int, hi: int, p: float, x: Array, q: float, y: Array, out: Array) -> None:
+    for i in range(np.uint64(lo), np.uint64(hi)):
+        out[i] = p * x[i] + q * y[i]
+
+
+@kernel("iiVV")
+def add_square(lo: int, hi: int, x: Array, out: Array) -> None:
+    for i in range(np.uint64(lo), np.uint64(hi)):
+        out[i] += x[i] * x[i]
+
+
+@kernel("iiV")
+def total(lo: int, hi: int, x: Array) -> float:
+    result = 0.0
+    for i in range(np.uint64(lo), np.uint64(hi)):
+        result += x[i]
+    return result
+
+
+@kernel("iMVMMV")
+def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, control: Array, widths: Array) -> Array:
+    """The least curvature that a step may assume, from every so many points.
+
+    It is a twentieth of the typical one, and enough to keep a step within ten times the allowed range.
+    With no curvature at all, a step may double the control.
+    """
+    controls = reach.size
+    floor = np.empty(controls)
+    for k in range(controls):
+        logs, curved, slope, size, count = 0.0, 0, 0.0, 0.0, 0
+        for i in range(0, raw.shape[1], every):
+            curvature = abs(raw[k, i]) + reach[k] * abs(raw[controls + k, i])
+            if 0.0 < curvature < math.inf:
+                logs, curved = logs + math.log(curvature), curved + 1
+            slope, size, count = slope + gradient[k, i] ** 2, size + control[k, i] ** 2, count + 1
+        slope, size = math.sqrt(slope / count), math.sqrt(size / count)
+        typical = 0.05 * math.exp(logs / curved) if curved else 0.0
+        floor[k] = max(typical, 0.1 * slope / widths[k] if widths[k] else 0.0)
+        if not floor[k] > 0.0:
+            floor[k] = slope / max(size, 1.0) if slope > 0.0 else 1.0
+    return floor
+
+
+@kernel("iiMVVM")
+def floored_curvature(lo: int, hi: int, raw: Array, reach: Array, floor: Array, out: Array) -> None:
+    controls = reach.size
+    for k in range(controls):
+        instant, drifting, result, weight, least = raw[k], raw[controls + k], out[k], reach[k], floor[k]
+        for i in range(np.uint64(lo), np.uint64(hi)):
+            curvature = abs(instant[i]) + weight * abs(drifting[i])
+            result[i] = curvature if least < curvature < math.inf else least

@@ -1,0 +1,1 @@
+"""The proximal loop, its rivals, and the valuation of a control."""

@@ -1,0 +1,154 @@
+"""Mean-field linear-quadratic control, solved exactly.
+
+The optimal cost from time t is E[d @ P @ d] + m @ Pi @ m, where d is a state's deviation from its mean and
+m is (1, mean). Each matrix solves a Riccati equation, and the noise feeds P into both.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from fipde_cli import interrupts
+from fipde_cli.adjoint.box import Box
+from fipde_cli.adjoint.features import AffineField, Features
+from fipde_cli.adjoint.field import Policy
+from fipde_cli.arrays import Array
+from fipde_cli.methods.job import Base
+from fipde_cli.methods.quadratic import Form, Linearisation, initial_moments
+from fipde_cli.model.problem import Problem
+
+_MOST_EVALUATIONS = 50_000
+
+
+class NoSolution(Exception):
+    """The equations have no solution on the whole horizon. If `unbounded`, neither has the problem."""
+
+    def __init__(self, reason: str, unbounded: bool = False) -> None:
+        super().__init__(reason)
+        self.unbounded = unbounded
+
+
+class Riccati:
+    """A model that is not linear-quadratic is approximated over the particles that `box` describes."""
+
+    def __init__(self, problem: Problem, box: Box | None = None) -> None:
+        self.problem, self._evaluations = problem, 0
+        self._mean, self._covariance = initial_moments(problem.model)
+        spread = np.sqrt(np.diag(self._covariance))
+        self._centre = box.centre if box else self._mean
+        self._scale = box.spread if box else np.where(spread > 0, spread, np.where(self._mean, np.abs(self._mean), 1))
+        self._forms = Linearisation(problem, self._centre, self._scale)
+        self._noisy = [state for state, _ in problem.noise_entries]
+        drivers = np.array([brownian for _, brownian in problem.noise_entries])
+        self._same_driver = drivers[:, None] == drivers
+        self._solve()
+
+    @cached_property
+    def value(self) -> float:
+        deviations, means = self._matrices(self._solution(0.0))
+        start = np.r_[1, (self._mean - self._centre) / self._scale]
+        return float(np.vdot(deviations, self._covariance / np.outer(self._scale, self._scale)) + start @ means @ start)
+
+    def solution(self, box: Box) -> Base:
+        """The optimal control and its adjoint. A nonsmooth cost is applied to the control afterwards."""
+        problem = self.problem
+        times = np.union1d(np.linspace(0, problem.horizon, 257), self._solution.ts)
+
+        def mean_drift(t: float, mean: Array) -> Array:
+            gain = self._gains(t, self._solution(t))[1][1]
+            return self._forms.running(t)[1].drift @ np.r_[mean, gain @ mean]
+
+        start = np.r_[1, (self._mean - self._centre) / self._scale]
+        means = solve_ivp(mean_drift, (0, problem.horizon), start, "DOP853", times, rtol=1e-7, atol=1e-9).y.T
+        controls, adjoints, thresholds = [], [], []
+        for t, mean in zip(times, means):
+            packed = self._solution(t)
+            (_, gain, curvature), (_, mean_gain, _) = self._gains(t, packed)
+            p, pi = self._matrices(packed)
+            controls.append(np.column_stack([mean_gain @ mean - gain @ mean[1:], gain]))
+            adjoints.append(2 * np.column_stack([(pi @ mean)[1:] - p @ mean[1:], p]) / self._scale[:, None])
+            curvature = 2 * np.diag(curvature)[:, None]
+            problem.nonsmooth.share_curvature(curvature)
+            thresholds.append(np.r_[t, 1 / curvature[:, 0]])
+        plain = replace(box, periodic=np.zeros_like(box.periodic), centre=self._centre, spread=self._scale)
+        control, adjoint = (AffineField(Features.affine(plain), times, np.array(v)) for v in (controls, adjoints))
+        return Base(Policy(control, problem.nonsmooth, np.array(thresholds)), adjoint)
+
+    def _solve(self) -> None:
+        problem, (p, pi) = self.problem, self._forms.terminal()
+        final = np.concatenate([p.ravel(), pi.ravel()])
+        costs = [form.cost for t in (0, problem.horizon) for form in self._forms.running(t)]
+        if not all(np.isfinite(matrix).all() for matrix in (final, *costs)):
+            raise NoSolution("the model is not finite over a normal cloud of states and controls")
+        size = max(problem.horizon * max(np.abs(c[-1 - problem.controls :]).max() for c in costs), np.abs(final[:-1]).max())
+        size = max(size, np.abs(final[-1]), 1e-300)
+        self._require_convex(problem.horizon, final)
+
+        def falls_away(t: float, packed: Array) -> float:
+            return min(np.diag(matrix)[-problem.states :].min() for matrix in self._matrices(packed)) + 1e9 * size
+
+        falls_away.terminal = True  # type: ignore[attr-defined]
+        result = solve_ivp(
+            self._slope, (problem.horizon, 0), final, "DOP853", dense_output=True, events=falls_away,
+            rtol=1e-8, atol=1e-13 * size, first_step=1e-3 * problem.horizon, max_step=problem.horizon / 4,
+        )  # fmt: skip
+        if result.status:
+            where = f"its Riccati equation blows up at t = {result.t[-1]:.5g}, {problem.horizon - result.t[-1]:.5g} before the end"
+            mean_falls = np.diag(self._matrices(result.y[:, -1])[1])[1:].min() < -1e6 * size
+            raise NoSolution(where, unbounded=result.status == 1 and (mean_falls or self._random))
+        self._solution = result.sol
+
+    @property
+    def _random(self) -> bool:
+        return bool(self._covariance.any() or self._forms.running(0.0)[1].noise.any())
+
+    def _require_convex(self, t: float, packed: Array) -> None:
+        controls = self.problem.controls
+        for matrix, matters in zip(self._hamiltonians(t, packed), (self._random, True)):
+            block = matrix[-controls:, -controls:]
+            scale = np.sqrt(np.abs(np.diag(block))) + 1e-300
+            least = np.linalg.eigvalsh(block / scale / scale[:, None])[0]
+            # A curvature that is only rounding beside the others is none.
+            absent = scale.min() ** 2 < 1e-14 * np.abs(matrix[-controls:]).max()
+            if absent or abs(least) < 1e-9:
+                raise NoSolution("the cost has no quadratic term in some control")
+            if least < 0:
+                raise NoSolution("the cost is concave in some control", unbounded=matters)
+
+    def _matrices(self, packed: Array) -> tuple[Array, Array]:
+        states = self.problem.states
+        return packed[: states**2].reshape(states, states), packed[states**2 :].reshape(states + 1, states + 1)
+
+    def _hamiltonians(self, t: float, packed: Array) -> list[Array]:
+        matrices = self._matrices(packed)
+        through_noise = matrices[0][self._noisy][:, self._noisy] * self._same_driver
+
+        def hamiltonian(form: Form, value: Array) -> Array:
+            matrix, flow = form.cost + form.noise.T @ through_noise @ form.noise, value @ form.drift
+            matrix[: len(value)] += flow
+            matrix[:, : len(value)] += flow.T
+            return matrix
+
+        return list(map(hamiltonian, self._forms.running(t), matrices))
+
+    def _gains(self, t: float, packed: Array) -> list[tuple[Array, Array, Array]]:
+        """For deviations and means: the minimised Hamiltonian, the gain that attains it, and its curvature."""
+        k, found = self.problem.controls, []
+        for matrix in self._hamiltonians(t, packed):
+            curvature = matrix[-k:, -k:]
+            np.linalg.cholesky(curvature)  # raises unless there is a minimum
+            gain = -np.linalg.solve(curvature, matrix[-k:, :-k])
+            found.append((matrix[:-k, :-k] + matrix[:-k, -k:] @ gain, gain, curvature))
+        return found
+
+    def _slope(self, t: float, packed: Array) -> Array:
+        interrupts.check()
+        self._evaluations += 1
+        if self._evaluations > _MOST_EVALUATIONS:
+            raise NoSolution("its Riccati equation is too stiff to integrate")
+        try:
+            return -np.concatenate([minimum.ravel() for minimum, _, _ in self._gains(t, packed)])
+        except np.linalg.LinAlgError:
+            return np.full_like(packed, np.nan)  # The integrator then tries a shorter step.

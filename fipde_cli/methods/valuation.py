@@ -1,0 +1,84 @@
+"""The continuous-time cost of a control, with an error bar.
+
+Independent batches of fresh particles run on three nested time steps with the same Brownian paths. Two rounds
+of extrapolation give the value; the size of the second bounds the time-step error, and the spread between
+batches gives the sampling error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from fipde_cli.adjoint.field import Policy
+from fipde_cli.adjoint.lattice import GridField
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import threads
+from fipde_cli.methods.region import MOST_STEPS
+from fipde_cli.model.problem import Problem
+from fipde_cli.particles.euler import simulate
+from fipde_cli.particles.sample import Sample, Stream, draw, generator
+
+_FEWEST_STEPS = 96
+_BATCHES, _MOST_BATCHES = 8, 48
+_PRECISION = 1e-3
+
+
+@dataclass(frozen=True)
+class Valuation:
+    value: float
+    error: float
+    discrete: float  # the Euler cost on the solver's own time steps
+    outside: float  # the share of the particles that end outside the control's box
+
+
+def value_control(
+    problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
+) -> Valuation:
+    """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
+    on_grid = isinstance(policy.field, GridField)
+    count = particles or (1024 if problem.pair_axes > 1 else 4096 if on_grid else 2048)
+    finest = 2 * steps
+    while finest < _FEWEST_STEPS or finest % 4:
+        finest *= 2
+
+    def batch(index: int) -> list[float]:
+        sample = draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
+        path = simulate(problem, policy, sample, keep=False)
+        costs = {finest: path.cost}
+        while len(costs) < 3 or sample.steps > steps:
+            sample = sample.halved()
+            if len(costs) < 3 or sample.steps == steps:
+                costs[sample.steps] = _cost_or_nan(problem, policy, sample)
+        first, second = (2 * costs[n] - costs[n // 2] for n in (finest, finest // 2))
+        outside = float(policy.field.box.outside(path.final.cloud.x).mean())
+        return [first + (first - second) / 3, (first - second) / 3, costs[steps], path.cost_size, outside]
+
+    # Small batches on a grid spend their time in the interpreter, where threads only get in each other's way.
+    each = map if on_grid and problem.pair_axes < 2 else threads.ahead
+    rows: list[list[float]] = []
+    wanted = batches or _BATCHES
+    while True:
+        rows += each(batch, range(len(rows), wanted))
+        value, correction, discrete, size, outside = np.mean(rows, axis=0).tolist()
+        sampling = float(stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5)
+        target = _PRECISION * max(abs(value), 0.1 * size)
+        rough = not abs(correction) <= max(target, sampling)
+        if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
+            finest, rows = 2 * finest, []
+        elif np.isnan(value):
+            raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
+        elif batches is None and sampling > target and wanted == _BATCHES:
+            wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, _MOST_BATCHES))
+        else:
+            # In a pair sum each particle also meets itself, which biases the cost by about one part in `count`.
+            bias = abs(value) / count if problem.pair_axes else 1e-7 * size
+            return Valuation(value, sampling + abs(correction) + bias, discrete, outside)
+
+
+def _cost_or_nan(problem: Problem, policy: Policy, sample: Sample) -> float:
+    """The longer time steps may be unstable where the shortest is not."""
+    try:
+        return simulate(problem, policy, sample, keep=False).cost
+    except NumericalError:
+        return np.nan

@@ -1,0 +1,84 @@
+"""What a model file says, once it is read and checked."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.graph import Node
+from fipde_cli.model.nonsmooth import Nonsmooth
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    help: str
+    least: float
+    most: float
+
+
+@dataclass(frozen=True)
+class State:
+    """One component of the state. `noise` maps the index of a Brownian motion to its coefficient."""
+
+    name: str
+    drift: Node
+    noise: dict[int, Node]
+    domain: tuple[float, float] | None
+    periodic: bool
+
+
+@dataclass(frozen=True)
+class Marginal:
+    kind: Literal["point", "uniform", "normal", "lognormal"]
+    first: float
+    second: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Data to draw from: `values[i]` holds the state component `states[i]`."""
+
+    states: tuple[int, ...]
+    values: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Population:
+    """One part of the initial mixture. Its rows override its marginals, and later rows override earlier ones."""
+
+    weight: float
+    marginals: dict[int, Marginal]
+    rows: tuple[Rows, ...]
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    description: str
+    horizon: float
+    parameters: dict[str, Parameter]
+    states: tuple[State, ...]
+    controls: tuple[str, ...]
+    brownians: int
+    nonsmooth: Nonsmooth
+    initial: tuple[Population, ...]
+    running: Node
+    terminal: Node
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @property
+    def dynamics(self) -> list[Node]:
+        return [node for state in self.states for node in (state.drift, *state.noise.values())]
+
+    @property
+    def linear_quadratic(self) -> bool:
+        return (
+            all(node.degree <= 1 for node in self.dynamics)
+            and max(self.running.degree, self.terminal.degree) <= 2
+            and not self.nonsmooth.present
+            and not any(state.periodic for state in self.states)
+        )

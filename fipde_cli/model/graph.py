@@ -1,0 +1,108 @@
+"""Scalar expressions as a graph, and what can be read off them without SymPy."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from fipde_cli.errors import InputError
+
+MOST_DEPTH = 100
+
+LAW_OPERATIONS = ("mean", "var", "pairwise")
+_ARITHMETIC: dict[str, Callable[..., float]] = {
+    "add": lambda *terms: sum(terms),
+    "mul": lambda *factors: math.prod(factors),
+    "div": lambda top, bottom: top / bottom,
+    "pow": math.pow,
+    "where": lambda positive, then, otherwise: then if positive > 0 else otherwise,
+    "abs": abs,
+    "min": min,
+    "max": max,
+    **{name: getattr(math, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+}
+
+
+class Node:
+    """An operation on other nodes, or a leaf: a `number`, `time`, or a `parameter`, `state` or `control` by index.
+
+    `constant` is its value at the model's parameters if it depends on nothing else, and NaN where that is
+    undefined. `degree` bounds its degree as a polynomial in states, controls and their means.
+    """
+
+    __slots__ = ("arguments", "constant", "degree", "depth", "digest", "leaf", "operation", "size", "uses")
+
+    def __init__(self, operation: str, *arguments: "Node", leaf: float = 0, constant: float | None = None) -> None:
+        self.operation, self.arguments, self.leaf = operation, arguments, leaf
+        self.size: int = 1 + sum(argument.size for argument in arguments)
+        self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
+        if self.depth > MOST_DEPTH:
+            raise InputError(f"with its definitions written out, this is nested deeper than the limit of {MOST_DEPTH}.")
+        uses: frozenset[str] = frozenset({operation}).union(*(argument.uses for argument in arguments))
+        self.uses: frozenset[str] = uses - {"other"} if operation == "pairwise" else uses
+        content = f"{operation} {leaf!r} " + " ".join(argument.digest for argument in arguments)
+        self.digest: str = hashlib.blake2b(content.encode(), digest_size=16).hexdigest()
+        self.constant: float | None = constant
+        if arguments and all(argument.constant is not None for argument in arguments):
+            self.constant = _apply(operation, [argument.constant for argument in arguments])
+        self.degree: float = _degree(self)
+
+
+def number(value: float) -> Node:
+    return Node("number", leaf=value, constant=value)
+
+
+def walk(roots: Iterable[Node]) -> Iterator[Node]:
+    """Each distinct node once."""
+    seen: set[str] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node.digest not in seen:
+            seen.add(node.digest)
+            yield node
+            stack.extend(node.arguments)
+
+
+def evaluate(node: Node, variables: Mapping[str, float]) -> float:
+    """The value where every node whose digest is in `variables` is given; NaN where it is undefined."""
+    if node.constant is not None:
+        return node.constant
+    if node.digest in variables:
+        return variables[node.digest]
+    return _apply(node.operation, [evaluate(argument, variables) for argument in node.arguments])
+
+
+def _apply(operation: str, values: Sequence[Any]) -> float:
+    if operation not in _ARITHMETIC:
+        return 0.0 if operation == "var" else values[0]
+    if operation != "where" and any(map(math.isnan, values)):
+        return math.nan
+    try:
+        return float(_ARITHMETIC[operation](*values))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def _degree(node: Node) -> float:
+    degrees = [argument.degree for argument in node.arguments]
+    match node.operation:
+        case "state" | "control":
+            return 1
+        case _ if not any(degrees):
+            return 0
+        case "add" | "mean" | "pairwise" | "other":
+            return max(degrees)
+        case "var":
+            return 2 * degrees[0]
+        case "mul":
+            return 0 if any(argument.constant == 0 for argument in node.arguments) else sum(degrees)
+        case "div" if node.arguments[0].constant == 0:
+            return 0
+        case "div" if not degrees[1]:
+            return degrees[0]
+        case "pow" if (exponent := node.arguments[1].constant) in (0, 1, 2):
+            return degrees[0] * exponent if exponent else 0
+        case "where" if not degrees[0]:
+            return max(degrees)
+    return math.inf

@@ -1,0 +1,108 @@
+"""The nonsmooth part of the running cost: norms, entropy and constraints on each control."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.arrays import Array, packed
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The terms on one control, whose components are the rows from `first` on."""
+
+    first: int
+    l1: tuple[float, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    l2: float = 0.0
+    ball: float = math.inf
+    simplex: bool = False
+    entropy: float = 0.0
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.first + len(self.l1))
+
+    @property
+    def separable(self) -> bool:
+        """Whether each component has a proximal map, and so may have a step size, of its own."""
+        return not (self.simplex or self.l2 or self.ball < math.inf)
+
+    @property
+    def constrained(self) -> bool:
+        return self.simplex or any(map(math.isfinite, (*self.lower, *self.upper, self.ball)))
+
+
+@dataclass(frozen=True)
+class Nonsmooth:
+    penalties: tuple[Penalty, ...]
+
+    @cached_property
+    def constrained(self) -> bool:
+        return any(penalty.constrained for penalty in self.penalties)
+
+    @cached_property
+    def present(self) -> bool:
+        return self.constrained or any(any(penalty.l1) or penalty.l2 for penalty in self.penalties)
+
+    def prox(self, a: Array, tau: Array | float) -> Array:
+        """Apply the proximal map to `a` in place. With tau = 0 it is the projection onto the constraints."""
+        if not self.present:
+            return a
+        from fipde_cli.kernels import proximal, threads
+
+        count, tau = a.shape[1], packed(tau if np.shape(tau) == a.shape else np.full(a.shape, tau))
+        for penalty in self.penalties:
+            block, step = a[penalty.rows], tau[penalty.rows]
+            if penalty.simplex:
+                cost = len(block) * (300 if penalty.entropy else 10)
+                threads.split(proximal.onto_simplex, count, cost, block, step, penalty.entropy)
+                continue
+            limits = packed([penalty.l1, penalty.lower, penalty.upper])
+            threads.split(proximal.shrink_and_clip, count, 0.5 * len(block), block, step, *limits)
+            if not penalty.separable:
+                threads.split(proximal.shrink_norm, count, 3 * len(block), block, step, penalty.l2, penalty.ball)
+        return a
+
+    def mean_cost(self, a: Array) -> float:
+        total = 0.0
+        for penalty in self.penalties:
+            block = a[penalty.rows]
+            if any(penalty.l1):
+                total += float(np.abs(block).sum(axis=1) @ penalty.l1)
+            if penalty.l2:
+                total += penalty.l2 * float(np.sqrt(np.square(block).sum(axis=0)).sum())
+            if penalty.entropy:
+                total += penalty.entropy * float((block * np.log(np.maximum(block, 1e-300))).sum())
+        return total / a.shape[1]
+
+    @cached_property
+    def widths(self) -> Array:
+        """The extent of each component's allowed range, which is infinite without a constraint."""
+        return np.concatenate(
+            [np.minimum(np.subtract(p.upper, p.lower), 1.0 if p.simplex else 2 * p.ball) for p in self.penalties]
+        )
+
+    def share_curvature(self, curvature: Array) -> None:
+        """Give the components of each inseparable control their largest curvature, in place."""
+        for penalty in self.penalties:
+            if not penalty.separable:
+                curvature[penalty.rows] = curvature[penalty.rows].max(axis=0)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {
+            "components": np.hstack([[p.l1, p.lower, p.upper] for p in self.penalties]),
+            "controls": packed([[p.first, len(p.l1), p.l2, p.ball, p.simplex, p.entropy] for p in self.penalties]),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Nonsmooth":
+        penalties = []
+        for first, size, l2, ball, simplex, entropy in arrays["controls"].tolist():
+            l1, lower, upper = map(tuple, arrays["components"][:, int(first) : int(first + size)].tolist())
+            penalties.append(Penalty(int(first), l1, lower, upper, l2, ball, bool(simplex), entropy))
+        return cls(tuple(penalties))

@@ -1,0 +1,1 @@
+"""Initial laws, noise and the Euler scheme."""

@@ -1,0 +1,72 @@
+"""The Euler scheme for interacting particles under a feedback control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.model.pairsum import PairSummer
+from fipde_cli.model.problem import Law, Problem
+from fipde_cli.particles.sample import Sample
+
+Feedback = Callable[[float, Array], Array]
+
+
+@dataclass(frozen=True)
+class Path:
+    """The law at each of the steps + 1 times, and the terminal cost's view of the last."""
+
+    laws: list[Law]
+    final: Law
+    cost: float
+    cost_size: float  # the cost with no cancellation between its terms: a scale for its errors
+
+
+def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = True) -> Path:
+    """Without `keep`, only the cost and the final law are returned."""
+    dt, summer = problem.horizon / sample.steps, PairSummer()
+    x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
+    for step, increments in enumerate(sample.increments):
+        interrupts.check()
+        law = problem.running.law(step * dt, x, feedback(step * dt, x), summer)
+        x, running = problem.advance(law, increments, dt)
+        if keep:
+            laws.append(law)
+        if not math.isfinite(running):
+            break
+        cost, size = cost + dt * running, size + dt * abs(running)
+    final = problem.terminal.law(problem.horizon, x)
+    terminal = problem.terminal.mean_cost(final)
+    if not math.isfinite(running + terminal + x.sum()):
+        if not keep:
+            simulate(problem, feedback, sample)  # raises, with the laws at hand
+        raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
+    if keep:
+        laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
+    return Path(laws, final, cost + terminal, size + abs(terminal))
+
+
+def idle(problem: Problem) -> Feedback:
+    """No control, or the allowed control that is nearest to none."""
+    rest = problem.nonsmooth.prox(np.zeros((problem.controls, 1)), 0.0)
+    return lambda t, x: np.repeat(rest, x.shape[1], axis=1)
+
+
+def _diagnosis(problem: Problem, laws: list[Law], reached_end: bool, x: Array) -> str:
+    start = max(float(np.abs(laws[0].cloud.x).max()), 1.0)
+    for law in laws:
+        if np.abs(law.cloud.x).max() > 1e30 * start:
+            name = problem.model.state_names[np.abs(law.cloud.x).max(axis=1).argmax()]
+            return f"the state {name} explodes at t = {law.t:.4g}. Try more --time-steps, and check the drift's sign"
+        if culprit := problem.culprit(law, law.cloud):
+            return f"{culprit}. Keep the arguments of log, sqrt and division in range, for example with max(x, 1e-9)"
+    what, t, x = ("terminal", problem.horizon, x) if reached_end else ("running", laws[-1].t, laws[-1].cloud.x)
+    ranges = [f"{name} in [{row.min():.4g}, {row.max():.4g}]" for name, row in zip(problem.model.state_names[:6], x)]
+    return (
+        f"the {what} cost is not finite at t = {t:.4g}, with {', '.join(ranges)}. Keep the arguments of log, sqrt "
+        "and division in range, with max(x, 1e-9) or with bounds on the control"
+    )
