@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+Precision = type[np.floating[Any]]
+
 NO_ROWS: Array = np.empty((0, 0))
 
 

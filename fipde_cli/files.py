@@ -1,10 +1,12 @@
 """Atomic writes: a reader sees the old file or the new one, never a part."""
 
 import csv
+import hashlib
 import io
 import json
 import math
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +15,15 @@ from typing import IO, Any
 
 PARTIAL_PREFIX = ".fipde-partial-"
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "replace")).hexdigest()[:24]
+
+
+def file_name(text: str, longest: int = 60) -> str:
+    """A user's text as one harmless part of a path."""
+    return re.sub(r"[^\w.=+-]+", "_", text).strip("._-").encode()[:longest].decode(errors="ignore") or "model"
 
 
 @contextmanager

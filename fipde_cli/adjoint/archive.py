@@ -14,7 +14,9 @@ from fipde_cli.adjoint.perceptron import PerceptronField
 from fipde_cli.arrays import Array
 from fipde_cli.model.nonsmooth import Nonsmooth
 
-_KINDS: dict[str, Any] = {kind.kind: kind for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField)}
+_KINDS: dict[str, Any] = {
+    kind.kind: kind for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField)
+}
 
 
 def nest(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:

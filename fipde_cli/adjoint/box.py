@@ -33,7 +33,7 @@ class Box:
     def outside(self, x: Array) -> Array:
         slack = 1e-9 * self.width[:, None]
         beyond = (x < self.low[:, None] - slack) | (x > self.high[:, None] + slack)
-        return beyond[~self.periodic].any(axis=0)
+        return np.logical_or.reduce(beyond[~self.periodic])
 
     def at(self, levels: Array) -> Array:
         """The points that lie at these fractions of each side."""

@@ -30,7 +30,7 @@ from fipde_cli.particles.euler import Path, simulate
 from fipde_cli.particles.sample import Sample
 
 _POINTS_PER_FEATURE = 6
-_RIDGE = 1e-7
+_RIDGE = 1e-8
 _EXACT = 1e-7
 _STEPS_PER_KNOT = 4
 
@@ -42,9 +42,12 @@ class _NotAffine(Exception):
 class _LeastSquares:
     """Weights w with w @ matrix near given values. A small ridge holds the hidden weights near a prior."""
 
-    def __init__(self, matrix: Array, affine: int) -> None:
-        self.matrix, self.exact = matrix, len(matrix) == affine
-        gram = matrix @ matrix.T
+    def __init__(self, matrix: Array, basis: Basis) -> None:
+        affine = len(basis.inputs)
+        # Solutions grow with the distance from the particles, and far points must not drown the near ones.
+        self._weights = 1 / (1 + np.square(basis.inputs[1:]).mean(axis=0))
+        self.matrix, self.exact = matrix * self._weights, len(matrix) == affine
+        gram = self.matrix @ self.matrix.T
         gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
         try:
             self._factor = np.linalg.cholesky(gram).T
@@ -52,6 +55,7 @@ class _LeastSquares:
             raise NumericalError("the network's least-squares problem broke down. Try a narrower domain") from None
 
     def fit(self, values: Array, prior: Array | None = None) -> Array:
+        values = values * self._weights
         wanted = values if prior is None else values - prior @ self.matrix
         weights = cho_solve((self._factor, False), self.matrix @ wanted.T, check_finite=False).T
         if self.exact and not rms(weights @ self.matrix - wanted) <= _EXACT * rms(values):
@@ -110,7 +114,7 @@ class CollocationSolver:
         for row, t, step in zip(iterate, self.times, self.knots):
             x = self._sites(features, path.laws[step])
             row[:, :1] = policy.tau(t)
-            row[:, 1:] = _LeastSquares(features.at(x).values, self.affine.size).fit(policy.field(t, x))
+            row[:, 1:] = _LeastSquares((basis := features.at(x)).values, basis).fit(policy.field(t, x))
         return iterate
 
     def _sweep(self, features: Features, psi: Array, path: Path) -> Gradient:
@@ -173,8 +177,8 @@ class CollocationSolver:
             if j < len(self.times) - 1:
                 matrix = basis.generator(motion)
                 matrix *= -_backward_difference(self.times, j)[0]
-                equation = _LeastSquares(np.add(matrix, basis.values, out=matrix), self.affine.size)
-            return _Knot(law, at, basis, _LeastSquares(basis.values, self.affine.size), equation)
+                equation = _LeastSquares(np.add(matrix, basis.values, out=matrix), basis)
+            return _Knot(law, at, basis, _LeastSquares(basis.values, basis), equation)
 
         items = map(coefficients, range(len(self.times) - 1, -1, -1))
         return map(factorise, items) if features is self.affine else threads.ahead(factorise, items)

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.field import between
 from fipde_cli.adjoint.inputs import Inputs, Motion
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, Precision
 from fipde_cli.kernels import threads
 
 _GATES = 5
@@ -50,7 +50,7 @@ class Features:
     def size(self) -> int:
         return self.gated + len(self.ridges)
 
-    def apply(self, x: Array, weights: Array, precision: type = np.float64) -> Array:
+    def apply(self, x: Array, weights: Array, precision: Precision = np.float64) -> Array:
         """weights @ features at x, in pieces that stay in the processor's cache."""
         inputs = _with_one(self.inputs(x))
         if not len(self.ridges):
@@ -118,7 +118,9 @@ class Basis:
     def slopes(self, weights: Array, entries: list[tuple[int, int]]) -> Array:
         """For each (i, l), the derivative of output i in state l."""
         f = self.features
-        pairs = [(row, i, e) for row, (i, state) in enumerate(entries) for e in np.flatnonzero(f.inputs.origin == state)]
+        pairs = [
+            (row, i, e) for row, (i, state) in enumerate(entries) for e in np.flatnonzero(f.inputs.origin == state)
+        ]
         out = np.zeros((len(entries), self.x.shape[1]))
         if not pairs:
             return out

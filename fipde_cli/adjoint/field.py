@@ -41,6 +41,10 @@ class Policy:
             return values
         return self.nonsmooth.prox(values, self.tau(t))
 
+    def outside(self, x: Array) -> Array:
+        """Which points lie where the control was not computed. An affine control holds everywhere."""
+        return self.field.box.outside(x) & (self.field.kind != "affine")
+
     def tau(self, t: float) -> Array | float:
         if self.thresholds is None:
             return 0.0

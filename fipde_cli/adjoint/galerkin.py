@@ -132,7 +132,7 @@ class GalerkinSolver:
         slices = []
         for j, (step, x) in enumerate(zip(self._slices, self._sites)):
             law = path.laws[step]
-            law = problem.running.law(law.t, *(packed(v[:, :_PARTICLES]) for v in (law.cloud.x, law.cloud.a)))
+            law = problem.running.law(law.t, packed(law.cloud.x[:, :_PARTICLES]), packed(law.cloud.a[:, :_PARTICLES]))
             slices.append((law, problem.running.points(law, x, packed(control[:, j]))))
         u, memory = self._train(slices, path, memory)
         gradient, curvature = np.empty_like(control), np.empty_like(control)

@@ -22,8 +22,6 @@ _STORED_TIMES = 8
 class NodalControl:
     """An iterate that holds the control at every time and node: (time, control, node)."""
 
-    field_type = GridField
-
     def __init__(self, problem: Problem, lattice: Lattice, steps: int) -> None:
         self.problem, self.lattice, self.dt = problem, lattice, problem.horizon / steps
         self.times = np.linspace(0, problem.horizon, steps + 1)
@@ -33,7 +31,7 @@ class NodalControl:
         return np.array([feedback(t, self.lattice.nodes) for t in self.times])
 
     def policy(self, iterate: Array) -> Policy:
-        return Policy(self.field_type(self.lattice, self.times, iterate), self.problem.nonsmooth)
+        return Policy(GridField(self.lattice, self.times, iterate), self.problem.nonsmooth)
 
     def extrapolate(self, phi: Array, previous: Array, momentum: float) -> Array:
         psi = protocol.combine(1 + momentum, phi, -momentum, previous)

@@ -1,7 +1,7 @@
 """A uniform grid over a box, and fields stored at its nodes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -44,6 +44,11 @@ class Lattice:
         threads.split(interpolation.interpolate, x.shape[1], cost, self._frame, values, self.box.wrap(x), out)
         return out
 
+    def centres(self) -> "Lattice":
+        """The grid of the centres of this one's cells."""
+        box = replace(self.box, low=self.box.low + self.spacing / 2, high=self.box.high - self.spacing / 2)
+        return Lattice(box, tuple(nodes - 1 for nodes in self.shape))
+
     def node_near(self, x: Array) -> Array:
         """The flat index of the nearest node; x has the states on its first axis."""
         flat = np.zeros(x.shape[1:], np.int64)
@@ -85,9 +90,18 @@ class GridField:
 
 
 class CellField(GridField):
-    """Constant over each time step and over the cell around each node."""
+    """Constant over each time step and each cell of a grid."""
 
     kind: ClassVar[str] = "cells"
+
+    def __init__(self, edges: Lattice, times: Array, values: Array) -> None:
+        super().__init__(edges.centres(), times, values)
+        self.box = edges.box
+
+    @classmethod
+    def from_arrays(cls, box: Box, arrays: dict[str, Array]) -> "CellField":
+        stored = GridField.from_arrays(box, arrays)
+        return cls(Lattice(box, tuple(cells + 1 for cells in stored.lattice.shape)), stored.times, stored.values)
 
     def __call__(self, t: float, x: Array) -> Array:
         return self.values[bracket(self.times, t)[0]].take(self.lattice.node_near(self.box.wrap(x)), axis=1)

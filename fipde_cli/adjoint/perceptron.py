@@ -9,7 +9,7 @@ import numpy as np
 
 from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.inputs import Inputs
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, Precision
 from fipde_cli.kernels import threads
 
 ACTIVATIONS = ("sigmoid", "tanh")
@@ -132,7 +132,7 @@ class PerceptronField:
         encoded[:, 0], encoded[:, 1:] = 2 * t / self.horizon - 1, self.inputs(x).T
         return encoded
 
-    def __call__(self, t: float, x: Array, precision: type = np.float64) -> Array:
+    def __call__(self, t: float, x: Array, precision: Precision = np.float64) -> Array:
         out, weights = np.empty((len(self.scale), x.shape[1])), self.weights.astype(precision)
         encoded = self.encode(t, x).astype(precision)
 
@@ -149,7 +149,12 @@ class PerceptronField:
 
     def to_arrays(self) -> dict[str, Array]:
         layout = [self.network.groups, ACTIVATIONS.index(self.network.activation), *self.network.sizes]
-        return {"horizon": np.array(self.horizon), "layout": np.array(layout), "weights": self.weights, "scale": self.scale}
+        return {
+            "horizon": np.array(self.horizon),
+            "layout": np.array(layout),
+            "weights": self.weights,
+            "scale": self.scale,
+        }
 
     @classmethod
     def from_arrays(cls, box: Box, arrays: dict[str, Array]) -> "PerceptronField":

@@ -1,6 +1,7 @@
 """EMReg: the adjoint by regression on the indicator functions of the grid's cells (section 5.1 of the paper).
 
-It learns the control only in cells that particles visit.
+It learns the control only in cells that particles visit. Unless the paper's scheme is asked for, empty cells
+next to those copy their neighbours: otherwise a fresh particle that lags by a hair is stranded for good.
 """
 
 import math
@@ -9,7 +10,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.adjoint import protocol
-from fipde_cli.adjoint.box import Box
+from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.grid import NodalControl
 from fipde_cli.adjoint.lattice import CellField, Lattice
 from fipde_cli.adjoint.protocol import Gradient, Memory
@@ -20,24 +21,23 @@ from fipde_cli.particles.sample import Sample
 
 
 class RegressionSolver(NodalControl):
-    field_type = CellField
+    def __init__(self, problem: Problem, edges: Lattice, sample: Sample, paper: bool) -> None:
+        super().__init__(problem, edges.centres(), sample.steps)
+        self.edges, self.increments, self.paper = edges, sample.increments, paper
 
-    def __init__(self, problem: Problem, lattice: Lattice, sample: Sample) -> None:
-        # The nodes of the policy are the centres of the cells of `lattice`.
-        box, half = lattice.box, np.where(lattice.box.periodic, 0, lattice.spacing / 2)
-        centres = Box(box.low + half, box.high - half, box.periodic, box.centre, box.spread)
-        shape = tuple(nodes - (not periodic) for nodes, periodic in zip(lattice.shape, box.periodic))
-        super().__init__(problem, Lattice(centres, shape), sample.steps)
-        self.increments = sample.increments
+    def policy(self, iterate: Array) -> Policy:
+        return Policy(CellField(self.edges, self.times, iterate), self.problem.nonsmooth)
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
         problem, running, states = self.problem, self.problem.running, self.problem.states
         gradient, curvature = np.zeros_like(psi), np.ones_like(psi)
+        visited = np.zeros((len(psi), self.lattice.size), bool)
         y = protocol.terminal_gradient(problem, path, path.final.cloud.x)
         for j in range(len(psi) - 2, -1, -1):
             interrupts.check()
             law = path.laws[j]
             cell = self.lattice.node_near(law.cloud.x)
+            visited[j, cell] = True
             counts = np.maximum(np.bincount(cell, minlength=self.lattice.size), 1)
             expected = _cell_means(y, cell, counts).take(cell, axis=1)
             z = _cell_means(martingale_part(problem, y - expected, self.increments[j], self.dt), cell, counts)
@@ -54,10 +54,23 @@ class RegressionSolver(NodalControl):
 
         def step(size: float, natural: bool) -> Array:
             phi = self.step(psi, gradient, curvature, size, natural)
+            if not self.paper:
+                self._fill_neighbours(phi, visited)
             phi[-1] = phi[-2]
             return phi
 
         return Gradient(measures, step)
+
+    def _fill_neighbours(self, phi: Array, visited: Array) -> None:
+        values = np.moveaxis(phi.reshape(*phi.shape[:2], *self.lattice.shape), 1, -1)
+        known = visited.reshape(-1, *self.lattice.shape).copy()
+        for axis in range(1, known.ndim):
+            cells, filled = np.moveaxis(values, axis, 0), np.moveaxis(known, axis, 0)
+            before = filled.copy()
+            for here, there in ((slice(1, None), slice(-1)), (slice(-1), slice(1, None))):
+                empty = before[there] & ~filled[here]
+                cells[here][empty] = cells[there][empty]
+                filled[here] |= empty
 
 
 def martingale_part(problem: Problem, y: Array, increments: Array, dt: float) -> Array:

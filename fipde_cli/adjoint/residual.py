@@ -16,6 +16,8 @@ def held_out_residual(
     residuals, terms = [], []
     solved_at = knots(len(path.laws) - 1)
     halfway = (solved_at[1:] + solved_at[:-1]) // 2
+    if (even := np.diff(solved_at) % 2 == 0).any():  # Only there is a time step exactly between two knots.
+        halfway = halfway[even]
     for index in halfway[:: max(1, len(halfway) // 7)]:
         law = path.laws[index]
         x = scatter(u.box, law.cloud.x, random.random((problem.states + 1, 300)))
@@ -77,5 +79,3 @@ def noise_directions(problem: Problem, noise: Array) -> list[Array]:
 def _extent(x: Array) -> Array:
     width = np.ptp(x, axis=1)
     return np.where(width > 0, width, np.maximum(np.abs(x[:, 0]), 1))
-
-

@@ -6,7 +6,6 @@ without a lock, and deleting it costs only time.
 
 import atexit
 import functools
-import hashlib
 import os
 import platform
 import shutil
@@ -16,13 +15,9 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from fipde_cli.files import write_text
+from fipde_cli.files import digest, write_text
 
 _PACKAGE = Path(__file__).parent.parent
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode("utf-8", "replace")).hexdigest()[:24]
 
 
 @functools.cache

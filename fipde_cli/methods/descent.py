@@ -107,6 +107,7 @@ class Descent:
         # Stationarity counts only at phi itself, so a small residual at psi is followed by a plain step.
         plain = not rule.momentum or (rule.safeguards and measures.residual <= 2 * rule.tolerance)
         momentum = 0.0 if plain else state.run / (state.run + 3)
+        path: Path | None
         if rule.fixed_step is not None:
             phi = gradient.step(rule.fixed_step, False)
             path = self._simulate(phi, keep=not momentum)

@@ -4,10 +4,12 @@ import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fipde_cli.errors import InputError
+from fipde_cli.files import digest
 from fipde_cli.methods.settings import Settings
 from fipde_cli.model.definition import Definition
 from fipde_cli.model.source import Source
@@ -15,7 +17,7 @@ from fipde_cli.model.source import Source
 if TYPE_CHECKING:
     from fipde_cli.adjoint.field import Field, Policy
 
-_NODES = {1: 401, 2: 81, 3: 41}
+_NODES = {1: 401, 2: 81, 3: 49}
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,19 @@ class Job:
         needed, limit = memory_needed(self.model, self.sized()), memory_limit()
         if needed > limit:
             raise InputError(
-                f"These settings need about {needed / 2**30:.3g} GB of memory, and {limit / 2**30:.3g} GB is available. "
+                f"These settings need about {needed / 2**30:.3g} GB of memory, and there is {limit / 2**30:.3g} GB. "
                 "Lower --particles, --nodes, --time-steps or --width."
             )
 
     @property
     def model(self) -> Definition:
         return self.source.definition
+
+    @cached_property
+    def configuration(self) -> str:
+        """A hash of all that determines the result. A base run counts by its content, not by its path."""
+        settings = self.settings.recorded() | ({"base": self.base.digest} if self.base else {})
+        return digest(repr([self.model.identity(), sorted(settings.items())]))
 
     def sized(self, pair_axes: int = 0) -> Settings:
         """The settings with every size filled in, as the solver starts with them."""
@@ -53,7 +61,11 @@ class Job:
             defaults |= {"iterations": 20, "adam_steps": 40, "batch": 256, "learning_rate": 0.02, "time_steps": 32}
             defaults |= {"depth": 3, "width": 48, "activation": "tanh", "schedule": "cycle"}
         elif s.method == "emreg":
-            defaults |= {"iterations": None if s.tolerance else 20, "particles": 10_000, "nodes": 21 if states > 2 else 51}
+            defaults |= {
+                "iterations": None if s.tolerance else 20,
+                "particles": 10_000,
+                "nodes": 21 if states > 2 else 51,
+            }
         elif s.trainer == "adam":
             defaults |= {"iterations": None if s.tolerance else 10, "adam_steps": 1000, "refit_steps": 600, "batch": 64}
             defaults |= {"depth": 3, "width": 20, "activation": "tanh", "schedule": "cycle", "learning_rate": 0.01}

@@ -19,11 +19,11 @@ from fipde_cli.adjoint.inputs import Inputs
 from fipde_cli.adjoint.optimiser import Adam
 from fipde_cli.adjoint.perceptron import Perceptron, PerceptronField, Tape
 from fipde_cli.adjoint.regression import linear_slopes, martingale_part
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array, Precision, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.methods import region
 from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import Observer, Outcome, Row, Snapshot, read_history
+from fipde_cli.methods.progress import Observer, Outcome, Row, Snapshot, restore_history
 from fipde_cli.model.problem import Problem
 from fipde_cli.particles.euler import Path, idle, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
@@ -40,7 +40,9 @@ class PolicyGradient:
         thresholds = np.column_stack([[0, self.problem.horizon], np.tile(self.tau.T, (2, 1))])
         return Policy(field, self.problem.nonsmooth, thresholds)
 
-    def cost_and_gradient(self, weights: Array, sample: Sample, precision: type = np.float32) -> tuple[float, Array]:
+    def cost_and_gradient(
+        self, weights: Array, sample: Sample, precision: Precision = np.float32
+    ) -> tuple[float, Array]:
         problem, dt, cast = self.problem, self.problem.horizon / sample.steps, weights.astype(precision)
         field = PerceptronField(self.box, problem.horizon, self.network, weights, self.scale)
         records: list[tuple[Array, Tape]] = []
@@ -96,21 +98,26 @@ def _scales(problem: Problem, path: Path, sample: Sample) -> tuple[Array, Array]
         smooth = problem.running.gradient(law, law.cloud, y, z)[problem.states :] if problem.z_entries else slope
         curvatures.append(protocol.metric(problem, raw, smooth, law.cloud.a, problem.horizon / 4).mean(axis=1))
         sizes.append(np.sqrt(np.square(smooth).mean(axis=1)) / curvatures[-1])
-    scale, curvature = np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths), np.median(curvatures, axis=0)[:, None]
+    scale, curvature = (
+        np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths),
+        np.median(curvatures, axis=0)[:, None],
+    )
     problem.nonsmooth.share_curvature(curvature)
     return np.where(scale > 0, scale, 1.0), 0.02 / curvature[:, 0]
 
 
 def train(job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | None) -> Outcome:
     s: Any = job.sized(problem.pair_axes)
-    history = read_history(snapshot["history"]) if snapshot else []
+    history = restore_history(snapshot["history"]) if snapshot else []
     try:
         refine = job.settings.time_steps is None
         path = region.first_path(problem, idle(problem), s.time_steps, s.particles, s.seed, refine)
         steps, margin = len(path.laws) - 1, region.default_margin(problem)
         sample = draw(problem.model, s.particles, steps, generator(s.seed, Stream.SOLVE))
         box = region.fit_box(problem, path, margin)
-        box = Box(box.low, box.high, box.periodic, box.centre, np.maximum(box.spread, np.ptp(region.extent(path), 0) / 4))
+        box = Box(
+            box.low, box.high, box.periodic, box.centre, np.maximum(box.spread, np.ptp(region.extent(path), 0) / 4)
+        )
         network = Perceptron.of(1 + len(Inputs(box).origin), problem.controls, s.depth, s.width, s.activation, s.paper)
         rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample))
         adam = Adam(s.learning_rate, s.iterations * s.adam_steps, s.schedule)
@@ -128,7 +135,9 @@ def train(job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | N
             observer.iteration(history, {"history": np.array(history, float), "adam": state}.copy)
         # The box only limits where the policy is applied, so it must hold the particles that it produces.
         everywhere = Box(box.low - 1e9 * box.width, box.high + 1e9 * box.width, box.periodic, box.centre, box.spread)
-        reach = region.fit_box(problem, simulate(problem, rival.policy(weights, _merged(box, everywhere)), sample), margin)
+        reach = region.fit_box(
+            problem, simulate(problem, rival.policy(weights, _merged(box, everywhere)), sample), margin
+        )
     except NumericalError as error:
         return Outcome("diverged", history, failure=f"After iteration {len(history)}, {error}.")
     used = {"time_steps": steps, "particles": s.particles}
@@ -148,4 +157,10 @@ def _on_fresh_batch(
 def _merged(box: Box, other: Box) -> Box:
     """The first box, grown to hold the second."""
     low, high = np.minimum(box.low, other.low), np.maximum(box.high, other.high)
-    return Box(np.where(box.periodic, box.low, low), np.where(box.periodic, box.high, high), box.periodic, box.centre, box.spread)
+    return Box(
+        np.where(box.periodic, box.low, low),
+        np.where(box.periodic, box.high, high),
+        box.periodic,
+        box.centre,
+        box.spread,
+    )

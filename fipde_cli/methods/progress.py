@@ -28,6 +28,9 @@ class Observer:
     def stage(self, description: str) -> None:
         pass
 
+    def control(self, iteration: int, policy: "Policy") -> None:
+        pass
+
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         """`snapshot()` gives all that is needed to go on from here to the same numbers."""
 
@@ -45,5 +48,22 @@ class Outcome:
     pde_residual: float | None = None
 
 
-def read_history(rows: Array) -> list[Row]:
+@dataclass(frozen=True)
+class Valuation:
+    value: float
+    error: float
+    discrete: float  # the Euler cost on the solver's own time steps
+    outside: float  # the share of the particles that start or end outside the control's box
+
+
+@dataclass
+class Result:
+    outcome: Outcome
+    valuation: Valuation | None = None
+    reference: float | None = None
+    particles: dict[str, Array] = field(default_factory=dict)  # a few, at a few times, with and without control
+    seconds: float = 0.0
+
+
+def restore_history(rows: Array) -> list[Row]:
     return [Row(int(iteration), *rest) for iteration, *rest in rows.tolist()]

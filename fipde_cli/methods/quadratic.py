@@ -30,7 +30,7 @@ class Linearisation:
         self.problem = problem
         size = problem.states + problem.controls
         self._centre, self._scale = np.pad(centre, (0, problem.controls)), np.r_[scale, np.ones(problem.controls)]
-        half = np.random.default_rng(0).standard_normal((size, 2 * size + 30))
+        half: Array = np.random.default_rng(0).standard_normal((size, 2 * size + 30))
         half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
         self._cloud = np.hstack([half, -half])  # mean 0 and covariance 1, exactly
         model = problem.model

@@ -18,7 +18,7 @@ _RATE_PER_STEP = 0.2
 
 def default_margin(problem: Problem) -> float:
     """The room on each side of the particles, as a fraction of their range."""
-    return {1: 0.4, 2: 0.25}.get(problem.states, 0.1)
+    return {1: 0.4, 2: 0.25, 3: 0.05}.get(problem.states, 0.1)
 
 
 def first_path(problem: Problem, feedback: Feedback, steps: int, particles: int, seed: int, refine: bool) -> Path:
@@ -83,7 +83,7 @@ def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = Fal
             sides[:, i] = np.where(cramped & (not state.periodic and not keep_domain), sides[:, i], declared)
     periodic = np.array([state.periodic for state in problem.model.states])
     if not keep_domain:
-        for i in np.flatnonzero(~periodic):
+        for i in np.flatnonzero(~periodic).tolist():
             sides[:, i] = [_defined_up_to(problem, path, i, *ends) for ends in zip((low[i], high[i]), sides[:, i])]
     clouds = np.hstack([law.cloud.x for law in path.laws[:: max(1, len(path.laws) // 8)]])
     spread = np.maximum(clouds.std(axis=1), (sides[1] - sides[0]) / 30)
@@ -97,7 +97,7 @@ def oversized(box: Box, fitted: Box) -> bool:
 def widened(problem: Problem, path: Path, box: Box, room: Array) -> Box:
     """The box with `room` added on each side where the model is defined that far."""
     sides = np.array([box.low, box.high])
-    for i in np.flatnonzero(~box.periodic):
+    for i in np.flatnonzero(~box.periodic).tolist():
         for side, sign in enumerate((-1, 1)):
             wanted = sides[side, i] + sign * room[i]
             if _defined_up_to(problem, path, i, sides[side, i], wanted) == wanted:

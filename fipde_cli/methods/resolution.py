@@ -42,10 +42,12 @@ class Resolution:
         if s.method == "emreg" or s.adjoint == "grid":
             lattice = Lattice(self.box, (self.nodes,) * problem.states)
             if s.method == "emreg":
-                return RegressionSolver(problem, lattice, sample)
+                return RegressionSolver(problem, lattice, sample, s.paper)
             return GridSolver(problem, lattice, self.steps, s.paper)
         if s.trainer == "linear":
-            return CollocationSolver(problem, self.box, sample, self.width, candidate, generator(s.seed, Stream.NETWORK))
+            return CollocationSolver(
+                problem, self.box, sample, self.width, candidate, generator(s.seed, Stream.NETWORK)
+            )
         adjoint = Adam(s.learning_rate, s.adam_steps, s.schedule)
         refit = Adam(s.learning_rate / 5 if s.paper else s.learning_rate, s.refit_steps, s.schedule)
         weights = s.terminal_weight, s.boundary_weight, s.weights_halve_after

@@ -82,7 +82,9 @@ class Riccati:
         costs = [form.cost for t in (0, problem.horizon) for form in self._forms.running(t)]
         if not all(np.isfinite(matrix).all() for matrix in (final, *costs)):
             raise NoSolution("the model is not finite over a normal cloud of states and controls")
-        size = max(problem.horizon * max(np.abs(c[-1 - problem.controls :]).max() for c in costs), np.abs(final[:-1]).max())
+        size = max(
+            problem.horizon * max(np.abs(c[-1 - problem.controls :]).max() for c in costs), np.abs(final[:-1]).max()
+        )
         size = max(size, np.abs(final[-1]), 1e-300)
         self._require_convex(problem.horizon, final)
 
@@ -95,7 +97,8 @@ class Riccati:
             rtol=1e-8, atol=1e-13 * size, first_step=1e-3 * problem.horizon, max_step=problem.horizon / 4,
         )  # fmt: skip
         if result.status:
-            where = f"its Riccati equation blows up at t = {result.t[-1]:.5g}, {problem.horizon - result.t[-1]:.5g} before the end"
+            t = result.t[-1]
+            where = f"its Riccati equation blows up at t = {t:.5g}, which is {problem.horizon - t:.5g} before the end"
             mean_falls = np.diag(self._matrices(result.y[:, -1])[1])[1:].min() < -1e6 * size
             raise NoSolution(where, unbounded=result.status == 1 and (mean_falls or self._random))
         self._solution = result.sol

@@ -16,7 +16,7 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.methods import extrapolation, region, resolution
 from fipde_cli.methods.descent import Descent, Point, Rule, State
 from fipde_cli.methods.job import Base, Job
-from fipde_cli.methods.progress import Observer, Outcome, Row, Snapshot, read_history
+from fipde_cli.methods.progress import Observer, Outcome, Row, Snapshot, restore_history
 from fipde_cli.methods.resolution import Resolution
 from fipde_cli.model.problem import Problem
 from fipde_cli.particles.euler import idle
@@ -62,6 +62,7 @@ class Search:
                     del point  # Its arrays are large.
                 if isinstance(verdict, Outcome):
                     return verdict
+                assert verdict is not None
                 before, self.resolution = point.state, verdict.resolution
                 del point, descent, state
                 descent, self.changes = self._descent(), self.changes + 1
@@ -86,7 +87,7 @@ class Search:
     def _descent(self) -> Descent:
         r = self.resolution
         sample = draw(self.problem.model, r.particles, r.steps, generator(self.settings.seed, Stream.SOLVE))
-        candidate = self.base.adjoint if self.base else None
+        candidate = self.base.adjoint if self.base and self.settings.candidate != "none" else None
         return Descent(self.problem, r.solver(self.problem, self.settings, sample, candidate), sample, self.rule)
 
     def _record(self, point: Point) -> None:
@@ -96,7 +97,9 @@ class Search:
         step = self.rule.fixed_step or state.step / measures.curvature
         row = Row(state.iteration, state.cost, point.residual, step, time.perf_counter() - self.clock)
         self.history[state.iteration :] = [row]  # A change of resolution repeats an iteration's row.
-        self.observer.iteration(self.history, partial(self._snapshot, state, self.resolution, self.changes, self.coarser))
+        self.observer.iteration(
+            self.history, partial(self._snapshot, state, self.resolution, self.changes, self.coarser)
+        )
 
     def _snapshot(self, state: State, level: Resolution, changes: int, coarser: Policy | None) -> Snapshot:
         return {
@@ -108,7 +111,7 @@ class Search:
         }
 
     def _restore(self, snapshot: Snapshot) -> tuple[Descent, State]:
-        self.history = read_history(snapshot["history"])
+        self.history = restore_history(snapshot["history"])
         self.changes, self.cost_scale = int(snapshot["counters"][0]), float(snapshot["counters"][1])
         self.resolution = Resolution.restore(archive.part("resolution", snapshot))
         if coarser := archive.part("coarser", snapshot):
@@ -120,13 +123,16 @@ class Search:
         if failure := self._divergence(point):
             return Outcome("diverged", self.history, failure=failure)
         policy = descent.solver.policy(state.phi)
+        self.observer.control(state.iteration, policy)
         last = state.iteration >= self.last_iteration
         ending = last or (s.iterations is None and (point.stationary or point.stalled))
         if not s.paper and not last and self.changes < _MOST_CHANGES and (better := self._refit(point, policy, ending)):
             return _Move(better, policy)
         if not ending:
             return None
-        outcome = Outcome("converged" if s.iterations is None else "completed", self.history, policy, point.gradient.adjoint)
+        outcome = Outcome(
+            "converged" if s.iterations is None else "completed", self.history, policy, point.gradient.adjoint
+        )
         outcome.used = self.resolution.sizes()
         if s.iterations is None and not point.stationary:
             outcome.status, outcome.failure = "not_converged", self._stall(point)
@@ -164,7 +170,9 @@ class Search:
 
     def _stall(self, point: Point) -> str:
         state = point.state
-        text = f"The residual is {point.residual:.2g} after {state.iteration} iterations, above the tolerance {self.rule.tolerance:.2g}."
+        text = (
+            f"After {state.iteration} iterations the residual is {point.residual:.2g}, not {self.rule.tolerance:.2g}."
+        )
         if self.rule.fixed_step:
             return f"{text} Try another --step-size, or leave the choice to the solver."
         if state.gain > 1e-3 * point.gradient.stationarity.worth:
@@ -193,13 +201,17 @@ class Search:
         elif errors.boundary > _DOUBTFUL_ERROR / 2:
             box = self.resolution.box
             wider = region.describe(self.problem, box.low - box.width / 2, box.high + box.width / 2, ~box.periodic)
-            outcome.warnings.append(f"The box's boundary changes the control by {errors.boundary:.1%}. Try the domain {wider}.")
+            outcome.warnings.append(
+                f"The box's boundary changes the control by {errors.boundary:.1%}. Try the domain {wider}."
+            )
         return None
 
     def _assess_network(self, outcome: Outcome, point: Point) -> _Move | None:
         s, random = self.settings, generator(self.settings.seed, Stream.CHECK)
         assert outcome.policy is not None and outcome.adjoint is not None
-        outcome.pde_residual, misfit = held_out_residual(self.problem, outcome.adjoint, outcome.policy, point.path, random)
+        outcome.pde_residual, misfit = held_out_residual(
+            self.problem, outcome.adjoint, outcome.policy, point.path, random
+        )
         if self.coarser is not None:
             outcome.control_error = extrapolation.difference(self.coarser, outcome.policy, point.path)
         if s.accuracy and (outcome.control_error is None or outcome.control_error > s.accuracy):
@@ -207,7 +219,9 @@ class Search:
             if finer is not None:
                 self.coarser = outcome.policy
                 return _Move(finer, outcome.policy)
-        advice = "Try more --adam-steps" if s.trainer == "adam" else "Try a larger --width, --accuracy, or a narrower domain"
+        advice = (
+            "Try more --adam-steps" if s.trainer == "adam" else "Try a larger --width, --accuracy, or a narrower domain"
+        )
         text = f"The network leaves {misfit:.0%} of the adjoint equation unsolved near the particles"
         if not misfit < _FAILED_RESIDUAL and not s.paper:
             outcome.status, outcome.failure = "not_converged", f"{text}. {advice}."
@@ -222,7 +236,7 @@ class Search:
             reached = "could not be estimated" if error is None else f"is estimated at {error:.2g}"
             outcome.status = "not_converged"
             outcome.failure = (
-                f"The control's error {reached}, and refining towards --accuracy {s.accuracy:g} would not fit in memory."
+                f"The control's error {reached}, above --accuracy {s.accuracy:g}. Refining further is too large."
             )
         elif error is not None and error > max(_DOUBTFUL_ERROR, s.accuracy or 0):
             warnings.append(f"The control's error is estimated at {error:.1%}. Use --accuracy to refine it further.")
@@ -243,11 +257,13 @@ def _box_warnings(problem: Problem, box: Box, point: Point) -> list[str]:
     slack = 0.01 * box.width
     left = (low < box.low - slack) | (high > box.high + slack)
     domains: list[Any] = [state.domain or sides for state, sides in zip(problem.model.states, zip(box.low, box.high))]
-    moved = (np.array(domains).T != [box.low, box.high]).any(axis=0)
+    moved = ([box.low, box.high] != np.array(domains).T).any(axis=0)
     warnings = []
     if left.any():
         needed = region.describe(problem, np.minimum(low, box.low), np.maximum(high, box.high), left)
-        warnings.append(f"Particles leave the box, where the control is not computed. The domain needs at least {needed}.")
+        warnings.append(
+            f"Particles leave the box, where the control is not computed. The domain needs at least {needed}."
+        )
     if moved.any():
         warnings.append(
             f"The given domain does not suit the particles, so the box was changed to "

@@ -53,7 +53,9 @@ class Settings:
     """None leaves the choice to the solver."""
 
     method: str = _option("fipde, ipde, emreg, nnpg or riccati.", default="fipde", choices=METHODS)
-    adjoint: str | None = _option("grid or network; by default the grid up to three states.", choices=("grid", "network"))
+    adjoint: str | None = _option(
+        "grid or network; by default the grid up to three states.", choices=("grid", "network")
+    )
     base: str | None = _option("The first control, and the network's candidate: riccati, none or a run folder.")
     preset: str | None = _option("paper, for the paper's own settings, or a preset of the model.")
     iterations: int | None = _option("Run exactly this many iterations.", int)
@@ -69,6 +71,7 @@ class Settings:
         "paper: upwind, terminal data on the boundary, no safeguards or refinement.", choices=("default", "paper")
     )
     trainer: str | None = _network("linear (least squares) or adam (the paper's way).", choices=("linear", "adam"))
+    candidate: str | None = _network("none keeps only the first control of --base.", choices=("base", "none"))
     depth: int | None = _network("Layers of weights in a perceptron.", int, least=2, most=100)
     width: int | None = _network("Units in a hidden layer.", int, least=1, most=1e6)
     activation: str | None = _network("sigmoid or tanh.", choices=("sigmoid", "tanh"))
@@ -117,8 +120,20 @@ def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"There is no setting {quoted(name)}. {suggest(name, OPTIONS)}")
         if value is not None:
             real = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
-            values[name] = OPTIONS[name].read(Entry(repr(float(value)) if real else str(value), flag(name), 0, ""), Scope())
+            values[name] = OPTIONS[name].read(
+                Entry(repr(float(value)) if real else str(value), flag(name), 0, ""), Scope()
+            )
     return values
+
+
+def read_count(value: Any, name: str, most: int) -> int | None:
+    """A flag's whole number, from 1 to `most`."""
+    option = Option("", int, least=1, most=most)
+    return None if value is None else option.read(Entry(str(value), name, 0, ""), Scope())
+
+
+def read_threads(value: Any) -> int | None:
+    return read_count(value, "--threads", 1024)
 
 
 def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
@@ -149,8 +164,12 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
 def _checked(settings: Settings, source: Source) -> Settings:
     states, method = len(source.definition.states), settings.method
     if (method == "emreg" or (settings.adjoint == "grid" and method in ("fipde", "ipde"))) and states > GRID_STATES:
-        what, instead = ("The method emreg", "another method") if method == "emreg" else ("--adjoint grid", "the network")
-        raise InputError(f"{what} needs a grid, which holds up to {GRID_STATES} states; this model has {states}. Use {instead}.")
+        what, instead = (
+            ("The method emreg", "another method") if method == "emreg" else ("--adjoint grid", "the network")
+        )
+        raise InputError(
+            f"{what} needs a grid, which holds up to {GRID_STATES} states; this model has {states}. Use {instead}."
+        )
     if settings.accuracy and (method in ("emreg", "nnpg") or settings.paper or settings.trainer == "adam"):
         raise InputError("--accuracy works with fipde and ipde, and not with the paper's scheme or the adam trainer.")
     if settings.base not in (None, "none") and method in ("nnpg", "riccati"):

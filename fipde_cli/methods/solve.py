@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.kernels import threads
 from fipde_cli.methods import nnpg, region
 from fipde_cli.methods.job import Base, Job
-from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Row, Snapshot
+from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result, Row, Snapshot
 from fipde_cli.methods.search import UNBOUNDED_ADVICE, Search
-from fipde_cli.methods.valuation import Valuation, value_control
+from fipde_cli.methods.valuation import value_control
 from fipde_cli.model.problem import Problem
 from fipde_cli.model.smoothness import jump_warnings
 from fipde_cli.particles.euler import Path, idle, simulate
@@ -24,38 +24,36 @@ from fipde_cli.particles.sample import Stream, draw, generator
 _SHOWN_PARTICLES, _SHOWN_TIMES = 512, 17
 
 
-@dataclass
-class Result:
-    outcome: Outcome
-    valuation: Valuation | None
-    reference: float | None
-    particles: dict[str, Array]  # a few of them at a few times, with and without the control
-    solve_seconds: float
-
-
-def solve_job(job: Job, observer: Observer, snapshot: Snapshot | None = None, thread_count: int | None = None) -> Result:
+def solve_job(
+    job: Job, observer: Observer, snapshot: Snapshot | None = None, thread_count: int | None = None
+) -> Result:
     # Freeing one large block makes glibc keep freed memory, where it would return each iteration's to the system.
     np.empty(30 * 2**20, np.uint8)
+    started = time.perf_counter()
     with threads.using(thread_count):
         observer.stage("Compiling the model")
         problem = Problem(job.model)
         reference, unbounded = exact_value(problem)
         if unbounded and job.settings.iterations is None:  # A few iterations show the fall in the history.
-            job = replace(job, settings=replace(job.settings, max_iterations=min(job.settings.max_iterations or 12, 12)))
+            job = replace(
+                job, settings=replace(job.settings, max_iterations=min(job.settings.max_iterations or 12, 12))
+            )
         outcome = find_control(job, problem, observer, snapshot)
-        solve_seconds = outcome.history[-1].seconds if outcome.history else 0.0
         if unbounded:
             failure = f"The problem is unbounded below: {unbounded}. {UNBOUNDED_ADVICE}"
             outcome = Outcome("diverged", outcome.history, failure=failure)
         outcome.warnings[:0] = jump_warnings(job.model)
-        result = Result(outcome, None, reference, {}, solve_seconds)
+        result = Result(outcome, reference=reference)
         if outcome.policy is not None:
             observer.stage("Valuing the control on fresh noise")
             _value(result, problem, outcome.policy, job.settings.seed)
+        result.seconds = time.perf_counter() - started
         return result
 
 
-def find_control(job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | None = None, assess: bool = True) -> Outcome:
+def find_control(
+    job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | None = None, assess: bool = True
+) -> Outcome:
     s = job.settings
     if s.method == "nnpg":
         return nnpg.train(job, problem, observer, snapshot)
@@ -85,6 +83,7 @@ def exact_value(problem: Problem) -> tuple[float | None, str | None]:
 
 
 def riccati_base(job: Job, problem: Problem) -> Base:
+    """The exact solution of a linear-quadratic model, or that of any other model's linear-quadratic fit."""
     from fipde_cli.methods.riccati import NoSolution, Riccati
 
     if any(state.periodic for state in job.model.states):
@@ -95,7 +94,7 @@ def riccati_base(job: Job, problem: Problem) -> Base:
     except NoSolution as error:
         raise InputError(f"The method riccati cannot serve this model: {error}.") from None
     box, controlled = _box_under(riccati.solution(box).policy, job, problem)
-    if job.settings.method != "riccati" and controlled.cost > path.cost:
+    if job.settings.method != "riccati" and not job.model.linear_quadratic and controlled.cost > path.cost:
         raise InputError("The linear-quadratic approximation does worse than no control.")
     return riccati.solution(box)
 
@@ -110,7 +109,9 @@ def _riccati_outcome(job: Job, problem: Problem) -> Outcome:
     assert s.time_steps and s.particles
     try:
         base = riccati_base(job, problem)
-        path = region.first_path(problem, base.policy, s.time_steps, s.particles, s.seed, job.settings.time_steps is None)
+        path = region.first_path(
+            problem, base.policy, s.time_steps, s.particles, s.seed, job.settings.time_steps is None
+        )
     except NumericalError as error:
         return Outcome("diverged", [], failure=f"In the linear-quadratic solution, {error}.")
     except InputError as error:
@@ -140,7 +141,9 @@ def _value(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
         return
     exact = result.reference
     if exact is not None and outcome.status in FINISHED and found.value - exact > 2 * found.error + 0.01 * abs(exact):
-        outcome.warnings.append(f"The cost is {found.value - exact:.2g} above the exact optimum of this model, {exact:.6g}.")
+        outcome.warnings.append(
+            f"The cost is {found.value - exact:.2g} above the exact optimum of this model, {exact:.6g}."
+        )
 
 
 def _shown_particles(problem: Problem, policy: Policy, steps: int, seed: int) -> dict[str, Array]:

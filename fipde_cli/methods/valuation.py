@@ -5,31 +5,23 @@ of extrapolation give the value; the size of the second bounds the time-step err
 batches gives the sampling error.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import stdtrit
 
 from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.lattice import GridField
+from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
+from fipde_cli.methods.progress import Valuation
 from fipde_cli.methods.region import MOST_STEPS
 from fipde_cli.model.problem import Problem
-from fipde_cli.particles.euler import simulate
+from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
 _FEWEST_STEPS = 96
 _BATCHES, _MOST_BATCHES = 8, 48
 _PRECISION = 1e-3
-
-
-@dataclass(frozen=True)
-class Valuation:
-    value: float
-    error: float
-    discrete: float  # the Euler cost on the solver's own time steps
-    outside: float  # the share of the particles that end outside the control's box
 
 
 def value_control(
@@ -42,16 +34,23 @@ def value_control(
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2
 
+    def feedback(t: float, x: Array) -> Array:
+        """A control from another model is held to this one's constraints."""
+        a = policy(t, x)
+        return problem.nonsmooth.prox(a, 0.0) if foreign else a
+
+    foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
+
     def batch(index: int) -> list[float]:
         sample = draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
-        path = simulate(problem, policy, sample, keep=False)
+        path = simulate(problem, feedback, sample, keep=False)
         costs = {finest: path.cost}
         while len(costs) < 3 or sample.steps > steps:
             sample = sample.halved()
             if len(costs) < 3 or sample.steps == steps:
-                costs[sample.steps] = _cost_or_nan(problem, policy, sample)
+                costs[sample.steps] = _cost_or_nan(problem, feedback, sample)
         first, second = (2 * costs[n] - costs[n // 2] for n in (finest, finest // 2))
-        outside = float(policy.field.box.outside(path.final.cloud.x).mean())
+        outside = float(policy.outside(np.hstack([sample.start, path.final.cloud.x])).mean())
         return [first + (first - second) / 3, (first - second) / 3, costs[steps], path.cost_size, outside]
 
     # Small batches on a grid spend their time in the interpreter, where threads only get in each other's way.
@@ -76,9 +75,9 @@ def value_control(
             return Valuation(value, sampling + abs(correction) + bias, discrete, outside)
 
 
-def _cost_or_nan(problem: Problem, policy: Policy, sample: Sample) -> float:
+def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample) -> float:
     """The longer time steps may be unstable where the shortest is not."""
     try:
-        return simulate(problem, policy, sample, keep=False).cost
+        return simulate(problem, feedback, sample, keep=False).cost
     except NumericalError:
         return np.nan

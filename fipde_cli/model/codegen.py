@@ -82,7 +82,8 @@ def generate(derivation: Derivation, parameters: int) -> dict[str, Any]:
 class _Writer:
     def __init__(self, prefix: str, derived: Derived, parameters: int, sources: list[str]) -> None:
         self.prefix, self.derived, self.sources = prefix, derived, sources
-        scalars, rows = [TIME, _DT, *(symbol("k", i) for i in range(parameters))], []
+        scalars = [TIME, _DT, *(symbol("k", i) for i in range(parameters))]
+        rows: list[Expr] = []
         for layer, multipliers in zip(derived.layers, derived.multipliers):
             (scalars if isinstance(layer, Moments) else rows).extend([*layer.symbols.values(), *multipliers])
         self.scalars = {s: i for i, s in enumerate(scalars)}

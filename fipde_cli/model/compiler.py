@@ -7,6 +7,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+from fipde_cli.files import digest
 from fipde_cli.kernels import cache
 from fipde_cli.kernels.jit import Kernel
 from fipde_cli.model.definition import Definition
@@ -36,7 +37,7 @@ def compile_model(model: Definition) -> Compiled:
         [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest],
         *([state.drift.digest, *((k, e.digest) for k, e in state.noise.items())] for state in model.states),
     ]
-    key = cache.digest(repr(structure))
+    key = digest(repr(structure))
     if key not in _loaded:
         _loaded[key] = Compiled(json.loads(cache.cached_text(f"plan_{key}.json", lambda: _plan(model))))
     return _loaded[key]
@@ -50,7 +51,7 @@ def _plan(model: Definition) -> str:
 
 
 def _import(source: str) -> ModuleType:
-    name = f"fipde_model_{cache.digest(source)}"
+    name = f"fipde_model_{digest(source)}"
     if name not in sys.modules:  # Numba looks a cached function's module up by name.
         spec = importlib.util.spec_from_file_location(name, cache.cached_file(f"{name}.py", lambda: source))
         assert spec is not None and spec.loader is not None

@@ -1,5 +1,6 @@
 """What a model file says, once it is read and checked."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Literal
 
@@ -73,6 +74,21 @@ class Definition:
     @property
     def dynamics(self) -> list[Node]:
         return [node for state in self.states for node in (state.drift, *state.noise.values())]
+
+    def identity(self) -> str:
+        """Equal for two definitions of one problem, however their files are laid out."""
+        states = [
+            (s.name, s.drift.digest, [(k, e.digest) for k, e in s.noise.items()], s.domain, s.periodic)
+            for s in self.states
+        ]
+        parts: list[object] = [self.name, self.horizon, states, self.controls, self.nonsmooth.penalties]
+        parts += [self.running.digest, self.terminal.digest, [(name, p.value) for name, p in self.parameters.items()]]
+        for part in self.initial:
+            parts += [part.weight, sorted(part.marginals.items())]
+            parts += [
+                (r.states, hashlib.sha256(r.values.tobytes() + r.weights.tobytes()).hexdigest()) for r in part.rows
+            ]
+        return repr(parts)
 
     @property
     def linear_quadratic(self) -> bool:

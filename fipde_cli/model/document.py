@@ -18,7 +18,7 @@ MOST_DEPTH = 20
 MOST_ENTRIES = 20_000
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
-_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", "\"\"\"''")
+_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
 
 
 @dataclass(frozen=True)

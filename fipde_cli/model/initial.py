@@ -42,7 +42,9 @@ def read_initial(
         covered = {*marginals, *(index for data in rows for index in data.states)}
         for index, name in enumerate(names):
             if index not in covered:
-                raise part.error(f"the state '{name}' has no initial law. Give a number, or a law such as normal(0, 1).")
+                raise part.error(
+                    f"the state '{name}' has no initial law. Give a number, or a law such as normal(0, 1)."
+                )
         found.append((weight, marginals, rows))
     total = sum(weight for weight, _, _ in found)
     if not 0 < total < np.inf:

@@ -46,6 +46,10 @@ class Nonsmooth:
         return any(penalty.constrained for penalty in self.penalties)
 
     @cached_property
+    def constraints(self) -> list[tuple[object, ...]]:
+        return [(penalty.lower, penalty.upper, penalty.ball, penalty.simplex) for penalty in self.penalties]
+
+    @cached_property
     def present(self) -> bool:
         return self.constrained or any(any(penalty.l1) or penalty.l2 for penalty in self.penalties)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.definition import Definition, Parameter, Rows, State
@@ -37,7 +38,7 @@ class Reader:
         for name, entry in self._section("definitions").items():
             self._declare(name, entry, partial(self.scope.read, entry))
         parameters = self._parameters()
-        self._declare_time()
+        self.scope.meanings["t"] = [Node("time")].copy
         states, state_names = self._variables("states", "state", _STATE_KEYS)
         controls, control_names = self._variables("controls", "control", _CONTROL_KEYS)
         for name in self._section("definitions"):
@@ -56,7 +57,9 @@ class Reader:
             controls=tuple(control_names),
             brownians=len(self.brownians),
             nonsmooth=Nonsmooth(tuple(self._penalty(self.declared[name], slot) for name, slot in controls.items())),
-            initial=read_initial(self.sections["initial"], self.scope, states, state_names, partial(rows_of, state_names)),
+            initial=read_initial(
+                self.sections["initial"], self.scope, states, state_names, partial(rows_of, state_names)
+            ),
             running=self._cost(costs.get("running")),
             terminal=self._cost(costs.get("terminal")),
         )
@@ -81,9 +84,6 @@ class Reader:
             first = self.declared[name]
             raise entry.error(f"duplicate name '{name}': it is also {first.field}, on line {first.line}. Rename one.")
         self.declared[name], self.scope.meanings[name] = entry, meaning
-
-    def _declare_time(self) -> None:
-        self.scope.meanings["t"] = lambda: [Node("time")]
 
     def _parameters(self) -> dict[str, Parameter]:
         entries = self._section("parameters")
@@ -159,9 +159,11 @@ class Reader:
         periodic = "periodic" in fields and fields["periodic"].flag()
         if periodic and "domain" not in fields:
             raise fields["periodic"].error("a periodic state needs a domain, such as `domain: [0, 2*pi]`.")
-        return [State(names[i], *parts, periodic) for i, *parts in zip(slot, drifts, noises, domains)]
+        return [
+            State(names[i], b, sigma, domain, periodic) for i, b, sigma, domain in zip(slot, drifts, noises, domains)
+        ]
 
-    def _intervals(self, entry: Entry, slot: range) -> list:
+    def _intervals(self, entry: Entry, slot: range) -> list[Any]:
         items = entry.value if isinstance(entry.value, list) else []
         if items and all(isinstance(item.value, list) for item in items):
             return fit(entry, [self._intervals(item, range(1))[0] for item in items], slot)
@@ -182,7 +184,9 @@ class Reader:
 
     def _penalty(self, entry: Entry, slot: range) -> Penalty:
         fields = entry.mapping()
-        sizes = {key: self.scope.numbers(fields[key]) for key in ("l1", "l2", "ball", "entropy") if key in fields}
+        sizes: dict[str, list[float]] = {
+            key: self.scope.numbers(fields[key]) for key in ("l1", "l2", "ball", "entropy") if key in fields
+        }
         for key, values in sizes.items():
             if min(values) < 0:
                 raise fields[key].error(f"{key} cannot be negative, and it is {min(values):g}.")
@@ -209,7 +213,9 @@ class Reader:
             return number(0.0)
         nodes = self._coefficient(entry)
         if nodes[1:]:
-            raise entry.error(f"mismatched sizes: a cost is one number, and this has {len(nodes)}. Wrap it in sum(...).")
+            raise entry.error(
+                f"mismatched sizes: a cost is one number, and this has {len(nodes)}. Wrap it in sum(...)."
+            )
         if complaint := misplaced_norm(nodes[0]):
             raise entry.error(complaint)
         return nodes[0]

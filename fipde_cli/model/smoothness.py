@@ -27,7 +27,11 @@ def misplaced_norm(cost: Node) -> str | None:
 
 def jump_warnings(model: Definition) -> Iterator[str]:
     """A jump has no derivative, so the adjoint cannot see it and the solver would ignore it without a sign."""
-    fields = {"the running cost": [model.running], "the terminal cost": [model.terminal], "the dynamics": model.dynamics}
+    fields = {
+        "the running cost": [model.running],
+        "the terminal cost": [model.terminal],
+        "the dynamics": model.dynamics,
+    }
     for name, roots in fields.items():
         choices = (node for node in walk(roots) if node.operation == "where" and node.arguments[0].degree)
         if any(map(_jumps, islice(choices, 20))):

@@ -39,6 +39,14 @@ class Source:
     def parameters(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.definition.parameters.items()}
 
+    def changed(self) -> dict[str, float]:
+        """The parameters that were set to something other than the file's value."""
+        try:
+            defaults = Source(self.root, {}, self._data).parameters if self.overrides else {}
+        except InputError:  # The file's own values need not make a valid model.
+            defaults = {}
+        return {name: value for name, value in self.overrides.items() if value != defaults.get(name)}
+
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Source":
         return Source(self.root, self.overrides | _numbers(parameters), self._data) if parameters else self
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import sympy
+from sympy.printing.precedence import PRECEDENCE
 
 from fipde_cli.model.graph import Node
 
@@ -20,6 +21,8 @@ TIME = sympy.Symbol("t")
 
 class Power(sympy.Function):
     """base ** exponent. SymPy's own would give derivatives like x**p / x, which are NaN at 0."""
+
+    precedence = PRECEDENCE["Pow"]
 
     def fdiff(self, argindex: int = 1) -> Expr:
         base, exponent = self.args

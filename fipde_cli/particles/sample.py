@@ -88,7 +88,9 @@ def _starts(model: Definition, levels: Array, spread: list[int], files: int) -> 
     for index, part in enumerate(model.initial):
         chosen = member == index
         for i, law in part.marginals.items():
-            start[i, chosen] = law.first if law.kind == "point" else _quantile(law, levels[files + spread.index(i), chosen])
+            start[i, chosen] = (
+                law.first if law.kind == "point" else _quantile(law, levels[files + spread.index(i), chosen])
+            )
         for rows, level in zip(part.rows, levels):
             start[np.ix_(rows.states, chosen)] = rows.values[:, _pick(rows.weights, level[chosen])]
     return start

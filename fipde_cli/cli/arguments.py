@@ -1,0 +1,199 @@
+"""The flags that depend on the model, and the spellings that Typer does not know.
+
+Typer builds a command from a function's signature, so the model is read first and the signature made to fit.
+"""
+
+import inspect
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.methods.settings import OPTIONS, flag, read_threads
+from fipde_cli.model.expand import read_number
+from fipde_cli.model.source import Source
+from fipde_cli.studies.single import Manner
+from fipde_cli.studies.values import split_assignment
+
+PAPER_Q0_RANGE = ("0.5", "2.5")
+_SWITCHES = (
+    "--resume",
+    "--force",
+    "--json",
+    "--no-plots",
+    "--quiet",
+    "--help",
+    "--source",
+    "--slurm",
+    "--wait",
+    "--dry-run",
+)
+
+
+def option(name: str, help: str, metavar: str | None = None, panel: str | None = None, *aliases: str) -> Any:
+    return typer.Option(name, *aliases, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+Out = Annotated[Path | None, option("--out", "The folder to write; by default one under results/.", "DIR")]
+Resume = Annotated[bool, option("--resume", "Continue an unfinished run from its checkpoint.")]
+Force = Annotated[bool, option("--force", "Replace a finished run, once the new one is complete.")]
+Json = Annotated[bool, option("--json", "Print only the result, as one JSON object.")]
+NoPlots = Annotated[bool, option("--no-plots", "Leave out the figures and report.html.")]
+Quiet = Annotated[bool, option("--quiet", "Show no progress.")]
+Threads = Annotated[str | None, option("--threads", "Threads to use; by default all allowed cores.", "N")]
+_Set = Annotated[list[str] | None, option("--set", "Set a parameter, whatever its name.", "NAME=VALUE")]
+_Initial = Annotated[
+    Path | None, option("--initial", "Draw the states that its columns name from its rows.", "FILE.csv")
+]
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The model with its parameters set, and the settings that were given."""
+
+    source: Source
+    options: dict[str, Any]
+
+
+def manner(force: bool, resume: bool, no_plots: bool, threads: str | None) -> Manner:
+    return Manner(force, resume, not no_plots, read_threads(threads))
+
+
+def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
+    """Flags with dashes, `--grid a=1 b=2` and `--method a b` as repeated flags, and `--q0-range` with values."""
+    words: list[str] = []
+    rest = list(arguments)
+    while rest:
+        word = rest.pop(0)
+        name, equals, value = word.partition("=")
+        if name.startswith("--") and words[-1:] != ["--sbatch"]:
+            name = unicodedata.normalize("NFKC", name).replace("_", "-")
+            word = name + equals + value
+        if name not in ("--q0-range", "--grid", "--vary", "--set", "--method") or (
+            name == "--method" and command == "run"
+        ):
+            words.append(word)
+            continue
+        rest[:0] = [value] * bool(equals)
+        if name == "--q0-range":
+            given = [rest.pop(0) for _ in range(2) if rest and _is_number(rest[0])]
+            if len(given) == 1:
+                raise InputError("--q0-range takes both LO and HI, or neither.")
+            words += [name, *(given or PAPER_Q0_RANGE)]
+        elif rest:
+            several = name == "--method" and command in ("compare", "robustness")
+            values = [rest.pop(0)]
+            while (
+                rest and not rest[0].startswith("-") and (_is_method(rest[0]) if several else _is_assignment(rest[0]))
+            ):
+                values.append(rest.pop(0))
+            words += [
+                part for text in values for item in (text.split(",") if several else [text]) for part in (name, item)
+            ]
+        else:
+            words.append(name)
+    return words
+
+
+def positional(arguments: Sequence[str]) -> str | None:
+    """The first word that is neither a flag nor a flag's value."""
+    skip = 0
+    for word in arguments:
+        if skip:
+            skip -= 1
+        elif not word.startswith("-"):
+            return word
+        elif "=" not in word and word not in (*_SWITCHES, "--"):
+            skip = 2 if word == "--q0-range" else 1
+    return None
+
+
+def with_model_flags(
+    function: Callable[..., None], source: Source | None, settings: Collection[str], arguments: Sequence[str]
+) -> Callable[..., None]:
+    """`function(chosen, ...)` as a command that has a flag for each parameter and for each of `settings`."""
+    own = list(inspect.signature(function).parameters.values())[1:]
+    extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
+    for name in settings:
+        about = OPTIONS[name]
+        metavar = {int: "N", float: "X", str: "NAME"}[about.kind]
+        extra[f"setting_{name}"] = Annotated[
+            str | None, option(flag(name), about.help, metavar, "Networks" if about.network else "Solver")
+        ]
+    taken = {"--help", *(name for hint in [*extra.values(), *(p.annotation for p in own)] for name in _flags(hint))}
+    parameters = list(source.definition.parameters.items()) if source else []
+    for index, (name, parameter) in enumerate(parameters):
+        if flag(name) not in taken and not name.startswith("_"):
+            text = f"{parameter.help} (default {parameter.value:g})".strip()
+            extra[f"parameter_{index}"] = Annotated[
+                str | None, option(flag(name), _unmarked(text), "X", "Model parameters")
+            ]
+            taken.add(flag(name))
+    if source:
+        _refuse_unknown(arguments, taken)
+
+    def command(**given: Any) -> None:
+        assert source is not None  # Typer has already refused a missing MODEL.
+        values = {name: given.pop(f"parameter_{index}", None) for index, (name, _) in enumerate(parameters)}
+        values = {name: value for name, value in values.items() if value is not None}
+        for text in given.pop("assignments") or ():
+            name, value = split_assignment(text, "--set")
+            if values.setdefault(name, value) != value:
+                raise InputError(f"The parameter '{name}' is given two values, {values[name]} and {value}.")
+        options = {name: value for name in settings if (value := given.pop(f"setting_{name}")) is not None}
+        function(Chosen(source.with_parameters(values).with_initial(given.pop("initial")), options), **given)
+
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        for name, hint in extra.items()
+    ]
+    # The model's own flags come first in the help.
+    added.sort(key=lambda parameter: not parameter.name.startswith("parameter_"))
+    command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
+    command.__doc__ = function.__doc__
+    return command
+
+
+def _flags(hint: Any) -> list[str]:
+    info = hint.__metadata__[0]
+    return [info.default, *info.param_decls] if isinstance(info.default, str) else []
+
+
+def _refuse_unknown(arguments: Sequence[str], known: Collection[str]) -> None:
+    for before, word in zip(["", *arguments], arguments):
+        name = word.partition("=")[0]
+        if name.startswith("--") and name not in (*known, "--") and before != "--sbatch":
+            raise InputError(f"There is no option {quoted(name)}. {suggest(name, sorted(known))}")
+
+
+def _unmarked(text: str) -> str:
+    """Typer renders help as Rich markup, with emoji codes."""
+    if "[" not in text and ":" not in text:
+        return text
+    from rich.markup import escape
+
+    return escape(text).replace(":", ":[not bold][/]")
+
+
+def _is_number(word: str) -> bool:
+    try:
+        read_number(word, "")
+    except InputError:
+        return word.lower().lstrip("+-") in ("nan", "inf")
+    return not word.startswith("--")
+
+
+def _is_method(word: str) -> bool:
+    """After --method, a word that is neither a bundled model nor a file is a method, perhaps misspelt."""
+    from fipde_cli.model.catalog import bundled
+
+    return word.replace(",", "").isalpha() and word not in bundled() and not Path(word).is_file()
+
+
+def _is_assignment(word: str) -> bool:
+    return "=" in word and "/" not in word.partition("=")[0] and not word.endswith((".yaml", ".yml"))

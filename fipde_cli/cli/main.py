@@ -1,0 +1,124 @@
+"""The entry point: builds the commands, runs one, and turns errors into messages and exit statuses."""
+
+import gc
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fipde_cli import interrupts
+from fipde_cli.cli import arguments, output, runs, studies, sweeps
+from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.methods.settings import OPTIONS
+from fipde_cli.model.source import Source
+from fipde_cli.store.layout import read_summary
+from fipde_cli.version import __version__
+
+_ALL_BUT_METHOD = [name for name in OPTIONS if name != "method"]
+# Each command, with the settings that it takes as flags; None if it reads no model.
+_COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
+    "list": (runs.list_models, None),
+    "show": (runs.show_model, ()),
+    "run": (runs.run, OPTIONS),
+    "compare": (studies.compare, _ALL_BUT_METHOD),
+    "robustness": (studies.robustness, _ALL_BUT_METHOD),
+    "evaluate": (runs.evaluate, ("seed", "time_steps")),
+    "control": (runs.control, None),
+    "report": (runs.report, None),
+    "sweep": (sweeps.sweep, OPTIONS),
+    "work": (sweeps.work, None),
+    "collect": (sweeps.collect, None),
+    "reproduce": (studies.reproduce, None),
+}
+
+
+def main() -> None:
+    interrupts.listen()
+    warnings.showwarning = lambda message, *place, **more: output.warn([str(message)])
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Imports make many objects that live for ever, and collecting them at start and exit is pure waste.
+    gc.set_threshold(100_000, 10, 10)
+    status = execute(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
+
+
+def execute(words: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        try:
+            command, *rest = words or ["--help"]
+            rest = arguments.spelled_out(command, rest)
+            _application(command, rest)([command, *rest], prog_name="fipde")
+        except SystemExit as ending:
+            sys.stdout.flush()
+            interrupts.check()
+            return int(ending.code or 0)
+    except InputError as error:
+        return _failed(str(error), 2)
+    except NumericalError as error:
+        return _failed(f"{error}.", runs.FAILED)
+    except interrupts.Interrupted as stop:
+        return _failed(f"{stop}. Progress is saved: repeat the command with --resume to go on.", 128 + stop.number)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        return _failed(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}", 1)
+    except MemoryError:
+        return _failed("Out of memory. Lower --particles, --nodes or --time-steps.", 1)
+    return 0
+
+
+def _application(command: str, words: list[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+    app.callback()(_root)
+    for name, (function, settings) in _COMMANDS.items():
+        if command in _COMMANDS and name != command:
+            continue
+        if settings is not None:
+            function = arguments.with_model_flags(
+                function, _model(name, words) if name == command else None, settings, words
+            )
+        app.command(name)(function)
+    return app
+
+
+def _model(command: str, words: list[str]) -> Source | None:
+    named = arguments.positional(words)
+    if command == "evaluate" and named:
+        read_summary(Path(named))
+        return Source.open(Path(named) / "model.yaml")
+    named = named or (studies.DEFAULT_MODEL if command in ("compare", "robustness") else None)
+    if named is None and "--help" not in words:
+        raise InputError(
+            f"`fipde {command}` needs {'a run folder' if command == 'evaluate' else 'a MODEL; see `fipde list`'}."
+        )
+    return Source.open(named) if named else None
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"fipde {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Mean-field control by the fast iterative PDE-based method. Start with: fipde run liquidation --k2 1"""
+
+
+def _failed(message: str, status: int) -> int:
+    output.tell(f"error: {message}")
+    return status

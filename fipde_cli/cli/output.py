@@ -1,0 +1,138 @@
+"""What the commands print. Results go to standard output, and everything else to standard error.
+
+Users' text is never read as Rich markup.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterable
+from math import log
+from types import TracebackType
+from typing import Any
+
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.progress import Row, Snapshot
+from fipde_cli.report.tables import Table
+from fipde_cli.studies.single import Listener
+
+_LINE_EVERY = 2.0
+
+
+def tell(text: str) -> None:
+    print("".join(c if c.isprintable() or c == "\n" else " " for c in text), file=sys.stderr, flush=True)
+
+
+def warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        tell(f"warning: {text}")
+
+
+def print_table(table: Table, header: bool = True) -> None:
+    """A Rich table on a terminal, and plain aligned lines in a log."""
+    rows = table.texts()
+    if not sys.stdout.isatty():
+        rows = [list(table.header)] * header + rows
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        for row in rows:
+            print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
+        return
+    import rich.box
+    import rich.console
+    import rich.table
+    from rich.text import Text
+
+    shown = rich.table.Table(box=rich.box.ROUNDED, show_header=header)
+    for index, (name, numeric) in enumerate(zip(table.header, table.numeric())):
+        shown.add_column(
+            Text(name), justify="right" if numeric else "left", style="" if index else "bold", overflow="fold"
+        )
+    for row in rows:
+        shown.add_row(*map(Text, row))
+    rich.console.Console().print(shown)
+
+
+class Quiet(Listener):
+    def problem(self, text: str) -> None:
+        tell(text)
+
+    def __enter__(self) -> "Quiet":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        pass
+
+
+class Lines(Quiet):
+    def __init__(self) -> None:
+        self._next_count = 0.0
+
+    def note(self, text: str) -> None:
+        tell(text)
+
+    def stage(self, description: str) -> None:
+        tell(description)
+
+    def begin(self, job: Job) -> None:
+        tell(f"Solving {job.model.name} by {job.settings.method}")
+
+    def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
+        tell(_describe(history[-1]))
+
+    def count(self, description: str, done: int, total: int) -> None:
+        if done == total or time.monotonic() > self._next_count:
+            self._next_count = time.monotonic() + _LINE_EVERY
+            tell(f"{description}: {done} of {total}")
+
+
+class Bar(Lines):
+    """Without a fixed number of iterations, the bar shows how far the residual has come towards the tolerance."""
+
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        columns = [
+            progress.BarColumn(20),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+        ]
+        self._progress = progress.Progress(
+            *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        self._task = self._progress.add_task("", total=None)
+        self._settings: Any = None
+
+    def __enter__(self) -> "Bar":
+        self._progress.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        self._progress.stop()
+
+    def begin(self, job: Job) -> None:
+        self._settings = job.sized()
+
+    def stage(self, description: str) -> None:
+        self._progress.update(self._task, description=description)
+
+    def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
+        s, row = self._settings, history[-1]
+        if s.iterations is None:
+            share = log(max(row.residual, s.tolerance)) / log(min(s.tolerance, 0.5))
+        else:
+            share = row.iteration / max(s.iterations, 1)
+        self._progress.update(
+            self._task, description=f"{s.method} {_describe(row)}", total=1.01, completed=max(share, 0)
+        )
+
+    def count(self, description: str, done: int, total: int) -> None:
+        self._progress.update(
+            self._task, description=f"{description}: {done} of {total}", total=total + 0.01, completed=done
+        )
+
+
+def listener(quiet: bool) -> Quiet:
+    return Quiet() if quiet else Bar() if sys.stderr.isatty() else Lines()
+
+
+def _describe(row: Row) -> str:
+    return f"iteration {row.iteration:3d}  cost {row.value:<12.6g} residual {row.residual:.2e}"

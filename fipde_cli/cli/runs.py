@@ -1,0 +1,147 @@
+"""The commands for models and single runs."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fipde_cli.cli import output
+from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.files import csv_text, json_text
+from fipde_cli.methods.progress import FINISHED
+from fipde_cli.methods.settings import read_threads, resolve
+from fipde_cli.model import catalog
+from fipde_cli.model.document import MOST_BYTES
+from fipde_cli.model.smoothness import jump_warnings
+from fipde_cli.model.source import Source
+from fipde_cli.model.text import read_text
+from fipde_cli.report.tables import Table, show, summary_table, with_error
+from fipde_cli.store.jobs import make_job
+from fipde_cli.store.layout import default_path
+from fipde_cli.studies.single import run_in_folder
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
+RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+Formats = Annotated[list[str] | None, option("--format", "Write the figures as pdf or svg too.", "pdf|svg")]
+
+FAILED = 3
+
+
+def list_models() -> None:
+    """List the bundled experiments."""
+    models = {name: Source.open(name).definition for name in catalog.bundled()}
+    rows = [(name, len(model.states), len(model.controls), model.description) for name, model in models.items()]
+    output.print_table(Table(("name", "states", "controls", "description"), rows))
+
+
+def show_model(
+    chosen: Chosen,
+    model: ModelName,
+    source: Annotated[bool, option("--source", "Print the model file, to start your own from.")] = False,
+) -> None:
+    """Check a model, and print its parameters and the adjoint equations derived from it."""
+    if source:
+        sys.stdout.write(read_text(catalog.locate(model), MOST_BYTES))
+        return
+    resolve(chosen.source, {})
+    from fipde_cli.model.equations import equations
+
+    definition = chosen.source.definition
+    print(f"{definition.name}: {definition.description}".rstrip(": "))
+    print("Linear-quadratic, so it has an exact solution.\n" if definition.linear_quadratic else "")
+    if definition.parameters:
+        rows = [(name, p.value, _limits(p.least, p.most), p.help) for name, p in definition.parameters.items()]
+        output.print_table(Table(("parameter", "value", "range", "meaning"), rows))
+    for title, lines in equations(definition):
+        if lines:
+            print(f"\n{title}", *lines, sep="\n  ")
+    output.warn(jump_warnings(definition))
+
+
+def run(
+    chosen: Chosen,
+    model: ModelName,
+    out: Out = None,
+    resume: Resume = False,
+    force: Force = False,
+    json: Json = False,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Solve a model, and write a run folder."""
+    job, how = make_job(chosen.source, chosen.options), manner(force, resume, no_plots, threads)
+    path = out or default_path(job, job.settings.method, job.configuration)
+    with output.listener(quiet) as listener:
+        summary = run_in_folder(job, path, how, listener)
+    output.warn(text for text in summary["warnings"] if text != summary.get("failure"))
+    if json:
+        print(json_text(summary))
+        if not quiet:
+            output.tell(f"The run is in {path}")
+    else:
+        table = summary_table(summary)
+        output.print_table(Table(table.header, [*table.rows, ("folder", str(path))]), header=False)
+    if summary["status"] not in FINISHED:
+        output.tell(f"error: {summary['status']}. {summary['failure']}")
+        raise typer.Exit(FAILED)
+
+
+def evaluate(
+    chosen: Chosen, folder: RunPath, json: Json = False, quiet: Quiet = False, threads: Threads = None
+) -> None:
+    """The cost of a stored control, under changed parameters or another initial law if given."""
+    from fipde_cli.store.run import Run
+    from fipde_cli.studies import stored
+
+    found = stored.evaluate(Run.read(folder), chosen.source, chosen.options, read_threads(threads))
+    output.warn(found["warnings"])
+    if json:
+        print(json_text(found))
+        return
+    rows: list[Any] = [("value", with_error(found["value"], found["value_error"]))]
+    rows += [(name, show(found[name])) for name in ("value_discrete", "reference") if found[name] is not None]
+    output.print_table(Table(("quantity", "result"), rows), header=False)
+
+
+def control(
+    folder: RunPath,
+    at: Annotated[Path, option("--at", "A CSV file with columns for t and the states.", "POINTS.csv")],
+    quiet: Quiet = False,
+) -> None:
+    """Print the rows of a CSV file with the stored control added."""
+    from fipde_cli.store.run import Run
+    from fipde_cli.studies import stored
+
+    table, warnings = stored.control_at(Run.read(folder), at)
+    output.warn(warnings)
+    sys.stdout.write(csv_text(table.header, table.rows))
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")],
+    formats: Formats = None,
+    quiet: Quiet = False,
+) -> None:
+    """Redraw the figures, the LaTeX tables and report.html from stored data."""
+    extensions = read_formats(formats)
+    from fipde_cli.report.reports import redraw
+
+    redraw(folder, extensions)
+    print(folder / "report.html")
+
+
+def read_formats(formats: list[str] | None) -> list[str]:
+    extensions = [name.strip().lower() for text in formats or () for name in text.split(",")]
+    for name in extensions:
+        if name not in ("png", "pdf", "svg"):
+            raise InputError(f"--format: {quoted(name)} is not a figure format. {suggest(name, ('png', 'pdf', 'svg'))}")
+    return [name for name in extensions if name != "png"]
+
+
+def _limits(least: float, most: float) -> str:
+    return " and ".join(
+        f"{sign} {limit:g}" for sign, limit in ((">=", least), ("<=", most)) if abs(limit) < float("inf")
+    )

@@ -1,0 +1,137 @@
+"""The commands that compare methods, test robustness and reproduce the paper."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fipde_cli.cli import output
+from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.cli.runs import FAILED, Formats, ModelName, read_formats
+from fipde_cli.errors import InputError
+from fipde_cli.files import json_text
+from fipde_cli.methods.settings import read_options
+from fipde_cli.model.expand import read_number
+from fipde_cli.report.tables import Table
+from fipde_cli.studies.study import Study
+from fipde_cli.studies.values import read_grid
+
+DEFAULT_MODEL = "liquidation"
+
+
+def compare(
+    chosen: Chosen,
+    model: ModelName = DEFAULT_MODEL,
+    methods: Annotated[list[str] | None, option("--method", "Any of ipde, emreg, nnpg and riccati.", "M...")] = None,
+    out: Out = None,
+    resume: Resume = False,
+    force: Force = False,
+    json: Json = False,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Solve by FIPDE and by each named method, and value them on common noise."""
+    if not methods:
+        raise InputError("Name a method to compare with: --method ipde, emreg, nnpg or riccati.")
+    how = manner(force, resume, no_plots, threads)
+    from fipde_cli.studies.compare import compare
+
+    with output.listener(quiet) as listener:
+        study = compare(chosen.source, chosen.options, methods, out, how, listener)
+    _present(study, study.table, json)
+
+
+def robustness(
+    chosen: Chosen,
+    model: ModelName = DEFAULT_MODEL,
+    q0_range: Annotated[
+        tuple[str, str] | None,
+        option("--q0-range", "Vary q0_min and q0_max on an 11 x 11 grid; alone, 0.5 2.5.", "[LO HI]"),
+    ] = None,
+    vary: Annotated[
+        list[str] | None, option("--vary", "Vary a parameter over 0,0.5,1 or LO:HI:COUNT.", "NAME=VALUES")
+    ] = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "The methods to test; by default fipde and emreg.", "M...")
+    ] = None,
+    out: Out = None,
+    resume: Resume = False,
+    force: Force = False,
+    json: Json = False,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Solve once, then measure what that control loses on perturbed models."""
+    if not q0_range and not vary:
+        raise InputError("Say what to perturb: --q0-range [LO HI], or --vary NAME=VALUES.")
+    grid, how = (
+        read_grid(vary or (), "--vary", chosen.source.parameters, settings=False),
+        manner(force, resume, no_plots, threads),
+    )
+    from fipde_cli.studies.robustness import inventory_grid, robustness
+
+    if q0_range:
+        inventories = inventory_grid(chosen.source, *(read_number(text, "--q0-range") for text in q0_range))
+        if inventories.keys() & grid.keys():
+            raise InputError("--q0-range already varies q0_min and q0_max, so --vary cannot.")
+        grid = inventories | grid
+    with output.listener(quiet) as listener:
+        study = robustness(chosen.source, chosen.options, methods or (), grid, out, how, listener)
+    _present(study, _gap_statistics(study.table), json)
+
+
+def reproduce(
+    items: Annotated[list[str] | None, typer.Argument(metavar="[ITEM]...", help="By default all; see --list.")] = None,
+    only: Annotated[list[str] | None, option("--only", "The same as naming an ITEM.", "ITEM")] = None,
+    list_items: Annotated[bool, option("--list", "List the items.")] = False,
+    preset: Annotated[
+        str | None, option("--preset", "paper, for the paper's settings throughout. It takes hours.", "NAME")
+    ] = None,
+    seed: Annotated[str | None, option("--seed", "Seed of all random numbers.", "N")] = None,
+    out: Annotated[Path, option("--out", "The folder to write (results/paper).", "DIR")] = Path("results/paper"),
+    formats: Formats = None,
+    resume: Resume = False,
+    force: Force = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Regenerate every table and figure of the paper. Finished items are kept, so it resumes where it stopped."""
+    options, how = read_options({"preset": preset, "seed": seed}), manner(force, resume, True, threads)
+    extensions = read_formats(formats)
+    from fipde_cli.studies.paper import reproduce
+
+    if list_items:
+        output.print_table(reproduce.item_table())
+        return
+    with output.listener(quiet) as listener:
+        table = reproduce.reproduce([*(items or ()), *(only or ())], options, out, extensions, how, listener)
+    if json:
+        print(json_text({"folder": str(out), "rows": table.records()}))
+    else:
+        output.print_table(table)
+        print(f"Figures and tables: {out / 'report.html'}")
+
+
+def _present(study: Study, shown: Table, json: bool) -> None:
+    output.warn(study.record["warnings"])
+    if json:
+        print(json_text(study.record | {"folder": str(study.path), "rows": study.table.records()}))
+    else:
+        output.print_table(shown)
+        print(study.record["note"], f"Folder: {study.path}", sep="\n")
+    if study.record["failed"]:
+        raise typer.Exit(FAILED)
+
+
+def _gap_statistics(table: Table) -> Table:
+    import numpy as np
+
+    rows = []
+    for method in dict.fromkeys(row[0] for row in table.rows):
+        gaps = np.abs([row[-2:] for row in table.rows if row[0] == method])
+        if len(gaps := gaps[np.isfinite(gaps).all(axis=1)]):
+            rows.append((method, len(gaps), *np.median(gaps, axis=0).tolist(), float(gaps[:, 0].max())))
+    return Table(("method", "models", "median gap", "median relative gap", "largest gap"), rows)

@@ -1,0 +1,166 @@
+"""The commands for sweeps."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fipde_cli.cli import output
+from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.cli.runs import FAILED, ModelName
+from fipde_cli.errors import InputError, quoted
+from fipde_cli.files import json_text
+from fipde_cli.methods.settings import read_count
+from fipde_cli.model.text import read_text
+from fipde_cli.report.tables import Table
+from fipde_cli.studies import slurm as scheduler
+from fipde_cli.studies.single import Manner
+from fipde_cli.studies.sweep import PointState, Sweep
+from fipde_cli.studies.values import read_grid
+from fipde_cli.studies.workers import run_points
+
+SweepPath = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
+Jobs = Annotated[str | None, option("--jobs", "Processes on this machine, which share its cores.", "N")]
+Shard = Annotated[str | None, option("--shard", "Do only share I of N, counting from 0.", "I/N")]
+
+_MOST_SHOWN = 40
+
+
+def sweep(
+    chosen: Chosen,
+    model: ModelName,
+    grid: Annotated[
+        list[str], option("--grid", "A parameter or setting, with 0,0.5,1 or LO:HI:COUNT.", "NAME=VALUES...")
+    ],
+    jobs: Jobs = None,
+    shard: Shard = None,
+    slurm: Annotated[bool, option("--slurm", "Submit the missing points as a job array.", None, "Slurm")] = False,
+    wait: Annotated[bool, option("--wait", "Wait for the array, then collect.", None, "Slurm")] = False,
+    dry_run: Annotated[bool, option("--dry-run", "Only write the plan and the script.", None, "Slurm")] = False,
+    partition: Annotated[str | None, option("--partition", "The partition.", "NAME", "Slurm")] = None,
+    time: Annotated[str | None, option("--time", "The time limit of each task.", "H:MM:SS", "Slurm")] = None,
+    mem: Annotated[
+        str | None, option("--mem", "The memory of each task, such as 2G.", "SIZE", "Slurm", "--memory")
+    ] = None,
+    cpus: Annotated[
+        str | None, option("--cpus", "The cores of each task (1).", "N", "Slurm", "--cores", "--cpus-per-task")
+    ] = None,
+    sbatch: Annotated[
+        list[str] | None, option("--sbatch", "Another option, as in --sbatch=--qos=long.", "OPTION", "Slurm")
+    ] = None,
+    max_tasks: Annotated[
+        str | None, option("--max-tasks", "Pack the points into at most this many tasks.", "N", "Slurm")
+    ] = None,
+    out: Out = None,
+    resume: Resume = False,
+    force: Force = False,
+    json: Json = False,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """One run for each combination of values. Running it again does only what is missing."""
+    how, processes, share = (
+        manner(force, resume, no_plots, threads),
+        read_count(jobs, "--jobs", 4096) or 1,
+        _read_shard(shard),
+    )
+    counts = read_count(cpus, "--cpus", 4096), read_count(max_tasks, "--max-tasks", 10**7)
+    request = scheduler.Request(partition, time, mem, counts[0], tuple(sbatch or ()), counts[1])
+    request.directives()
+    if not slurm and (wait or request != scheduler.Request()):
+        raise InputError("--wait, --partition, --time, --mem, --cpus, --sbatch and --max-tasks need --slurm.")
+    if slurm and shard:
+        raise InputError("--slurm makes its own shards, so it cannot be combined with --shard.")
+    if slurm and not dry_run:
+        scheduler.require_sbatch()
+    values = read_grid(grid, "--grid", chosen.source.parameters, settings=True)
+    plan = Sweep.plan(chosen.source, chosen.options, values, out, force)
+    if shard and not dry_run:
+        _work(plan, range(plan.size)[share], processes, how, quiet, json)
+        return
+    pending = plan.pending(force)
+    if dry_run or (slurm and pending):
+        facts: dict[str, object] = {"folder": str(plan.path), "points": plan.size, "pending": len(pending)}
+        if slurm and pending:
+            flags = [
+                *(["--force"] * force),
+                *(["--jobs", str(processes)] if jobs else []),
+                *(["--threads", str(how.threads)] if threads else []),
+            ]
+            script = scheduler.write_script(plan, pending, request, flags)
+            facts |= {"script": str(script)} | ({} if dry_run else {"job": scheduler.submit(script)})
+        if dry_run or not wait:
+            facts["next"] = f"fipde collect {shlex.quote(str(plan.path))}"
+            print(json_text(facts)) if json else output.print_table(Table(("", ""), list(facts.items())), header=False)
+            return
+        output.tell(f"Waiting for Slurm job {facts['job']}")
+        scheduler.wait_for(str(facts["job"]))
+    else:
+        with output.listener(quiet) as listener:
+            run_points(plan, pending, processes, how, listener)
+    collect(plan.path, json, no_plots)
+
+
+def work(
+    folder: SweepPath,
+    shard: Shard = None,
+    points: Annotated[
+        Path | None, option("--points", "A file of point numbers to take the share from.", "FILE")
+    ] = None,
+    jobs: Jobs = None,
+    force: Force = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Run points of a sweep that is already planned. Each Slurm task runs this."""
+    plan = Sweep(folder)
+    indices: Sequence[int] = range(plan.size)
+    if points is not None:
+        words = read_text(points, 2**24).split()
+        if not all(word.isdecimal() and len(word) < 10 and int(word) < plan.size for word in words):
+            raise InputError(f"{points} must list point numbers from 0 to {plan.size - 1}.")
+        indices = [int(word) for word in words]
+    processes = read_count(jobs, "--jobs", 4096) or 1
+    _work(plan, indices[_read_shard(shard)], processes, manner(force, False, True, threads), quiet, json)
+
+
+def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, quiet: Quiet = False) -> None:
+    """Merge a sweep's results into sweep.csv with a figure, and list its failed and missing points."""
+    plan = Sweep(folder)
+    table, unfinished = plan.collect(not no_plots)
+    if not json and plan.size <= _MOST_SHOWN:
+        output.print_table(Table(table.header[:-1], [row[:-1] for row in table.rows]))
+    _conclude(plan, plan.size, unfinished, json, {"rows": table.records()})
+
+
+def _work(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool) -> None:
+    with output.listener(quiet) as listener:
+        run_points(plan, plan.pending(how.force, indices), processes, how, listener)
+    _conclude(plan, len(indices), [state for state in map(plan.state, indices) if not state.finished], json, {})
+
+
+def _conclude(plan: Sweep, count: int, unfinished: list[PointState], json: bool, more: dict[str, object]) -> None:
+    counts = {"finished": count - len(unfinished), **Counter(state.status for state in unfinished)}
+    if json:
+        listed = [{"point": plan.point(s.index), "status": s.status, "reason": s.reason} for s in unfinished]
+        print(json_text({"folder": str(plan.path), "points": count, "counts": counts, "unfinished": listed} | more))
+    else:
+        print(f"{count} points: {', '.join(f'{n} {status}' for status, n in counts.items())}. Folder: {plan.path}")
+        for state in unfinished:
+            print(plan.describe(state))
+    if unfinished:
+        output.tell(f"error: {len(unfinished)} of {count} points failed or are missing.")
+        raise typer.Exit(FAILED)
+
+
+def _read_shard(text: str | None) -> slice:
+    found = re.fullmatch(r"\s*([0-9]{1,9})\s*/\s*([0-9]{1,9})\s*", text or "0/1")
+    if not found or int(found[1]) >= int(found[2]):
+        raise InputError(f"--shard takes I/N with I from 0 to N - 1, as in 0/4, not {quoted(str(text))}.")
+    return slice(int(found[1]), None, int(found[2]))

@@ -1,0 +1,169 @@
+"""Figures of runs: convergence, controls and particles."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fipde_cli.arrays import Array
+from fipde_cli.methods.progress import Row
+from fipde_cli.report import style
+from fipde_cli.store.run import Run
+
+_PIXELS = 121
+_MOST_CONTROLS = 2
+
+
+class View:
+    """Which slices of a control to draw: the states that it depends on most, with the rest at the particles' mean."""
+
+    def __init__(self, run: Run, control: int = 0) -> None:
+        self.names, self.control, self.label = run.summary["states"], control, run.summary["controls"][control]
+        policy, self.horizon = run.control(), run.summary["horizon"]
+        self.box = policy.field.box
+        self.low, self.high, self.centre = self.box.low.copy(), self.box.high.copy(), self.box.centre.copy()
+        ranges = [
+            sum(np.ptp(policy(t * self.horizon, self.points({i: self.line(i, 9)}))[control]) for t in (0, 0.5, 0.9))
+            for i in range(len(self.names))
+        ]
+        self.main, *rest = np.argsort(np.negative(ranges), kind="stable").tolist()
+        self.second = rest[0] if rest else None
+
+    def showing(
+        self, name: str, low: float, high: float, beside: str | None = None, held_at: float | None = None
+    ) -> "View":
+        """These states over this range, instead of the automatic choice."""
+        self.main = self.names.index(name)
+        self.second = self.names.index(beside) if beside else None
+        self.low[:], self.high[:] = low, high
+        if held_at is not None:
+            self.centre[:] = held_at
+        return self
+
+    def line(self, state: int, count: int = _PIXELS) -> Array:
+        return np.linspace(self.low[state], self.high[state], count)
+
+    def points(self, values: Mapping[int, Array]) -> Array:
+        x = np.repeat(self.centre[:, None], next(iter(values.values())).size, axis=1)
+        for state, row in values.items():
+            x[state] = row.ravel()
+        return x
+
+    def held(self, *free: int | None) -> str:
+        fixed = [f"{name} = {self.centre[i]:.3g}" for i, name in enumerate(self.names) if i not in free]
+        return (
+            ", ".join(fixed)
+            if len(fixed) < 3
+            else "the rest at their means"
+            if np.array_equal(self.centre, self.box.centre)
+            else f"the rest at {self.centre[0]:g}"
+        )
+
+    def along(self, run: Run, t: float) -> Array:
+        return run.control()(t, self.points({self.main: self.line(self.main)}))[self.control]
+
+    def over_time(self, run: Run) -> Array:
+        return np.array([self.along(run, t) for t in np.linspace(0, self.horizon, _PIXELS)]).T
+
+    def over_states(self, run: Run) -> Array:
+        assert self.second is not None
+        across, up = np.meshgrid(self.line(self.second), self.line(self.main))
+        return run.control()(0.0, self.points({self.second: across, self.main: up}))[self.control].reshape(up.shape)
+
+    def heat(self, axes: Any, values: Array, across: int | None, limit: float) -> Any:
+        """`across` is a state, or None for time. A dashed line marks the edge of where the control is exactly 0."""
+        span = (0, self.horizon) if across is None else (self.low[across], self.high[across])
+        extent = (*span, self.low[self.main], self.high[self.main])
+        colours = {"cmap": style.SIGNED, "vmin": -limit, "vmax": limit}
+        image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours)
+        if 0.02 < (values == 0).mean() < 1:
+            axes.contour(values == 0, [0.5], extent=extent, colors="black", linewidths=0.7, linestyles="--")
+        axes.set(xlabel="t" if across is None else self.names[across], ylabel=self.names[self.main])
+        return image
+
+
+def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
+    figure, ((costs, excess, residuals),) = style.panels(1, 3)
+    for index, (label, history) in enumerate(histories.items()):
+        iteration, value, residual, _, _ = np.array(history, float).T
+        look = style.series(index, markers=len(history) < 60)
+        costs.plot(iteration, value, label=label, **look)
+        above = value - value.min()
+        excess.semilogy(iteration, np.where(above > 0, above, np.nan), **look)
+        residuals.semilogy(iteration, np.where(residual > 0, residual, np.nan), **look)
+    for axes, title in ((costs, "Euler cost"), (excess, "Cost above its lowest"), (residuals, "Residual")):
+        axes.set(xlabel="iteration", ylabel=title)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if axes is not costs:
+            style.logarithmic(axes.yaxis)
+    if len(histories) > 1:
+        costs.legend()
+    return figure
+
+
+def control(run: Run) -> Figure:
+    views = [View(run, index) for index in range(min(len(run.summary["controls"]), _MOST_CONTROLS))]
+    figure, grid = style.panels(len(views), 2 if views[0].second is None else 3)
+    for view, row in zip(views, grid):
+        maps = [(view.over_time(run), None, view.held(view.main) or "over time")]
+        if view.second is not None:
+            maps.append((view.over_states(run), view.second, f"t = 0, {view.held(view.main, view.second)}"))
+        limit = max(np.abs(values).max() for values, _, _ in maps) or 1.0
+        for axes, (values, across, title) in zip(row, maps):
+            image = view.heat(axes, values, across, limit)
+            axes.set_title(title.rstrip(", "))
+        figure.colorbar(image, ax=row[-2], label=view.label)
+        for index, t in enumerate(np.array([0, 0.5, 1]) * view.horizon):
+            row[-1].plot(view.line(view.main), view.along(run, t), label=f"t = {t:g}", **style.series(index, False))
+        row[-1].set(xlabel=view.names[view.main], ylabel=view.label, title=view.held(view.main))
+        row[-1].legend()
+    return figure
+
+
+def controls_side_by_side(runs: Mapping[str, Run], view: View, over_states: bool = True) -> Figure:
+    """The first run sets the colour scale, so that a wild rival cannot wash it out."""
+    rows = [(view.over_time, None, view.held(view.main))]
+    if view.second is not None and over_states:
+        rows.append((view.over_states, view.second, "t = 0"))
+    figure, grid = style.panels(len(rows), len(runs), sharey=True)
+    for (sliced, across, title), row in zip(rows, grid):
+        maps = [sliced(run) for run in runs.values()]
+        for axes, label, values in zip(row, runs, maps):
+            image = view.heat(axes, values, across, np.abs(maps[0]).max() or 1.0)
+            axes.set_title(f"{label}\n{title}".strip())
+        figure.colorbar(image, ax=row, label=view.label)
+    return figure
+
+
+def particles(run: Run) -> Figure:
+    """Paths of the state that the control depends on most, and clouds in it and another."""
+    view, data = View(run), run.particles
+    kinds = [
+        (kind, label) for kind, label in (("uncontrolled", "no control"), ("controlled", "controlled")) if kind in data
+    ]
+    partner = _partner(view.names, view.main, view.second)
+    figure, grid = style.panels(len(kinds), 2 if partner is None else 4, sharex="col", sharey=True)
+    for (kind, label), row in zip(kinds, grid):
+        states, colour = data[kind], style.COLOURS[kind == "uncontrolled"]
+        paths = states[:, view.main, :60].copy()
+        if view.box.periodic[view.main]:  # A path that wraps is broken there, not drawn across the panel.
+            paths[1:][np.abs(np.diff(paths, axis=0)) > view.box.width[view.main] / 2] = np.nan
+        row[0].plot(data["times"], paths, color=colour, linewidth=0.6, alpha=0.5)
+        row[0].set(xlabel="t", ylabel=view.names[view.main], title=f"Paths, {label}")
+        if partner is None:
+            row[1].hist(states[-1, view.main], bins=25, orientation="horizontal", color=colour)
+            row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}, {label}")
+            continue
+        for axes, j in zip(row[1:], (0, len(states) // 2, -1)):
+            axes.plot(states[j, partner], states[j, view.main], ".", color=colour, markersize=2.5, alpha=0.6)
+            axes.set(xlabel=view.names[partner], title=f"t = {data['times'][j]:.3g}, {label}")
+    figure.set_figwidth(min(figure.get_figwidth(), 11.5))
+    return figure
+
+
+def _partner(names: Sequence[str], main: int, second: int | None) -> int | None:
+    """Another component of the same vector if there is one, as velocities are best seen against velocities."""
+    vector = names[main].partition("[")[0] + "["
+    return next((i for i, name in enumerate(names) if i != main and name.startswith(vector)), second)

@@ -1,0 +1,42 @@
+"""A run into its folder, whole or not at all, and the rules for when it may replace what is there."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fipde_cli.errors import InputError
+from fipde_cli.methods.progress import FINISHED
+from fipde_cli.store.folder import Folder
+from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary
+
+if TYPE_CHECKING:
+    from fipde_cli.store.run import Run
+
+
+def finished_summary(folder: Folder, force: bool) -> dict[str, Any] | None:
+    """The summary of the folder's finished run. Raises if the folder is not ours to write in. Needs the lock."""
+    if (folder.path / STUDY).exists():
+        raise InputError(f"{folder.path} holds a study. Choose another --out.")
+    ours = (folder.path / "policy.npz").exists()
+    try:
+        summary = folder.record()
+        if summary is not None:
+            return summary if checked_summary(summary, folder.path)["status"] in FINISHED else None
+    except InputError as error:
+        if not (force and ours):
+            raise InputError(f"{error} Choose another --out{', or replace it with --force' if ours else ''}.") from None
+    if not (force and ours):
+        folder.refuse_strangers(CHECKPOINT)
+    return None
+
+
+def write_run(run: "Run", staging: Path, plots: bool) -> None:
+    run.write(staging)
+    if not plots:
+        return
+    from fipde_cli.report.reports import run_report  # Matplotlib is slow to import.
+
+    try:
+        run_report(run, staging)
+    except (ValueError, OverflowError) as error:  # Numbers that cannot be drawn must not cost the result.
+        warnings.warn(f"The figures could not be drawn: {error}", stacklevel=2)

@@ -1,0 +1,99 @@
+"""Figures of tables: robustness gaps and sweeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from fipde_cli.arrays import Array
+from fipde_cli.report import style
+from fipde_cli.report.tables import Table, show
+
+_MOST_SERIES = 7
+
+
+class Gaps:
+    """A robustness table by method: the varied parameters' values, and the absolute and relative gaps."""
+
+    def __init__(self, table: Table) -> None:
+        self.names = list(table.header[1:-4])
+        self.methods = list(dict.fromkeys(row[0] for row in table.rows))
+        by_method = [[row[1:] for row in table.rows if row[0] == method] for method in self.methods]
+        numbers = np.array(by_method, float)
+        self.values = numbers[0, :, : len(self.names)].T
+        self.absolute, self.relative = np.abs(numbers[:, :, -2]), np.abs(numbers[:, :, -1])
+        self.labels = [style.METHOD_NAMES.get(method, method) for method in self.methods]
+
+
+def absolute_gaps(gaps: Gaps) -> Figure:
+    """A heat map over the first two parameters, of the worst case over any others; for one parameter, lines."""
+    if len(gaps.names) == 1:
+        figure, ((axes,),) = style.panels(1, 1)
+        order = np.argsort(gaps.values[0])
+        for index, (label, gap) in enumerate(zip(gaps.labels, gaps.absolute)):
+            axes.plot(gaps.values[0, order], gap[order], label=label, **style.series(index))
+        axes.set(xlabel=gaps.names[0], ylabel="absolute gap")
+        axes.legend()
+        return figure
+    figure, (row,) = style.panels(1, len(gaps.methods), sharey=True)
+    (across, column), (up, line) = (np.unique(values, return_inverse=True) for values in gaps.values[:2])
+    top = float(np.max(gaps.absolute, where=np.isfinite(gaps.absolute), initial=1e-12))
+    scale = LogNorm(top * 1e-5, top, clip=True)
+    for axes, label, gap in zip(row, gaps.labels, gaps.absolute):
+        worst = np.full((len(up), len(across)), np.nan)
+        np.fmax.at(worst, (line, column), np.maximum(gap, top * 1e-5))
+        mesh = axes.pcolormesh(across, up, worst, norm=scale, cmap=style.MAGNITUDE, shading="nearest")
+        axes.set(xlabel=gaps.names[0], ylabel=gaps.names[1], title=f"{label}: at most {np.fmax.reduce(gap):.2g}")
+    style.logarithmic(figure.colorbar(mesh, ax=row, label="absolute gap").ax.yaxis)
+    return figure
+
+
+def relative_gaps(gaps: Gaps) -> Figure:
+    """Box plots for each value of the first parameter. The lower and upper halves of the second get a row each."""
+    groups: list[tuple[str, Array]] = [("", np.ones(gaps.values.shape[1], bool))]
+    if len(gaps.names) > 1 and len(levels := np.unique(gaps.values[1])) > 3:
+        middle = levels[len(levels) // 2]
+        groups = [(f", {gaps.names[1]} ≥ {middle:g}", gaps.values[1] >= middle)]
+        groups.append((f", {gaps.names[1]} ≤ {middle:g}", gaps.values[1] <= middle))
+    single = len(gaps.names) == 1
+    keys = np.zeros_like(gaps.values[0]) if single else gaps.values[0]
+    figure, grid = style.panels(len(groups), len(gaps.methods), sharey=True)
+    for (note, chosen), row in zip(groups, grid):
+        for index, (axes, label, gap) in enumerate(zip(row, gaps.labels, gaps.relative)):
+            levels, usable = np.unique(keys), chosen & np.isfinite(gap)
+            boxes = [100 * np.maximum(gap[usable & (keys == level)], 1e-8) for level in levels]
+            outliers = {"marker": "+", "markersize": 4}
+            axes.boxplot(
+                boxes, medianprops={"color": style.series(index)["color"], "linewidth": 2}, flierprops=outliers
+            )
+            every = 1 + len(levels) // 7
+            axes.set_xticks(
+                np.arange(len(levels))[::every] + 1, ["all" if single else f"{v:.3g}" for v in levels[::every]]
+            )
+            axes.set(xlabel=gaps.names[0], yscale="log", title=label + note)
+        row[0].set_ylabel("relative gap (%)")
+        style.logarithmic(row[0].yaxis)
+    return figure
+
+
+def sweep(table: Table, names: Sequence[str]) -> Figure:
+    """The value against the name with the most values, with a line for each combination of the others."""
+    figure, ((axes,),) = style.panels(1, 1)
+    figure.set_size_inches(6.5, 3.8)
+    main = max(range(len(names)), key=lambda i: (names[i] != "seed", len({row[i] for row in table.rows})))
+    status, value, error = (table.column(name, len(names)) for name in ("status", "value", "value_error"))
+    lines: dict[str, list[Any]] = {}
+    for row, state, *result in zip(table.rows, status, value, error):
+        label = ", ".join(f"{name} = {show(row[i])}" for i, name in enumerate(names) if i != main)
+        good = state in ("converged", "completed")
+        lines.setdefault(label, []).append((row[main], *(result if good else (np.nan, np.nan))))
+    for index, (label, points) in enumerate(lines.items()):
+        look = style.series(index) if len(lines) <= _MOST_SERIES else style.series(0) | {"alpha": 0.4}
+        x, y, bars = zip(*(points if isinstance(points[0][0], str) else sorted(points)))
+        axes.errorbar(x, y, bars, label=label, capsize=2, **look)
+    axes.set(xlabel=names[main], ylabel="value, with its 95% interval")
+    if 1 < len(lines) <= _MOST_SERIES:
+        figure.legend(loc="outside right upper")
+    return figure

@@ -1,0 +1,70 @@
+"""One look for all figures: colour-blind safe, and with users' text never read as mathematics."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+logging.getLogger("matplotlib").setLevel(logging.ERROR)  # On import it complains of a read-only home.
+
+import matplotlib  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+
+# Okabe and Ito's palette.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<>"
+DASHES = ("-", "--", "-.", ":")
+SIGNED, MAGNITUDE = "RdBu_r", "cividis"
+METHOD_NAMES = {"fipde": "FIPDE", "ipde": "IPDE", "emreg": "EMReg", "nnpg": "NNPG", "riccati": "Riccati"}
+
+_SETTINGS: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 4),
+    "legend.frameon": False,
+    "lines.markersize": 3.5,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "fipde",
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # missing glyphs, and limits of constant data
+        yield
+
+
+def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(3.6 * columns, 5), 2.9 * rows + 0.2), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def series(index: int, markers: bool = True) -> dict[str, Any]:
+    """Series differ in dash and marker as well as in colour."""
+    marker = MARKERS[index % len(MARKERS)] if markers else None
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)], "marker": marker}
+
+
+def logarithmic(axis: Any) -> None:
+    """Label a logarithmic axis in plain text, since mathematical text is switched off."""
+    from matplotlib import ticker
+
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 0.01 else f"{value:g}")
+    )
+    low, high = sorted(axis.get_view_interval())
+    axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}") if high < 5 * low else ticker.NullFormatter())
+
+
+def render(figure: Figure, extension: str) -> bytes:
+    buffer = io.BytesIO()
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(extension)
+    figure.savefig(buffer, format=extension, dpi=130, metadata=undated)
+    return buffer.getvalue()

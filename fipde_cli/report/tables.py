@@ -1,0 +1,125 @@
+"""Tables as text, LaTeX and HTML. Every cell is escaped."""
+
+import csv
+import html
+import math
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError
+
+_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "\n": " ",
+}  # fmt: skip
+_GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
+_GREEK = f"{_GREEK_CAPITALS} alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    @classmethod
+    def read(cls, path: Path, required: Sequence[str] = ()) -> "Table":
+        """A table that fipde wrote; numbers become floats, and empty cells NaN."""
+        try:
+            with open(path, encoding="utf-8", newline="") as stream:
+                header, *rows = csv.reader(stream)
+            if not set(required) <= set(header) or any(len(row) != len(header) for row in rows):
+                raise ValueError("its columns are not the ones that fipde wrote")
+        except (OSError, ValueError, csv.Error) as error:
+            raise InputError(f"{path} is missing or damaged: {error}.") from None
+        return cls(header, [[_typed(cell) for cell in row] for row in rows])
+
+    def column(self, name: str, first: int = 0) -> list[Any]:
+        position = list(self.header).index(name, first)
+        return [row[position] for row in self.rows]
+
+    def records(self) -> list[dict[str, Any]]:
+        return [{name: None if cell != cell else cell for name, cell in zip(self.header, row)} for row in self.rows]
+
+    def texts(self) -> list[list[str]]:
+        return [
+            [
+                show(cell, 2 if "error" in name or "gap" in name or name == "seconds" else 6)
+                for name, cell in zip(self.header, row)
+            ]
+            for row in self.rows
+        ]
+
+    def numeric(self) -> list[bool]:
+        return [not any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.header))]
+
+    def latex(self) -> str:
+        """A tabular for the booktabs package."""
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.texts()))
+        columns = "".join("r" if numeric else "l" for numeric in self.numeric())
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
+        return "\n".join([*lines, "\\end{tabular}\n"])
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            opening = [f'<{tag} class="number">' if numeric else f"<{tag}>" for numeric in self.numeric()]
+            return (
+                "<tr>" + "".join(f"{start}{html.escape(cell)}</{tag}>" for start, cell in zip(opening, cells)) + "</tr>"
+            )
+
+        return "\n".join(["<table>", line("th", self.header), *(line("td", row) for row in self.texts()), "</table>"])
+
+
+def show(value: Any, digits: int = 6) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
+    return str(value)
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """The value to the two leading digits of its error."""
+    if value is None or not error:
+        return show(value)
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(digits, 12)}g} ± {error:.2g}"
+
+
+def summary_table(summary: Mapping[str, Any]) -> Table:
+    s, percent = summary, lambda value: None if value is None else f"{100 * value:.2g}%"
+    rows = {
+        "model": s["model"],
+        "method": s["method"],
+        "status": s["status"],
+        "iterations": s["iterations"],
+        "value": with_error(s["value"], s["value_error"]),
+        "value_discrete": s["value_discrete"],
+        "reference": s["reference"],
+        "control_error": percent(s["control_error"]),
+        "pde_residual": percent(s["pde_residual"]),
+        "seconds": show(s["seconds"].get("total"), 3),
+    }
+    return Table(("quantity", "result"), [(name, show(value)) for name, value in rows.items() if show(value)])
+
+
+def _typed(cell: str) -> Any:
+    try:
+        return float(cell or "nan")
+    except ValueError:
+        return cell
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(letter) or _greek(letter) for letter in text)
+
+
+def _greek(letter: str) -> str:
+    words = unicodedata.name(letter, "").lower().replace("lamda", "lambda").split()
+    if words[:2] == ["greek", "small"] and words[-1] in _GREEK.split():
+        return f"$\\{words[-1]}$"
+    if words[:2] == ["greek", "capital"] and words[-1] in _GREEK_CAPITALS.split():
+        return f"$\\{words[-1].capitalize()}$"
+    return letter

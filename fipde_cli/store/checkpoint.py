@@ -1,0 +1,60 @@
+"""Checkpoints: a method's last snapshot, saved often enough to lose little and rarely enough to cost little."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fipde_cli.errors import InputError
+from fipde_cli.methods.progress import Observer, Row, Snapshot
+from fipde_cli.store.npz import read_arrays, write_arrays
+from fipde_cli.version import __version__
+
+_LEAST_INTERVAL = 0.5
+_LARGEST_SHARE = 0.02
+
+
+class Checkpoints(Observer):
+    """Passes progress on to `observer`, and saves it on the way."""
+
+    def __init__(self, path: Path, configuration: str, observer: Observer) -> None:
+        self.path, self.configuration, self.observer = path, configuration, observer
+        self.history: list[Row] = []
+        self._snapshot: Callable[[], Snapshot] | None = None
+        self._due = time.monotonic() + _LEAST_INTERVAL
+
+    def stage(self, description: str) -> None:
+        self.observer.stage(description)
+
+    def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
+        self.history, self._snapshot = history, snapshot
+        if (started := time.monotonic()) > self._due:
+            self.save(self.path)
+            self._due = time.monotonic() + max(_LEAST_INTERVAL, (time.monotonic() - started) / _LARGEST_SHARE)
+        self.observer.iteration(history, snapshot)
+
+    def save(self, path: Path) -> bool:
+        """Whether there was anything to save."""
+        if self._snapshot is not None:
+            write_arrays(path, self._snapshot() | {"owner": np.array([self.configuration, __version__])})
+        return self._snapshot is not None
+
+    def load(self, force: bool) -> Snapshot | None:
+        """This job's snapshot. Another job's is an error, unless it may be discarded."""
+        if not self.path.exists():
+            return None
+        try:
+            snapshot = read_arrays(self.path)
+            configuration, version = snapshot.pop("owner").tolist()
+        except (InputError, KeyError, ValueError):
+            if force:
+                return None
+            raise InputError(f"{self.path} is damaged or is not fipde's. Start again with --force.") from None
+        if configuration != self.configuration and not force:
+            raise InputError(
+                f"{self.path.parent} holds an unfinished run with another configuration. Finish it with --resume and "
+                "its own options, choose another --out, or discard it with --force."
+            )
+        # Another version's state need not lead to this one's numbers, so the run starts again.
+        return snapshot if (configuration, version) == (self.configuration, __version__) else None

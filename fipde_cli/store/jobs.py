@@ -1,0 +1,28 @@
+"""From a model and options to a job, with the stored run that it starts from, if any."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError
+from fipde_cli.methods.job import Base, Job
+from fipde_cli.methods.settings import resolve
+from fipde_cli.model.source import Source
+
+
+def make_job(source: Source, options: Mapping[str, Any]) -> Job:
+    settings = resolve(source, options)
+    if settings.base is None or settings.base in ("riccati", "none"):
+        return Job(source, settings)
+    from fipde_cli.store.run import Run  # imports Numba
+
+    if not Path(settings.base).is_dir():
+        raise InputError(f"--base takes riccati, none or a run folder, and there is no folder {settings.base}.")
+    run = Run.read(Path(settings.base))
+    difference = run.misfit(source)
+    if not math.isclose(run.summary["horizon"], source.definition.horizon):
+        difference = difference or f"its horizon is {run.summary['horizon']:g}, not {source.definition.horizon:g}"
+    if difference:
+        raise InputError(f"The base run {settings.base} does not fit this model: {difference}.")
+    return Job(source, settings, Base(run.control(), run.adjoint, run.summary["policy_digest"]))

@@ -1,0 +1,173 @@
+"""A run in memory, and its files."""
+
+import csv
+import math
+import platform
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import scipy
+
+from fipde_cli.adjoint import archive
+from fipde_cli.adjoint.field import Field, Policy
+from fipde_cli.arrays import Array, packed
+from fipde_cli.errors import InputError
+from fipde_cli.files import csv_text, write_csv, write_json, write_text
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.progress import Result, Row
+from fipde_cli.model.source import Source
+from fipde_cli.store.folder import FORMAT
+from fipde_cli.store.layout import SUMMARY, read_summary
+from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
+from fipde_cli.version import __version__
+
+_GRID_NODES = {1: 201, 2: 41, 3: 15}
+_MOST_CELLS = 400_000
+
+
+@dataclass
+class Run:
+    summary: dict[str, Any]
+    source: Source
+    history: list[Row]
+    policy: Policy | None = None
+    adjoint: Field | None = None
+    particles: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, job: Job, result: Result) -> "Run":
+        outcome, valuation, iterations = result.outcome, result.valuation, max(len(result.outcome.history) - 1, 0)
+        solve = outcome.history[-1].seconds if outcome.history else 0.0
+        settings = job.sized().recorded() | outcome.used | {"preset": job.settings.preset}
+        summary = {
+            "format": FORMAT,
+            "model": job.model.name,
+            "description": job.model.description,
+            "method": job.settings.method,
+            "parameters": job.source.parameters,
+            "settings": settings,
+            "requested": job.settings.recorded(),
+            "status": outcome.status,
+            "iterations": iterations,
+            "value": valuation and valuation.value,
+            "value_error": valuation and valuation.error,
+            "value_discrete": valuation and valuation.discrete,
+            "reference": result.reference,
+            "control_error": outcome.control_error,
+            "pde_residual": outcome.pde_residual,
+            "failure": outcome.failure,
+            "warnings": [*filter(None, [outcome.failure]), *outcome.warnings],
+            "horizon": job.model.horizon,
+            "states": list(job.model.state_names),
+            "controls": list(job.model.controls),
+            "box": outcome.policy
+            and np.array([outcome.policy.field.box.low, outcome.policy.field.box.high]).T.tolist(),
+            "seconds": {"total": result.seconds, "solve": solve, "per_iteration": solve / max(iterations, 1)},
+            "configuration": job.configuration,
+            "policy_digest": outcome.policy and array_digest(archive.pack_policy(outcome.policy)),
+            "versions": {"fipde": __version__, "python": platform.python_version()}
+            | {package.__name__: package.__version__ for package in (np, scipy, numba)},
+        }
+        return cls(summary, job.source, outcome.history, outcome.policy, outcome.adjoint, result.particles)
+
+    @classmethod
+    def read(cls, path: Path) -> "Run":
+        summary = read_summary(path)
+        if not (path / "model.yaml").is_file():
+            raise InputError(f"{path / 'model.yaml'} is missing, so the run folder is damaged.")
+        run = cls(summary, Source.open(path / "model.yaml"), read_history(path / "convergence.csv"))
+        if difference := run.misfit(run.source):
+            raise InputError(f"{path / 'model.yaml'} is not the model of this run: {difference}.")
+        if summary.get("policy_digest"):
+            arrays = read_arrays(path / "policy.npz")
+            if array_digest(arrays) != summary["policy_digest"]:
+                raise InputError(f"{path / 'policy.npz'} is damaged, or belongs to another run.")
+            run.policy = archive.unpack_policy(arrays)
+            run.particles = read_arrays(path / "particles.npz") if (path / "particles.npz").exists() else {}
+            try:
+                run.adjoint = (
+                    archive.unpack_field(read_arrays(path / "adjoint.npz")) if (path / "adjoint.npz").exists() else None
+                )
+            except KeyError as error:
+                raise InputError(f"{path / 'adjoint.npz'} is damaged: it has no {error}.") from None
+        return run
+
+    def write(self, path: Path) -> None:
+        for name, text in self.source.export(self.summary["requested"]).items():
+            write_text(path / name, text)
+        write_csv(path / "convergence.csv", Row._fields, self.history)
+        if self.policy is not None:
+            write_arrays(path / "policy.npz", archive.pack_policy(self.policy))
+            write_arrays(path / "particles.npz", self.particles)
+            write_text(path / "control.csv", self._control_table(self.policy))
+        if self.adjoint is not None:
+            write_arrays(path / "adjoint.npz", archive.pack_field(self.adjoint))
+        write_json(path / SUMMARY, self.summary)
+
+    def control(self) -> Policy:
+        if self.policy is None:
+            raise InputError(f"This run has no control: its status is {self.summary['status']}.")
+        return self.policy
+
+    def apply(self, times: Array, x: Array) -> tuple[Array, str | None]:
+        """The controls at each time and column of x, and a warning if any point is outside the control's reach."""
+        policy, horizon = self.control(), self.summary["horizon"]
+        if not (np.isfinite(times).all() and np.isfinite(x).all()):
+            raise InputError("The times and states must be finite numbers.")
+        controls, order = np.empty((len(self.summary["controls"]), len(times))), np.argsort(times, kind="stable")
+        distinct, first = np.unique(times[order], return_index=True)
+        for t, rows in zip(np.clip(distinct, 0, horizon), np.split(order, first[1:])):
+            controls[:, rows] = policy(t, packed(x[:, rows]))
+        outside = policy.outside(x) | (np.abs(times / horizon - 0.5) > 0.5 + 1e-9)
+        if not outside.any():
+            return controls, None
+        sides = [("t", (0, horizon)), *zip(self.summary["states"], self.summary["box"])]
+        box = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides[:7]) + ", ..." * (
+            len(sides) > 7
+        )
+        return controls, (
+            f"{outside.sum()} of {len(times)} points lie outside the control's box ({box}). "
+            "Each takes the control at the nearest point of the box."
+        )
+
+    def misfit(self, source: Source) -> str | None:
+        """Why this run's control cannot be applied to that model, if it cannot."""
+        model = source.definition
+        for kind, names in (("states", model.state_names), ("controls", model.controls)):
+            if list(names) != self.summary[kind]:
+                return f"the run has the {kind} {_listed(self.summary[kind])}, and the model has {_listed(names)}"
+        return None
+
+    def _control_table(self, policy: Policy) -> str:
+        """A full grid up to three states; beyond that, a line along each state through the particles' mean."""
+        box, states = policy.field.box, len(self.summary["states"])
+        columns = ["t", *self.summary["states"], *self.summary["controls"]]
+        times = np.linspace(0, self.summary["horizon"], 21 if states == 1 else 11)
+        if states in _GRID_NODES:
+            x = box.at(np.indices([_GRID_NODES[states]] * states).reshape(states, -1) / (_GRID_NODES[states] - 1))
+        else:
+            lines = min(states, max(1, _MOST_CELLS // (len(times) * 41 * len(columns))))
+            x = np.repeat(box.centre[:, None], 41 * lines, axis=1)
+            for i in range(lines):
+                x[i, 41 * i : 41 * (i + 1)] = np.linspace(box.low[i], box.high[i], 41)
+        places = [",".join(f"{value:.12g}" for value in point) for point in x.T.tolist()]
+        row = "%s,%s" + ",%.9g" * len(self.summary["controls"]) + "\n"
+        rows = (row % (f"{t:.12g}", *rest) for t in times for rest in zip(places, *policy(t, x).tolist()))
+        return csv_text(columns, []) + "".join(rows)
+
+
+def read_history(path: Path) -> list[Row]:
+    try:
+        header, *rows = csv.reader(path.read_text("utf-8").splitlines())
+        if tuple(header) != Row._fields:
+            raise ValueError("its header is not fipde's")
+        return [Row(int(first), *(float(cell) if cell else math.nan for cell in rest)) for first, *rest in rows]
+    except (OSError, ValueError, TypeError, csv.Error) as error:
+        raise InputError(f"{path} is missing or damaged: {error}.") from None
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]]) + f" ({len(names)} in all)"

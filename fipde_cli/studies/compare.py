@@ -1,0 +1,76 @@
+"""FIPDE beside other methods, valued on common noise."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.adjoint.box import Box
+from fipde_cli.adjoint.field import Policy, distance
+from fipde_cli.kernels import threads
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.progress import FINISHED
+from fipde_cli.methods.solve import riccati_base
+from fipde_cli.methods.valuation import value_control
+from fipde_cli.model.problem import Problem
+from fipde_cli.model.source import Source
+from fipde_cli.particles import sobol
+from fipde_cli.report.tables import Table
+from fipde_cli.store.run import Run
+from fipde_cli.studies.single import Listener, Manner
+from fipde_cli.studies.study import Study, method_jobs, run_study
+
+COLUMNS = ("method", "value", "value_error", "gap", "control_error", "seconds")
+
+
+def compare(
+    source: Source,
+    options: Mapping[str, Any],
+    methods: Sequence[str],
+    out: Path | None,
+    manner: Manner,
+    listener: Listener,
+) -> Study:
+    jobs = method_jobs(source, options, list(dict.fromkeys(["fipde", *methods])))
+    return run_study("comparison", jobs, None, partial(_measure, jobs, manner, listener), out, manner, listener)
+
+
+def box_error(policy: Policy, truth: Policy, box: Box, horizon: float) -> float:
+    """The relative L2 error over the horizon and the whole box."""
+    x = box.at(sobol.uniforms(np.random.default_rng(0), len(box.low), 2048))
+    times = (np.arange(20) + 0.5) / 20 * horizon
+    return distance(*(np.hstack([control(t, x) for t in times]) for control in (policy, truth)))
+
+
+def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: Path) -> tuple[Table, dict[str, Any]]:
+    runs = {method: Run.read(path / method) for method in jobs}
+    solved = {method: run for method, run in runs.items() if run.summary["status"] in FINISHED}
+    rows = {method: [method, *[math.nan] * 4, run.summary["seconds"]["total"]] for method, run in runs.items()}
+    if not solved:
+        return Table(COLUMNS, list(rows.values())), {"against": None, "note": "No method found a control."}
+    listener.stage("Valuing the controls on common noise")
+    job, first = jobs["fipde"], next(iter(solved.values()))
+    with threads.using(manner.threads):
+        problem = Problem(job.model)
+        steps = max(run.summary["settings"]["time_steps"] for run in solved.values())
+        common = {"batches": 16, "particles": 1024 if problem.pair_axes > 1 else 2048}
+        values = {
+            name: value_control(problem, run.control(), steps, job.settings.seed, **common)
+            for name, run in solved.items()
+        }
+        optimum = first.summary["reference"]
+        if optimum is None:
+            against = min(values, key=lambda name: values[name].value)
+            optimum, truth = values[against].value, solved[against].control()
+            note = f"With no exact solution, gaps and control errors are against the best control found, {against}'s."
+        else:
+            against, truth = "exact", riccati_base(job, problem).policy
+            note = f"Gaps and control errors are against the exact solution, whose cost is {optimum:.6g}."
+        for method, found in values.items():
+            error = box_error(solved[method].control(), truth, first.control().field.box, job.model.horizon)
+            rows[method][1:5] = found.value, found.error, found.value - optimum, error
+    note += " Control errors are relative L2 errors over the whole box."
+    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": optimum, "note": note}

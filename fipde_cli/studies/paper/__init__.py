@@ -1,0 +1,1 @@
+"""The tables and figures of Reisinger, Stockinger and Zhang, section 5 and appendix."""

@@ -1,0 +1,124 @@
+"""Solve once, then measure what that control loses on perturbed models."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.kernels import threads
+from fipde_cli.methods.job import Base, Job
+from fipde_cli.methods.progress import FINISHED, Observer
+from fipde_cli.methods.settings import GRID_STATES, Settings
+from fipde_cli.methods.solve import exact_value, find_control
+from fipde_cli.methods.valuation import value_control
+from fipde_cli.model.problem import Problem
+from fipde_cli.model.source import Source
+from fipde_cli.report.tables import Table
+from fipde_cli.store.jobs import make_job
+from fipde_cli.store.run import Run
+from fipde_cli.studies import values
+from fipde_cli.studies.single import Listener, Manner
+from fipde_cli.studies.study import Study, method_jobs, run_study
+
+_BATCHES, _PARTICLES = 2, 4096
+
+
+def inventory_grid(source: Source, low: float, high: float) -> values.Grid:
+    """The paper's perturbations of the initial inventories."""
+    if not {"q0_min", "q0_max"} <= source.parameters.keys():
+        raise InputError("--q0-range needs a model with the parameters q0_min and q0_max. Use --vary NAME=VALUES.")
+    if low >= high:
+        raise InputError(f"--q0-range is reversed or empty: {low:g} is not below {high:g}.")
+    return {"q0_min": values.spaced(low, (low + high) / 2, 11), "q0_max": values.spaced((low + high) / 2, high, 11)}
+
+
+def robustness(
+    source: Source,
+    options: Mapping[str, Any],
+    methods: Sequence[str],
+    grid: values.Grid,
+    out: Path | None,
+    manner: Manner,
+    listener: Listener,
+) -> Study:
+    model = source.definition
+    default = ["fipde", "emreg"] if len(model.states) <= GRID_STATES else ["fipde"]
+    jobs = method_jobs(source, options, list(dict.fromkeys(methods or default)))
+    for point in values.combinations(grid):
+        try:
+            perturbed = source.with_parameters(point).definition
+        except InputError as error:
+            raise InputError(f"At {values.label(point)}: {error}") from None
+        if (perturbed.state_names, perturbed.controls) != (model.state_names, model.controls):
+            raise InputError(f"At {values.label(point)} the model has other sizes, so one control cannot serve it.")
+    return run_study("robustness", jobs, grid, partial(_measure, jobs, grid, manner, listener), out, manner, listener)
+
+
+def _measure(
+    jobs: Mapping[str, Job], grid: values.Grid, manner: Manner, listener: Listener, path: Path
+) -> tuple[Table, dict[str, Any]]:
+    runs = {method: run for method in jobs if (run := Run.read(path / method)).summary["status"] in FINISHED}
+    first, points = next(iter(jobs.values())), values.combinations(grid) if runs else []
+    steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
+    rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
+    failures, left_box, exact = [], 0, 0
+    with threads.using(manner.threads):
+        for done, point in enumerate(points):
+            listener.count("Perturbed models", done, len(points))
+            source = first.source.with_parameters(point)
+            problem = Problem(source.definition)
+            particles = _PARTICLES // 4 if problem.pair_axes > 1 else _PARTICLES
+            value = partial(
+                value_control, problem, steps=steps, seed=first.settings.seed, batches=_BATCHES, particles=particles
+            )
+            optimal, unbounded = exact_value(problem)
+            exact += optimal is not None
+            try:
+                if unbounded:
+                    raise NumericalError("the model is unbounded below")
+                if optimal is None:
+                    optimal = value(_solve_from(runs.get("fipde"), source, problem, first.settings)).value
+            except NumericalError as error:
+                failures.append(f"No optimum at {values.label(point)}: {str(error).rstrip('.')}.")
+                optimal = math.nan
+            outside = 0.0
+            for method, run in runs.items():
+                try:
+                    found = value(run.control())
+                    cost, outside = found.value, max(outside, found.outside)
+                except NumericalError as error:
+                    failures.append(f"{method} has no finite cost at {values.label(point)}: {error}.")
+                    cost = math.nan
+                gap = cost - optimal
+                rows[method].append(
+                    [method, *point.values(), cost, optimal, gap, gap / abs(optimal) if optimal else math.nan]
+                )
+            left_box += outside > 0.01
+        listener.count("Perturbed models", len(points), len(points))
+    warnings = failures[:10]
+    if left_box:
+        warnings.append(
+            f"In {left_box} models, over 1% of the particles leave the control's box and take its nearest value."
+        )
+    note = (
+        f"Each control was computed once and applied to {len(points)} perturbed models. "
+        f"{exact} optima are exact, and {len(points) - exact} come from warm-started solves."
+    )
+    table = Table(
+        ["method", *grid, "value", "optimal", "gap", "relative_gap"], [row for part in rows.values() for row in part]
+    )
+    return table, {"grid": grid, "note": note, "warnings": warnings, "failed": bool(failures)}
+
+
+def _solve_from(run: Run | None, source: Source, problem: Problem, given: Settings) -> Any:
+    """The perturbed model's own optimal control, on the default settings whatever the studied control used."""
+    job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
+    if run is not None:
+        job = replace(job, settings=replace(job.settings, base=None), base=Base(run.control(), run.adjoint))
+    outcome = find_control(job, problem, Observer(), assess=False)
+    if outcome.status not in FINISHED:
+        raise NumericalError(outcome.failure)
+    return outcome.policy

@@ -1,0 +1,107 @@
+"""One job in one folder: shown if it is already there, resumed if it was cut short, and otherwise solved."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError
+from fipde_cli.interrupts import Interrupted
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result
+from fipde_cli.report.publish import finished_summary, write_run
+from fipde_cli.store.checkpoint import Checkpoints
+from fipde_cli.store.folder import Folder
+from fipde_cli.store.layout import CHECKPOINT, describe_difference, run_folder
+
+
+@dataclass(frozen=True)
+class Manner:
+    """How to run. None of this changes the numbers."""
+
+    force: bool = False
+    resume: bool = False
+    plots: bool = True
+    threads: int | None = None
+
+
+class Listener(Observer):
+    """An observer that also hears of studies."""
+
+    def note(self, text: str) -> None:
+        pass
+
+    def problem(self, text: str) -> None:
+        """Something that must be seen at once, even in a quiet run."""
+
+    def begin(self, job: Job) -> None:
+        pass
+
+    def count(self, description: str, done: int, total: int) -> None:
+        pass
+
+
+def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> dict[str, Any]:
+    """The run's summary."""
+    folder = run_folder(path)
+    with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {path}")):
+        finished = finished_summary(folder, manner.force)
+        checkpoints = Checkpoints(path / CHECKPOINT, job.configuration, listener)
+        # An unfinished replacement goes on with --resume alone, since --force was given when it began.
+        snapshot = None
+        if manner.resume or not (manner.force or finished):
+            snapshot = checkpoints.load(manner.force or finished is not None)
+        if finished is None or manner.force or snapshot is not None:
+            if snapshot is not None:
+                listener.note(f"Resuming from iteration {len(snapshot['history']) - 1}")
+            listener.begin(job)
+            return _solve(job, folder, manner, checkpoints, snapshot, replacing=finished is not None)
+        if finished["configuration"] != job.configuration:
+            raise InputError(
+                f"{path} holds a different finished run ({describe_difference(finished, job)}). "
+                "Choose another --out, or replace it with --force."
+            )
+        from fipde_cli.store.run import Run
+
+        try:
+            run = Run.read(path)
+        except InputError as error:
+            raise InputError(f"{error} Solve again with --force.") from None
+        listener.note(f"This run is already in {path}; --force solves it again")
+        if manner.plots and not (path / "report.html").exists():
+            from fipde_cli.report.reports import run_report
+
+            run_report(run, path)
+        return finished
+
+
+def _solve(
+    job: Job, folder: Folder, manner: Manner, checkpoints: Checkpoints, snapshot: Any, replacing: bool
+) -> dict[str, Any]:
+    from fipde_cli.methods.solve import solve_job  # Numba is imported only once the input is known to be good.
+    from fipde_cli.store.run import Run
+
+    try:
+        run = Run.of(job, solve_job(job, checkpoints, snapshot, manner.threads))
+    except Interrupted:
+        # The checkpoint comes first, in case the grace period runs out.
+        saved = checkpoints.save(checkpoints.path)
+        if not replacing and (saved or not checkpoints.path.exists()):
+            with folder.replacement() as staging:
+                Run.of(job, Result(Outcome("interrupted", checkpoints.history))).write(staging)
+                checkpoints.save(staging / CHECKPOINT)
+        raise
+    checkpoints.stage("Writing the results")
+    if replacing and run.summary["status"] not in FINISHED:
+        failed = run_folder(folder.path / "failed")
+        run.summary["warnings"].append(
+            f"The earlier result in {folder.path} is kept. This attempt is in {failed.path}."
+        )
+        with failed.locked():
+            finished_summary(failed, force=True)
+            with failed.replacement() as staging:
+                write_run(run, staging, manner.plots)
+        checkpoints.path.unlink(missing_ok=True)
+    else:
+        with folder.replacement() as staging:
+            write_run(run, staging, manner.plots)
+    return run.summary

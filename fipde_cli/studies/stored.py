@@ -1,0 +1,62 @@
+"""Using a stored control: its cost on a changed model, and its values at a file's points."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.errors import InputError
+from fipde_cli.kernels import threads
+from fipde_cli.methods.progress import FINISHED
+from fipde_cli.methods.settings import read_options
+from fipde_cli.methods.solve import exact_value
+from fipde_cli.methods.valuation import value_control
+from fipde_cli.model.problem import Problem
+from fipde_cli.model.source import Source
+from fipde_cli.model.table import read_table
+from fipde_cli.report.tables import Table
+from fipde_cli.store.run import Run
+
+
+def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count: int | None) -> dict[str, Any]:
+    """`options` may give the seed and time steps of the valuation."""
+    policy, model, warnings = run.control(), source.definition, _doubts(run)
+    if difference := run.misfit(source):
+        raise InputError(f"The stored control cannot be applied: {difference}.")
+    given = read_options(options)
+    settings = run.summary["settings"] | given
+    with threads.using(thread_count):
+        problem = Problem(model)
+        found = value_control(problem, policy, settings["time_steps"], settings["seed"])
+        reference = exact_value(problem)[0]
+    if found.outside > 1e-3:
+        warnings.append(
+            f"{found.outside:.1%} of the particles are outside the control's box. They take the control at the nearest "
+            "point of the box, and the value is the cost of doing so."
+        )
+    if model.horizon > run.summary["horizon"]:
+        warnings.append(f"The control ends at t = {run.summary['horizon']:g}, and keeps its last values after that.")
+    if problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints:
+        warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
+    about = {"model": model.name, "method": run.summary["method"], "parameters": source.parameters}
+    costs = {"value": found.value, "value_error": found.error, "value_discrete": found.discrete, "reference": reference}
+    return about | costs | {"warnings": warnings}
+
+
+def control_at(run: Run, points: Path) -> tuple[Table, list[str]]:
+    run.control()
+    names = ["t", *run.summary["states"]]
+    table = read_table(points, names)
+    if missing := [name for name in names if name not in table.columns]:
+        others = f" Its other columns are {', '.join(table.ignored[:12])}." if table.ignored else ""
+        raise InputError(f"{points} has no column {', '.join(map(repr, missing[:12]))}.{others}")
+    columns = np.array([table.columns[name] for name in names])
+    controls, warning = run.apply(columns[0], columns[1:])
+    rows = np.vstack([columns, controls]).T.tolist()
+    return Table([*names, *run.summary["controls"]], rows), [*_doubts(run), *filter(None, [warning])]
+
+
+def _doubts(run: Run) -> list[str]:
+    status = run.summary["status"]
+    return [] if status in FINISHED else [f"This run ended as {status}, so its control may be far from optimal."]

@@ -1,0 +1,93 @@
+"""What a comparison and a robustness study share: a run for each method, then one table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.files import digest, write_csv, write_json
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.settings import read_options
+from fipde_cli.model.source import Source
+from fipde_cli.report.tables import Table
+from fipde_cli.store.folder import FORMAT
+from fipde_cli.store.jobs import make_job
+from fipde_cli.store.layout import STUDY, claim_study, default_path, study_folder
+from fipde_cli.studies.single import Listener, Manner, run_in_folder
+
+# Options that only some methods take are kept from the others, so that one command can serve them all.
+_ONLY_FOR = {"base": ("fipde", "ipde", "emreg"), "accuracy": ("fipde", "ipde"), "adjoint": ("fipde", "ipde")}
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    record: dict[str, Any]
+    table: Table
+
+
+def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[str]) -> dict[str, Job]:
+    """A job for each method. Raises if any method cannot serve the model."""
+    jobs = {}
+    for method in methods:
+        read_options({"method": method})
+        mine = {name: value for name, value in options.items() if method in _ONLY_FOR.get(name, [method])}
+        jobs[method] = make_job(source, mine | {"method": method})
+    if "riccati" in jobs:
+        from fipde_cli.kernels import threads
+        from fipde_cli.methods.solve import riccati_base
+        from fipde_cli.model.problem import Problem
+
+        try:
+            with threads.using(1):
+                riccati_base(jobs["riccati"], Problem(source.definition))
+        except NumericalError as error:
+            raise InputError(f"The method riccati cannot serve this model: {error}.") from None
+    return jobs
+
+
+def study_record(kind: str, job: Job, configuration: str) -> dict[str, Any]:
+    about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.parameters}
+    return {"format": FORMAT, "kind": kind, **about, "configuration": configuration}
+
+
+def run_study(
+    kind: str,
+    jobs: Mapping[str, Job],
+    design: Any,
+    measure: Callable[[Path], tuple[Table, dict[str, Any]]],
+    out: Path | None,
+    manner: Manner,
+    listener: Listener,
+) -> Study:
+    """`design` is what defines the study beyond its jobs. `measure` gives its table and more for its record."""
+    first = next(iter(jobs.values()))
+    configuration = digest(repr([kind, design, [job.configuration for job in jobs.values()]]))
+    folder = study_folder(out or default_path(first, "_".join([kind, *jobs]), configuration))
+    with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
+        record = claim_study(folder, configuration, manner.force)
+        if record is not None and not record["failed"]:
+            listener.note(f"This study is already in {folder.path}; --force repeats it")
+            if manner.plots and not (folder.path / "report.html").exists():
+                _report(record, folder.path, folder.path)
+        else:
+            summaries = {name: run_in_folder(job, folder.path / name, manner, listener) for name, job in jobs.items()}
+            table, found = measure(folder.path)
+            warnings = [f"{name}: {text}" for name, summary in summaries.items() for text in summary["warnings"]]
+            record = study_record(kind, first, configuration) | {"methods": list(jobs)} | found
+            record["failed"] = found.get("failed") or any(summary.get("failure") for summary in summaries.values())
+            record["warnings"] = warnings + found.get("warnings", [])
+            listener.stage("Writing the results")
+            with folder.replacement() as staging:
+                write_csv(staging / f"{kind}.csv", table.header, table.rows)
+                if manner.plots and table.rows:
+                    _report(record, folder.path, staging)
+                write_json(staging / STUDY, record)
+        return Study(folder.path, record, Table.read(folder.path / f"{kind}.csv"))
+
+
+def _report(record: Mapping[str, Any], runs: Path, path: Path) -> None:
+    from fipde_cli.report.reports import study_report  # Matplotlib is slow to import.
+
+    study_report(record, runs, path)

@@ -1,0 +1,207 @@
+"""A sweep: its plan on disk, the work of one point, and the merged table.
+
+The plan is all that a worker needs, so local processes, shards and Slurm tasks run the same code.
+"""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError
+from fipde_cli.files import digest, file_name, write_csv, write_json, write_text
+from fipde_cli.methods.job import Job
+from fipde_cli.methods.progress import FINISHED
+from fipde_cli.methods.settings import read_options
+from fipde_cli.model.source import Source
+from fipde_cli.report.tables import Table
+from fipde_cli.store.jobs import make_job
+from fipde_cli.store.layout import CHECKPOINT, STUDY, claim_study, default_path, read_summary, study_folder
+from fipde_cli.studies import values
+from fipde_cli.studies.single import Listener, Manner, run_in_folder
+from fipde_cli.studies.study import study_record
+
+_ERROR = "error.txt"
+
+
+@dataclass(frozen=True)
+class PointState:
+    index: int
+    status: str  # a run's status, or `failed` if it ended without one, or `missing`
+    reason: str = ""
+    value: float | None = None
+    value_error: float | None = None
+    seconds: float | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.status in FINISHED
+
+    @property
+    def settled(self) -> bool:
+        """Whether running it again would only repeat the result."""
+        return self.finished or self.status in ("diverged", "not_converged")
+
+
+class Sweep:
+    def __init__(self, path: Path) -> None:
+        record = study_folder(path).settled_record()
+        if record is None or record.get("kind") != "sweep":
+            raise InputError(f"{path} is not a sweep folder: it has no {STUDY} of a sweep.")
+        try:
+            self.path, self.record = path, record
+            self.grid, self.options, self.configurations = record["grid"], record["options"], record["points"]
+            self.size = math.prod(map(len, self.grid.values()))
+            if self.size != len(self.configurations):
+                raise KeyError("points")
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{path / STUDY} is damaged: {error} is missing or wrong.") from None
+
+    @classmethod
+    def plan(
+        cls, source: Source, options: Mapping[str, Any], grid: values.Grid, out: Path | None, force: bool
+    ) -> "Sweep":
+        """Check every point, then write the plan, unless the folder already has this one."""
+        given = read_options(options)
+        for name in grid.keys() & {*source.overrides, *(given.keys() - source.parameters.keys())}:
+            raise InputError(f"'{name}' is both swept by --grid and given a single value. Remove one.")
+        stated = source.sections["solver"].plain() if "solver" in source.sections else {}
+        given, stated = _anchored(given, ""), _anchored(stated or {}, os.path.dirname(source.root.file))
+        if "base" in grid and "base" not in source.parameters:
+            grid = grid | {"base": [_anchored({"base": base}, "")["base"] for base in grid["base"]]}
+        configurations = []
+        for point in values.combinations(grid):
+            try:
+                job = _job(source, given, point)
+            except InputError as error:
+                raise InputError(f"At {values.label(point)}: {error}") from None
+            configurations.append(job.configuration)
+        configuration, job = digest(repr([list(grid), configurations])), replace(job, source=source)
+        folder = study_folder(out or default_path(job, "_".join(["sweep", *grid]), configuration))
+        with folder.locked():
+            stored = claim_study(folder, configuration, force) or folder.record()
+            if stored is None or stored["configuration"] != configuration:
+                record = study_record("sweep", job, configuration) | {"grid": grid, "options": given}
+                with folder.replacement() as staging:
+                    for name, text in source.export(stated).items():
+                        write_text(staging / name, text)
+                    write_json(staging / STUDY, record | {"points": configurations})
+        return cls(folder.path)
+
+    def point(self, index: int) -> dict[str, Any]:
+        chosen = {}
+        for name, options in reversed(self.grid.items()):
+            index, position = divmod(index, len(options))
+            chosen[name] = options[position]
+        return dict(reversed(chosen.items()))
+
+    def folder(self, index: int) -> Path:
+        return (
+            self.path
+            / "points"
+            / f"{index:0{len(str(self.size - 1))}d}_{file_name(values.label(self.point(index), '_'))}"
+        )
+
+    def state(self, index: int) -> PointState:
+        folder = self.folder(index)
+        try:
+            summary = read_summary(folder)
+            if summary["configuration"] != self.configurations[index]:
+                return PointState(index, "missing", "its folder holds a run of an earlier sweep")
+        except InputError as error:
+            with suppress(OSError):
+                return PointState(index, "failed", (folder / _ERROR).read_text("utf-8").strip())
+            if (folder / "summary.json").exists():
+                return PointState(index, "failed", str(error))
+            return PointState(
+                index, "missing", "running, or killed" if (folder / CHECKPOINT).exists() else "no result yet"
+            )
+        return _state(index, summary)
+
+    def pending(self, force: bool, indices: Sequence[int] | None = None) -> list[int]:
+        return [
+            index
+            for index in (range(self.size) if indices is None else indices)
+            if force or not self.state(index).settled
+        ]
+
+    def run(self, index: int, manner: Manner) -> PointState:
+        """Whatever goes wrong with one point is recorded, and does not stop the others."""
+        folder = self.folder(index)
+        try:
+            job = _job(self._source, self.options, self.point(index))
+            if job.configuration != self.configurations[index]:
+                raise InputError("the sweep's model.yaml, or its base run, has changed since the sweep was planned")
+            if not manner.force and (state := self.state(index)).settled:
+                return state
+            try:
+                summary = run_in_folder(job, folder, replace(manner, plots=False), Listener())
+            except InputError:  # What is in the way belongs to a plan that --force has replaced, or is damaged.
+                summary = run_in_folder(job, folder, replace(manner, plots=False, force=True), Listener())
+            (folder / _ERROR).unlink(missing_ok=True)
+            return _state(index, summary)
+        except Exception as error:
+            return self.fail(index, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+
+    def fail(self, index: int, reason: str) -> PointState:
+        with suppress(OSError):
+            self.folder(index).mkdir(parents=True, exist_ok=True)
+            write_text(self.folder(index) / _ERROR, reason + "\n")
+        return PointState(index, "failed", reason)
+
+    def collect(self, plots: bool) -> tuple[Table, list[PointState]]:
+        """Write sweep.csv. Returns it, with the points that have not finished."""
+        with study_folder(self.path).locked():
+            states = [self.state(index) for index in range(self.size)]
+            rows = [
+                [
+                    *self.point(s.index).values(),
+                    s.status,
+                    s.value,
+                    s.value_error,
+                    s.seconds,
+                    str(self.folder(s.index).relative_to(self.path)),
+                ]
+                for s in states
+            ]
+            table = Table([*self.grid, "status", "value", "value_error", "seconds", "folder"], rows)
+            write_csv(self.path / "sweep.csv", table.header, table.rows)
+            if plots:
+                from fipde_cli.report.reports import study_report  # Matplotlib is slow to import.
+
+                study_report(self.record, self.path, self.path)
+        return table, [state for state in states if not state.finished]
+
+    def describe(self, state: PointState) -> str:
+        return f"point {state.index} ({values.label(self.point(state.index))}): {state.status}: {state.reason}"
+
+    @cached_property
+    def _source(self) -> Source:
+        # With the first point's values, since a swept parameter's default need not be valid beside the others.
+        first = {name: value for name, value in self.point(0).items() if name in self.record["parameters"]}
+        return Source.open(self.path / "model.yaml", first)
+
+
+def _job(source: Source, options: Mapping[str, Any], point: Mapping[str, Any]) -> Job:
+    parameters = {name: value for name, value in point.items() if name in source.parameters}
+    return make_job(
+        source.with_parameters(parameters), {**options, **{n: v for n, v in point.items() if n not in parameters}}
+    )
+
+
+def _anchored(options: dict[str, Any], folder: str) -> dict[str, Any]:
+    """Workers may run elsewhere, so a base run is stored by its absolute path."""
+    if options.get("base", "none") in ("riccati", "none"):
+        return options
+    return options | {"base": os.path.abspath(os.path.join(folder, options["base"]))}
+
+
+def _state(index: int, summary: Mapping[str, Any]) -> PointState:
+    reason = summary.get("failure") or ("stopped by a signal" if summary["status"] == "interrupted" else "")
+    return PointState(
+        index, summary["status"], reason, summary["value"], summary["value_error"], summary["seconds"].get("total")
+    )
