@@ -187,12 +187,11 @@ def diffuse_along(
         if not 0.0 < leading < 1e9:
             continue
         stretch = math.ceil(math.sqrt(3.0) * leading) / leading
-        fits = True
         for axis in range(axes):
+            # The solution is taken as linear across an edge, so near one it diffuses only along it.
             room = min(index[axis], shape[axis] - 1 - index[axis])
-            fits &= periodic[axis] != 0 or abs(reach[axis]) * stretch <= room + 1e-9
-        if not fits:  # The solution is taken as linear at the edge, so diffusion does nothing there.
-            continue
+            if not periodic[axis] and abs(reach[axis]) * stretch > room + 1e-9:
+                reach[axis] = 0.0
         chance = 0.5 / stretch**2
         for sign in (-1.0, 1.0):
             for axis in range(axes):

@@ -18,7 +18,6 @@ from fipde_cli.particles.sample import Sample
 
 # Near the optimum, the cost's curvature under feedback lies between once and twice the local curvature.
 NATURAL_STEP = 0.7
-_SMALLEST_STEP = 1e-12
 _PATIENCE = 40
 
 
@@ -26,8 +25,13 @@ _PATIENCE = 40
 class Rule:
     momentum: bool
     tolerance: float
+    loosest: float
     fixed_step: float | None = None
     safeguards: bool = True
+
+    def tolerance_at(self, age: int) -> float:
+        """Slow convergence comes of kinks and switches, whose other errors are far larger, so the demand eases."""
+        return max(self.tolerance, min(self.tolerance * (age / 20) ** 2, self.loosest))
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class State:
     phi: Array
     psi: Array | None = None
     iteration: int = 0
+    age: int = 0  # iterations at this resolution
     cost: float = math.nan
     lowest_cost: float = math.inf
     run: int = 0  # steps since the momentum last restarted
@@ -65,7 +70,11 @@ class Point:
     state: State
     path: Path
     gradient: Gradient
-    stationary: bool
+    tolerance: float
+
+    @property
+    def stationary(self) -> bool:
+        return self.state.psi is None and self.residual <= self.tolerance
 
     @property
     def residual(self) -> float:
@@ -73,7 +82,7 @@ class Point:
 
     @property
     def stalled(self) -> bool:
-        return self.state.waited > _PATIENCE or self.state.step < _SMALLEST_STEP
+        return self.state.waited > (_PATIENCE if self.state.step > 1e-4 else 8) or not self.state.step
 
 
 @dataclass(frozen=True)
@@ -92,10 +101,8 @@ class Descent:
             if math.isnan(state.cost):
                 state = replace(state, cost=path.cost, lowest_cost=path.cost)
             gradient = self.solver.gradient(psi, path, state.memory)
-            stationary = state.psi is None and gradient.stationarity.residual <= self.rule.tolerance
-            point = Point(state, path, gradient, stationary)
-            yield point
-            del path, point
+            yield Point(state, path, gradient, self.rule.tolerance_at(state.age))
+            del path
             state, path = self._advance(state, gradient)
             del gradient
 
@@ -104,8 +111,9 @@ class Descent:
         rule, measures = self.rule, gradient.stationarity
         if rule.safeguards:
             state = _safeguarded(state, gradient)
-        # Stationarity counts only at phi itself, so a small residual at psi is followed by a plain step.
-        plain = not rule.momentum or (rule.safeguards and measures.residual <= 2 * rule.tolerance)
+        # Stationarity counts only at phi itself, so the step that is expected to reach it has no momentum.
+        expected = measures.residual * min(measures.gap / state.lowest_gap or 1.0, 1.0) if state.lowest_gap else 0.0
+        plain = not rule.momentum or (rule.safeguards and expected <= rule.tolerance_at(state.age))
         momentum = 0.0 if plain else state.run / (state.run + 3)
         path: Path | None
         if rule.fixed_step is not None:
@@ -123,6 +131,7 @@ class Descent:
             phi=phi,
             psi=self.solver.extrapolate(phi, state.phi, momentum) if momentum else None,
             iteration=state.iteration + 1,
+            age=state.age + 1,
             cost=path.cost,
             lowest_cost=min(state.lowest_cost, path.cost),
             run=state.run + 1,
@@ -154,7 +163,7 @@ class Descent:
             except NumericalError:
                 step /= 8
                 continue
-            slack = 0.03 * gradient.stationarity.worth + 1e-4 * min(path.cost_size, abs(state.cost))
+            slack = 0.03 * gradient.stationarity.worth + 3e-3 * min(path.cost_size, abs(state.cost))
             if path.cost <= state.lowest_cost + slack:
                 return phi, path, step
             step /= 3
@@ -175,7 +184,7 @@ def _safeguarded(state: State, gradient: Gradient) -> State:
         if ratio < -0.6:
             run, step = 0, state.step * max(1 / (1 - ratio), 0.2)
             # Far from the optimum, an overshoot says little about the curvature near it.
-            ceiling = max(step, ceiling / 2) if measures.residual > 0.3 else step
+            ceiling = 0.75 * state.step if measures.residual > 0.3 else step
         elif grew:
             run = 0
             if state.psi is None and ratio < 0.8 and state.gain <= 0:

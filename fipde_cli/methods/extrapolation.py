@@ -57,7 +57,7 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
     assert isinstance(descent.solver, GridSolver)
     problem, lattice = descent.problem, descent.solver.lattice
     fine = _Solved(descent.solver, descent.sample, point.state.phi, *point.gradient.nodal)
-    rule = replace(descent.rule, fixed_step=None, momentum=True)
+    rule = replace(descent.rule, fixed_step=None, momentum=True, tolerance=point.tolerance)
 
     def solve(grid: Lattice, sample: Sample, smear: float, start: Policy) -> _Solved:
         solver = GridSolver(problem, grid, sample.steps, smear=smear)
@@ -105,7 +105,7 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
         space=difference(coarse.policy, half.policy, point.path) / 2,
         sampling=difference(other, start, point.path),
         boundary=difference(wider, start, point.path),
-        iteration=2 * descent.rule.tolerance,
+        iteration=2 * point.residual,
     )
 
 

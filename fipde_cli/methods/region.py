@@ -13,6 +13,7 @@ from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.sample import Stream, draw, generator
 
 MOST_STEPS = 1024
+TOLERATED_ESCAPE = 0.01  # of the width of the box
 _RATE_PER_STEP = 0.2
 
 
@@ -61,10 +62,12 @@ def extent(path: Path) -> tuple[Array, Array]:
     return np.min([law.cloud.x.min(axis=1) for law in laws], 0), np.max([law.cloud.x.max(axis=1) for law in laws], 0)
 
 
-def escape(box: Box, path: Path) -> float:
-    """How far the particles go beyond the box, in widths of it."""
+def escaped(problem: Problem, box: Box, path: Path, settled: bool) -> bool:
+    """Early iterates overshoot, so a declared domain is given up only for particles that go far, or stay."""
     low, high = extent(path)
-    return float((np.maximum(box.low - low, high - box.high) / box.width).max())
+    declared = [state.domain is not None for state in problem.model.states]
+    allowed = np.where(declared, TOLERATED_ESCAPE if settled else 0.2, 1e-3)
+    return bool((np.maximum(box.low - low, high - box.high) > allowed * box.width).any())
 
 
 def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = False) -> Box:
@@ -79,7 +82,9 @@ def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = Fal
         if state.domain is not None:
             declared = np.array(state.domain)
             room = np.array([low[i] - declared[0], declared[1] - high[i]])
-            cramped = room < (margin * size[i] if margin > default_margin(problem) else -0.01 * np.ptp(declared))
+            cramped = room < (
+                margin * size[i] if margin > default_margin(problem) else -TOLERATED_ESCAPE * np.ptp(declared)
+            )
             sides[:, i] = np.where(cramped & (not state.periodic and not keep_domain), sides[:, i], declared)
     periodic = np.array([state.periodic for state in problem.model.states])
     if not keep_domain:

@@ -14,8 +14,9 @@ from fipde_cli.kernels import threads
 from fipde_cli.methods import nnpg, region
 from fipde_cli.methods.job import Base, Job
 from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result, Row, Snapshot
-from fipde_cli.methods.search import UNBOUNDED_ADVICE, Search
+from fipde_cli.methods.search import Search
 from fipde_cli.methods.valuation import value_control
+from fipde_cli.methods.verdicts import UNBOUNDED_ADVICE
 from fipde_cli.model.problem import Problem
 from fipde_cli.model.smoothness import jump_warnings
 from fipde_cli.particles.euler import Path, idle, simulate
@@ -140,19 +141,27 @@ def _value(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
         outcome.policy = outcome.adjoint = result.valuation = None
         return
     exact = result.reference
-    if exact is not None and outcome.status in FINISHED and found.value - exact > 2 * found.error + 0.01 * abs(exact):
+    if (
+        exact is not None
+        and outcome.status in FINISHED
+        and found.value - exact > 2 * found.error + 0.01 * abs(exact) + 1e-20
+    ):
         outcome.warnings.append(
             f"The cost is {found.value - exact:.2g} above the exact optimum of this model, {exact:.6g}."
         )
 
 
 def _shown_particles(problem: Problem, policy: Policy, steps: int, seed: int) -> dict[str, Array]:
-    sample = draw(problem.model, _SHOWN_PARTICLES, steps, generator(seed, Stream.CHECK, 1))
+    # The second half of a sample mirrors the first, which would show.
+    sample = draw(problem.model, 2 * _SHOWN_PARTICLES, steps, generator(seed, Stream.CHECK, 1))
     chosen = np.unique(np.linspace(0, steps, _SHOWN_TIMES).round().astype(int))
     laws = simulate(problem, policy, sample).laws
-    shown = {"times": chosen * problem.horizon / steps, "controlled": np.array([laws[j].cloud.x for j in chosen])}
+    shown = {
+        "times": chosen * problem.horizon / steps,
+        "controlled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen]),
+    }
     try:
         laws = simulate(problem, idle(problem), sample).laws
     except NumericalError:  # Without its control, the model may well explode.
         return shown
-    return shown | {"uncontrolled": np.array([laws[j].cloud.x for j in chosen])}
+    return shown | {"uncontrolled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen])}

@@ -40,18 +40,20 @@ def value_control(
         return problem.nonsmooth.prox(a, 0.0) if foreign else a
 
     foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
+    switches = problem.model.switches_in_time
 
     def batch(index: int) -> list[float]:
         sample = draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
-        path = simulate(problem, feedback, sample, keep=False)
-        costs = {finest: path.cost}
-        while len(costs) < 3 or sample.steps > steps:
-            sample = sample.halved()
-            if len(costs) < 3 or sample.steps == steps:
-                costs[sample.steps] = _cost_or_nan(problem, feedback, sample)
-        first, second = (2 * costs[n] - costs[n // 2] for n in (finest, finest // 2))
+        # A jump in time falls anywhere within a step. Reading time at a different phase in each batch averages that.
+        phase = (0.5 + 0.618034 * index) % 1 if switches else 0.0
+        path, half = simulate(problem, feedback, sample, keep=False, phase=phase), sample.halved()
+        costs = {s.steps: _cost_or_nan(problem, feedback, s, phase) for s in (half, half.halved())}
+        first, second = 2 * path.cost - costs[finest // 2], 2 * costs[finest // 2] - costs[finest // 4]
+        while half.steps > steps:
+            half = half.halved()
+        discrete = costs[steps] if steps in costs and not switches else _cost_or_nan(problem, feedback, half, 0.0)
         outside = float(policy.outside(np.hstack([sample.start, path.final.cloud.x])).mean())
-        return [first + (first - second) / 3, (first - second) / 3, costs[steps], path.cost_size, outside]
+        return [first + (first - second) / 3, (first - second) / 3, discrete, path.cost_size, outside]
 
     # Small batches on a grid spend their time in the interpreter, where threads only get in each other's way.
     each = map if on_grid and problem.pair_axes < 2 else threads.ahead
@@ -75,9 +77,9 @@ def value_control(
             return Valuation(value, sampling + abs(correction) + bias, discrete, outside)
 
 
-def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample) -> float:
+def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float) -> float:
     """The longer time steps may be unstable where the shortest is not."""
     try:
-        return simulate(problem, feedback, sample, keep=False).cost
+        return simulate(problem, feedback, sample, keep=False, phase=phase).cost
     except NumericalError:
         return np.nan

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.graph import Node
+from fipde_cli.model.graph import Node, walk
 from fipde_cli.model.nonsmooth import Nonsmooth
 
 
@@ -89,6 +89,11 @@ class Definition:
                 (r.states, hashlib.sha256(r.values.tobytes() + r.weights.tobytes()).hexdigest()) for r in part.rows
             ]
         return repr(parts)
+
+    @property
+    def switches_in_time(self) -> bool:
+        choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where")
+        return any("time" in node.arguments[0].uses for node in choices)
 
     @property
     def linear_quadratic(self) -> bool:

@@ -26,13 +26,14 @@ class Path:
     cost_size: float  # the cost with no cancellation between its terms: a scale for its errors
 
 
-def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = True) -> Path:
-    """Without `keep`, only the cost and the final law are returned."""
+def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = True, phase: float = 0.0) -> Path:
+    """Without `keep`, only the cost and the final law are returned. `phase` is where in each step time is read."""
     dt, summer = problem.horizon / sample.steps, PairSummer()
     x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
     for step, increments in enumerate(sample.increments):
         interrupts.check()
-        law = problem.running.law(step * dt, x, feedback(step * dt, x), summer)
+        t = (step + phase) * dt
+        law = problem.running.law(t, x, feedback(t, x), summer)
         x, running = problem.advance(law, increments, dt)
         if keep:
             laws.append(law)
@@ -43,7 +44,7 @@ def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = 
     terminal = problem.terminal.mean_cost(final)
     if not math.isfinite(running + terminal + x.sum()):
         if not keep:
-            simulate(problem, feedback, sample)  # raises, with the laws at hand
+            simulate(problem, feedback, sample, phase=phase)  # raises, with the laws at hand
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
     if keep:
         laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))

@@ -90,10 +90,10 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
         iteration, value, residual, _, _ = np.array(history, float).T
         look = style.series(index, markers=len(history) < 60)
         costs.plot(iteration, value, label=label, **look)
-        above = value - value.min()
+        above = np.abs(value - value[-1])
         excess.semilogy(iteration, np.where(above > 0, above, np.nan), **look)
         residuals.semilogy(iteration, np.where(residual > 0, residual, np.nan), **look)
-    for axes, title in ((costs, "Euler cost"), (excess, "Cost above its lowest"), (residuals, "Residual")):
+    for axes, title in ((costs, "Euler cost"), (excess, "Distance from the last cost"), (residuals, "Residual")):
         axes.set(xlabel="iteration", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if axes is not costs:
@@ -156,9 +156,11 @@ def particles(run: Run) -> Figure:
             row[1].hist(states[-1, view.main], bins=25, orientation="horizontal", color=colour)
             row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}, {label}")
             continue
+        reach = np.array([data[name][:, partner] for name, _ in kinds])
+        limits = np.array([reach.min(), reach.max()]) + np.array([-0.05, 0.05]) * (np.ptp(reach) or 1)
         for axes, j in zip(row[1:], (0, len(states) // 2, -1)):
             axes.plot(states[j, partner], states[j, view.main], ".", color=colour, markersize=2.5, alpha=0.6)
-            axes.set(xlabel=view.names[partner], title=f"t = {data['times'][j]:.3g}, {label}")
+            axes.set(xlabel=view.names[partner], xlim=limits, title=f"t = {data['times'][j]:.3g}, {label}")
     figure.set_figwidth(min(figure.get_figwidth(), 11.5))
     return figure
 

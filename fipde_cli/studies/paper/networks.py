@@ -34,7 +34,7 @@ def architectures(bench: Bench) -> Iterator[Finding]:
     rows: list[list[Any]] = []
     for (depth, width, activation), papers in _ARCHITECTURES.items():
         name = f"L = {depth}, H = {width}, {activation}"
-        shape = {"depth": depth, "width": width, "activation": activation}
+        shape = {"depth": depth, "width": width, "activation": activation, "refit_steps": 2500}
         job = bench.job("cs6d", {}, shape | {"base": "none", "scheme": "paper", "step_size": 0.2, "iterations": 15})
         errors = bench.remembered(job, partial(_errors_by_iteration, bench))
         for kind, paper, ours in zip(("cost", "control"), papers, zip(*errors)):

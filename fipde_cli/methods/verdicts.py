@@ -1,0 +1,92 @@
+"""What a solve that went wrong, or may have, tells its user."""
+
+import numpy as np
+
+from fipde_cli.adjoint.box import Box
+from fipde_cli.methods import region
+from fipde_cli.methods.descent import Point
+from fipde_cli.methods.extrapolation import Errors
+from fipde_cli.methods.progress import Outcome
+from fipde_cli.methods.settings import Settings
+from fipde_cli.model.problem import Problem
+
+UNBOUNDED_ADVICE = "Try a shorter horizon, a larger cost on the control, or bounds on it."
+
+_DOUBTFUL_ERROR = 0.01
+_DOUBTFUL_RESIDUAL, _FAILED_RESIDUAL = 0.1, 0.5
+
+
+def divergence(point: Point, first_cost: float, scale: float, fixed_step: bool, last: bool) -> str | None:
+    """`scale` is the size of a plausible change in the cost."""
+    rise = (point.state.cost - first_cost) / scale if scale else 0.0
+    where = f"At iteration {point.state.iteration}, the cost has gone from {first_cost:.4g} to {point.state.cost:.4g}"
+    if rise < -1e6:
+        return f"{where} and keeps falling: the problem looks unbounded below. {UNBOUNDED_ADVICE}"
+    if fixed_step and rise > (0.25 if last else 1e3):
+        return f"{where}: the steps overshoot. Try a smaller --step-size, or leave the choice to the solver."
+    return None
+
+
+def stall(point: Point, fixed_step: bool) -> str:
+    state = point.state
+    text = f"After {state.iteration} iterations the residual is {point.residual:.3g}, above {point.tolerance:.3g}."
+    if fixed_step:
+        return f"{text} Try another --step-size, or leave the choice to the solver."
+    if state.gain > 1e-3 * point.gradient.stationarity.worth and state.age > 20:
+        return f"{text} The cost is still falling, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
+    if point.stalled:
+        return f"{text} It has stopped falling. Try more --time-steps and --nodes, or more cost on each control."
+    return f"{text} Try a larger --max-iterations or --tolerance."
+
+
+def judge_grid(outcome: Outcome, problem: Problem, box: Box, errors: Errors | None) -> None:
+    if errors is None:
+        outcome.warnings.append(
+            "The control's error could not be estimated, because the problem does not solve on a coarser grid. "
+            "Compare with a run on more --time-steps and --nodes."
+        )
+    elif errors.boundary > _DOUBTFUL_ERROR / 2:
+        wider = region.describe(problem, box.low - box.width / 2, box.high + box.width / 2, ~box.periodic)
+        outcome.warnings.append(
+            f"The box's boundary changes the control by {errors.boundary:.1%}. Try the domain {wider}."
+        )
+
+
+def judge_network(outcome: Outcome, settings: Settings, misfit: float) -> None:
+    advice = "more --adam-steps" if settings.trainer == "adam" else "a larger --width, or a narrower domain"
+    text = f"The network leaves {misfit:.0%} of the adjoint equation unsolved near the particles"
+    if not misfit < _FAILED_RESIDUAL and not settings.paper:
+        outcome.status, outcome.failure = "not_converged", f"{text}. Try {advice}."
+    elif not misfit < _DOUBTFUL_RESIDUAL:
+        outcome.warnings.append(f"{text}, so the control may be inaccurate. Try {advice}.")
+
+
+def judge_error(outcome: Outcome, settings: Settings, residual: float) -> None:
+    error, wanted = outcome.control_error, settings.accuracy
+    if wanted and outcome.failure is None and (error is None or error > wanted):
+        reached = "could not be estimated" if error is None else f"is estimated at {error:.2g}"
+        outcome.status = "not_converged"
+        outcome.failure = (
+            f"The control's error {reached}, and finer settings are past the limit. Try a larger --accuracy."
+        )
+    elif error is not None and error > max(_DOUBTFUL_ERROR, wanted or 0):
+        outcome.warnings.append(
+            f"The control's error is estimated at {error:.1%}. Use --accuracy to refine it further."
+        )
+    if outcome.status == "completed" and residual > 0.05 and settings.method != "emreg" and not settings.paper:
+        outcome.warnings.append(f"The iterations ended far from stationary: the residual is {residual:.2g}.")
+
+
+def judge_box(outcome: Outcome, problem: Problem, box: Box, point: Point) -> None:
+    low, high = region.extent(point.path)
+    left = np.maximum(box.low - low, high - box.high) > region.TOLERATED_ESCAPE * box.width
+    if left.any():
+        needed = region.describe(problem, np.minimum(low, box.low), np.maximum(high, box.high), left)
+        outcome.warnings.append(
+            f"Particles leave the box, where the control is not computed. The domain needs {needed}."
+        )
+    sides = zip(problem.model.states, zip(box.low, box.high))
+    moved = np.array([state.domain not in (None, ends) for state, ends in sides])
+    if moved.any():
+        used = region.describe(problem, box.low, box.high, moved)
+        outcome.warnings.append(f"The given domain does not suit the particles, so the box was changed to {used}.")
