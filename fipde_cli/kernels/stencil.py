@@ -22,6 +22,20 @@ def _rates(drift: float, variance: float, dt: float, h: float, smear: float, upw
     return diffusion + transport, diffusion - transport
 
 
+@inline
+def _straightness(u: Array, end: int, neighbour: int, far_end: int, cells: int) -> float:
+    """How much of the slope at a line's end may be continued beyond it: all, if the whole line has that slope.
+
+    A passing slope, if continued, feeds on itself through the control and blows up.
+    """
+    agreement, size = 0.0, 0.0
+    for component in range(u.shape[0]):
+        local = u[component, end] - u[component, neighbour]
+        agreement += local * (u[component, end] - u[component, far_end]) / cells
+        size += local * local
+    return min(max(1.5 * agreement / size, 0.0), 1.0) if size > 0.0 else 1.0
+
+
 @kernel("iiiiVVfffbM")
 def solve_lines(
     lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
@@ -48,9 +62,14 @@ def solve_lines(
         last = nodes - 1
         for lane in range(lanes):
             # No curvature at the ends leaves only the drift; the cap keeps the end rows dominant.
+            head, tail = np.int64(start[lane]), np.int64(start[lane]) + last * stride
             outward = min(down[0, lane] - up[0, lane], 0.5 + down[1, lane] - up[1, lane])
+            if outward > 0.0:
+                outward *= _straightness(u, head, head + stride, tail, last)
             up[0, lane], down[0, lane] = -outward, 0.0
             outward = min(up[last, lane] - down[last, lane], 0.5 + up[last - 1, lane] - down[last - 1, lane])
+            if outward > 0.0:
+                outward *= _straightness(u, tail, tail - stride, head, last)
             up[last, lane], down[last, lane] = 0.0, -outward
             pivot[0, lane] = 1.0 / (1.0 + up[0, lane] + down[1, lane])
             ratio[0, lane] = up[1, lane] * pivot[0, lane]

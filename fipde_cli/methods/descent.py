@@ -31,7 +31,7 @@ class Rule:
 
     def tolerance_at(self, age: int) -> float:
         """Slow convergence comes of kinks and switches, whose other errors are far larger, so the demand eases."""
-        return max(self.tolerance, min(self.tolerance * (age / 20) ** 2, self.loosest))
+        return max(self.tolerance, min(self.tolerance * 2 ** (min(age, 500) // 10 - 1), self.loosest))
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,9 @@ from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
 _FEWEST_STEPS = 96
-_BATCHES, _MOST_BATCHES = 8, 48
+_BATCHES, _MOST_BATCHES = 10, 48
+# Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
+_QUANTILE = 0.99
 _PRECISION = 1e-3
 
 
@@ -62,7 +64,7 @@ def value_control(
     while True:
         rows += each(batch, range(len(rows), wanted))
         value, correction, discrete, size, outside = np.mean(rows, axis=0).tolist()
-        sampling = float(stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5)
+        sampling = float(stdtrit(len(rows) - 1, _QUANTILE) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5)
         target = _PRECISION * max(abs(value), 0.1 * size)
         rough = not abs(correction) <= max(target, sampling)
         if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
