@@ -1,6 +1,7 @@
 """The region of the state space on which a control is computed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,8 +22,12 @@ class Box:
     def width(self) -> Array:
         return self.high - self.low
 
+    @cached_property
+    def _turns(self) -> bool:
+        return bool(self.periodic.any())
+
     def wrap(self, x: Array) -> Array:
-        if not self.periodic.any():
+        if not self._turns:
             return x
         low, width = self.low[:, None], self.width[:, None]
         return np.where(self.periodic[:, None], low + (x - low) % width, x)

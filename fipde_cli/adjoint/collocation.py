@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from fipde_cli import interrupts
 from fipde_cli.adjoint import protocol
@@ -50,14 +49,14 @@ class _LeastSquares:
         gram = self.matrix @ self.matrix.T
         gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
         try:
-            self._factor = np.linalg.cholesky(gram).T
+            self._whiten = _lower_inverse(np.linalg.cholesky(gram))
         except np.linalg.LinAlgError:
             raise NumericalError("the network's least-squares problem broke down. Try a narrower domain") from None
 
     def fit(self, values: Array, prior: Array | None = None) -> Array:
         values = values * self._weights
         wanted = values if prior is None else values - prior @ self.matrix
-        weights = cho_solve((self._factor, False), self.matrix @ wanted.T, check_finite=False).T
+        weights = wanted @ self.matrix.T @ self._whiten.T @ self._whiten
         if self.exact and not rms(weights @ self.matrix - wanted) <= _EXACT * rms(values):
             raise _NotAffine
         return weights if prior is None else prior + weights
@@ -210,6 +209,20 @@ def scatter(box: Box, particles: Array, levels: Array) -> Array:
     third = np.arange(count) * 3 // count
     way = np.select([third == 0, third == 1], [0.05, levels[-1]], 1.0)
     return near + way * (box.at(levels[:-1]) - near)
+
+
+def _lower_inverse(lower: Array) -> Array:
+    """NumPy has no triangular solver, and SciPy's would bring a second BLAS with threads of its own."""
+    half = len(lower) // 2
+    if half < 24:
+        return np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    inverse[:half, :half], inverse[half:, half:] = (
+        _lower_inverse(lower[:half, :half]),
+        _lower_inverse(lower[half:, half:]),
+    )
+    inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
+    return inverse
 
 
 def _quiet_fit(projection: _LeastSquares, values: Array) -> Array:

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import ndtr
 
 from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.field import between
@@ -190,7 +189,7 @@ def _axis_units(box: Box, width: int) -> Array:
     units = np.zeros((len(low), count, 1 + len(low)))
     for axis, block in enumerate(units):
         line = np.linspace(low[axis], high[axis], 257)
-        measure = np.linspace(0, 1, 257) + ndtr(line / 1.5)
+        measure = np.linspace(0, 1, 257) + np.tanh(line / 1.8) / 2
         edges = np.interp(np.linspace(measure[0], measure[-1], count + 1), measure, line)
         block[:, 1 + axis] = 0.7 / np.diff(edges)
         block[:, 0] = -block[:, 1 + axis] * (edges[1:] + edges[:-1]) / 2

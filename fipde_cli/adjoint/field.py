@@ -1,5 +1,7 @@
 """Functions of time and state, and the policy that one of them defines."""
 
+from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -51,17 +53,17 @@ class Policy:
         return between(self.thresholds[:, 0], self.thresholds[:, 1:, None], t)
 
 
-def bracket(times: Array, t: float) -> tuple[int, float]:
+def bracket(times: Sequence[float], t: float) -> tuple[int, float]:
     """The last time at or before t, and how far t is towards the next: exactly 0 at one of the times."""
-    index = min(max(int(times.searchsorted(t + 1e-10 * times[-1])) - 1, 0), len(times) - 1)
+    index = max(bisect(times, t + 1e-10 * times[-1]) - 1, 0)
     if index == len(times) - 1:
         return index, 0.0
-    fraction = float((t - times[index]) / (times[index + 1] - times[index]))
+    fraction = (t - times[index]) / (times[index + 1] - times[index])
     return index, fraction if fraction > 1e-7 else 0.0
 
 
 def between(times: Array, values: Array, t: float) -> Array:
-    index, fraction = bracket(times, t)
+    index, fraction = bracket(times.tolist(), t)
     return values[index] + fraction * (values[index + 1] - values[index]) if fraction else values[index]
 
 

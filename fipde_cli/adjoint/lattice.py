@@ -9,6 +9,7 @@ import numpy as np
 
 from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.field import bracket
+from fipde_cli.adjoint.protocol import combine
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import interpolation, threads
 
@@ -18,7 +19,7 @@ class Lattice:
     box: Box
     shape: tuple[int, ...]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -64,16 +65,17 @@ class GridField:
 
     def __init__(self, lattice: Lattice, times: Array, values: Array) -> None:
         self.lattice, self.box, self.times, self.values = lattice, lattice.box, times, values
+        self._times = times.tolist()
 
     def __call__(self, t: float, x: Array) -> Array:
-        index, fraction = bracket(self.times, t)
+        index, fraction = bracket(self._times, t)
         if not fraction:
             return self.lattice.interpolate(self.values[index], x)
         before, after = pair = self.values[index : index + 2]
         if self.lattice.size < 2 * x.shape[1]:
-            return self.lattice.interpolate(before + fraction * (after - before), x)
-        before, after = np.split(self.lattice.interpolate(pair.reshape(-1, self.lattice.size), x), 2)
-        return before + fraction * (after - before)
+            return self.lattice.interpolate(combine(1 - fraction, before, fraction, after), x)
+        both = self.lattice.interpolate(pair.reshape(-1, self.lattice.size), x)
+        return combine(1 - fraction, both[: len(before)], fraction, both[len(before) :])
 
     nearest = __call__
 
@@ -104,6 +106,6 @@ class CellField(GridField):
         return cls(Lattice(box, tuple(cells + 1 for cells in stored.lattice.shape)), stored.times, stored.values)
 
     def __call__(self, t: float, x: Array) -> Array:
-        return self.values[bracket(self.times, t)[0]].take(self.lattice.node_near(self.box.wrap(x)), axis=1)
+        return self.values[bracket(self._times, t)[0]].take(self.lattice.node_near(self.box.wrap(x)), axis=1)
 
     nearest = __call__

@@ -21,7 +21,6 @@ from fipde_cli.studies import slurm as scheduler
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.sweep import PointState, Sweep
 from fipde_cli.studies.values import read_grid
-from fipde_cli.studies.workers import run_points
 
 SweepPath = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 Jobs = Annotated[str | None, option("--jobs", "Processes on this machine, which share its cores.", "N")]
@@ -101,8 +100,7 @@ def sweep(
         output.tell(f"Waiting for Slurm job {facts['job']}")
         scheduler.wait_for(str(facts["job"]))
     else:
-        with output.listener(quiet) as listener:
-            run_points(plan, pending, processes, how, listener)
+        _run(plan, pending, processes, how, quiet)
     collect(plan.path, json, no_plots)
 
 
@@ -139,9 +137,15 @@ def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, qu
     _conclude(plan, plan.size, unfinished, json, {"rows": table.records()})
 
 
-def _work(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool) -> None:
+def _run(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool) -> None:
+    from fipde_cli.studies.workers import run_points
+
     with output.listener(quiet) as listener:
-        run_points(plan, plan.pending(how.force, indices), processes, how, listener)
+        run_points(plan, indices, processes, how, listener)
+
+
+def _work(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool) -> None:
+    _run(plan, plan.pending(how.force, indices), processes, how, quiet)
     _conclude(plan, len(indices), [state for state in map(plan.state, indices) if not state.finished], json, {})
 
 

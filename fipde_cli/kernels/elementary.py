@@ -69,9 +69,9 @@ def power(x: float, y: float) -> float:
 
 
 @inline
-def slope_power(x: float, y: float) -> float:
-    """A power that came from a derivative. It is 0 at a singularity, as a subgradient of a norm is."""
-    return 0.0 if (x == 0.0) & (y < 0.0) else power(x, y)
+def lowered(x: float, y: float, higher: float) -> float:
+    """x ** y from x ** (y + 1). It is 0 at a singularity, as a subgradient of a norm is."""
+    return (1.0 if y == 0.0 else 0.0) if x == 0.0 else higher / x
 
 
 @inline

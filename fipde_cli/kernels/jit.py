@@ -35,12 +35,27 @@ class Kernel:
         with _compiling:
             theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
             try:
-                return numba.njit(self.signature, cache=True, **_OPTIONS)(self.function)
+                return self._from_cache() or numba.njit(self.signature, cache=True, **_OPTIONS)(self.function)
             except Exception:  # A full disk or a damaged entry. A true fault is raised again below.
                 self._forget()
                 return numba.njit(self.signature, **_OPTIONS)(self.function)
             finally:
                 numba.config.CACHE_DIR = theirs
+
+    def _from_cache(self) -> Any:
+        """The cached kernel, or None, without the half second that Numba spends preparing a compiler it will not use.
+
+        This reaches into Numba. If a release changes these parts, the ordinary route above takes over.
+        """
+        with suppress(Exception):
+            from numba.core import runtime
+
+            dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(self.function)
+            runtime.rtsys.initialize(dispatcher.targetctx)
+            dispatcher.add_overload(dispatcher._cache._load_overload(self.signature, dispatcher.targetctx))
+            dispatcher.disable_compile()
+            return dispatcher
+        return None
 
     def _forget(self) -> None:
         module = self.function.__module__.rpartition(".")[2]

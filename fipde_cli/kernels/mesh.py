@@ -1,6 +1,6 @@
 """Cubic transfer between points and a mesh of one or two axes, which makes pair sums linear in the points.
 
-`frame` is as in `interpolation`. `deposit` is the transpose of `gather`. The mesh must have a spare node
+`frame` is as in `interpolation`. `deposit` is the transpose of `gather`. The mesh has a spare node
 beyond the points at each end.
 """
 
@@ -10,6 +10,26 @@ from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
 
 _BLOCK = 256
+_LARGEST = 2**63 - 1
+
+
+@kernel("Mi")
+def cover(points: Array, nodes: int) -> tuple[Array, Array]:
+    """The frame and the nodes of a mesh over the points."""
+    axes = points.shape[0]
+    frame, places = np.empty((3, axes)), np.empty((axes, nodes * nodes if axes == 2 else nodes))
+    for axis in range(axes):
+        # Doubles order as their bits do once negatives are mirrored, and integer extremes vectorise.
+        bits, least, most = points[axis].view(np.int64), _LARGEST, -_LARGEST
+        for i in range(bits.size):
+            key = bits[i] ^ ((bits[i] >> 63) & _LARGEST)
+            least, most = min(least, key), max(most, key)
+        ends = np.array([least ^ ((least >> 63) & _LARGEST), most ^ ((most >> 63) & _LARGEST)]).view(np.float64)
+        spacing = max(ends[1] - ends[0], 1e-9 * abs(ends[1]) + 1e-100) / (nodes - 3)
+        frame[0, axis], frame[1, axis], frame[2, axis] = ends[0] - spacing, 1.0 / spacing, nodes
+        for k in range(places.shape[1]):
+            places[axis, k] = frame[0, axis] + spacing * (k % nodes if axis == axes - 1 else k // nodes)
+    return frame, places
 
 
 @inline

@@ -105,7 +105,6 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 @functools.cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be limited.
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -28,6 +28,16 @@ def total(lo: int, hi: int, x: Array) -> float:
     return result
 
 
+@kernel("iiMV")
+def weighted_magnitude(lo: int, hi: int, x: Array, weights: Array) -> float:
+    result = 0.0
+    for k in range(weights.size):
+        row, weight = x[k], weights[k]
+        for i in range(np.uint64(lo), np.uint64(hi)):
+            result += weight * abs(row[i])
+    return result
+
+
 @kernel("iMVMMV")
 def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, control: Array, widths: Array) -> Array:
     """The least curvature that a step may assume, from every so many points.

@@ -81,6 +81,18 @@ class Point:
         return self.gradient.stationarity.residual
 
     @property
+    def drifting(self) -> bool:
+        """The gradient leads steadily away from the lowest Euler cost, so the time step is too long for the two to agree."""
+        state = self.state
+        rise = state.cost - state.lowest_cost
+        return (
+            state.age > 20
+            and state.gain < 0
+            and self.residual > 0.01
+            and rise > 1e-3 * self.gradient.stationarity.worth
+        )
+
+    @property
     def stalled(self) -> bool:
         return self.state.waited > (_PATIENCE if self.state.step > 1e-4 else 8) or not self.state.step
 
@@ -185,7 +197,7 @@ def _safeguarded(state: State, gradient: Gradient) -> State:
             run, step = 0, state.step * max(1 / (1 - ratio), 0.2)
             # Far from the optimum, an overshoot says little about the curvature near it.
             ceiling = 0.75 * state.step if measures.residual > 0.3 else step
-        elif grew:
+        elif grew and (ratio < 0.95 or state.gain <= 0):  # Steady steps that lower the cost may grow.
             run = 0
             if state.psi is None and ratio < 0.8 and state.gain <= 0:
                 step = ceiling = 0.7 * state.step

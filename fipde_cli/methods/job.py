@@ -17,7 +17,7 @@ from fipde_cli.model.source import Source
 if TYPE_CHECKING:
     from fipde_cli.adjoint.field import Field, Policy
 
-_NODES = {1: 401, 2: 81, 3: 49}
+_NODES = {1: 401, 2: 65, 3: 49}
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,9 @@ class Job:
             defaults |= {"depth": 3, "width": 20, "activation": "tanh", "schedule": "cycle", "learning_rate": 0.01}
             defaults |= {"terminal_weight": 2.0, "boundary_weight": 0.0, "weights_halve_after": 10**9}
         elif s.trainer == "linear":
-            defaults |= {"width": 160, "tolerance": 1e-3}
+            defaults |= {"width": 160, "tolerance": 2e-3}
         elif s.method != "riccati":
-            defaults |= {"nodes": _NODES[states], "particles": 8192, "time_steps": {1: 128, 2: 64, 3: 32}[states]}
+            defaults |= {"nodes": _NODES[states], "particles": 4096, "time_steps": 32 if states > 2 else 64}
         if pair_axes > 1:  # These sums may have to be direct.
             defaults["particles"] = 2048 if "nodes" in defaults else 1024
         defaults.setdefault("tolerance", 2e-4)

@@ -8,18 +8,15 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
-from fipde_cli import interrupts
 from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.features import AffineField, Features
 from fipde_cli.adjoint.field import Policy
 from fipde_cli.arrays import Array
 from fipde_cli.methods.job import Base
+from fipde_cli.methods.ode import integrate
 from fipde_cli.methods.quadratic import Form, Linearisation, initial_moments
 from fipde_cli.model.problem import Problem
-
-_MOST_EVALUATIONS = 50_000
 
 
 class NoSolution(Exception):
@@ -34,7 +31,7 @@ class Riccati:
     """A model that is not linear-quadratic is approximated over the particles that `box` describes."""
 
     def __init__(self, problem: Problem, box: Box | None = None) -> None:
-        self.problem, self._evaluations = problem, 0
+        self.problem = problem
         self._mean, self._covariance = initial_moments(problem.model)
         spread = np.sqrt(np.diag(self._covariance))
         self._centre = box.centre if box else self._mean
@@ -52,19 +49,29 @@ class Riccati:
         return float(np.vdot(deviations, self._covariance / np.outer(self._scale, self._scale)) + start @ means @ start)
 
     def solution(self, box: Box) -> Base:
-        """The optimal control and its adjoint. A nonsmooth cost is applied to the control afterwards."""
+        """The optimal control and its adjoint, to be drawn over `box`."""
+        plain = replace(box, periodic=np.zeros_like(box.periodic), centre=self._centre, spread=self._scale)
+        times, controls, adjoints, thresholds = self._tables
+        control, adjoint = (AffineField(Features.affine(plain), times, weights) for weights in (controls, adjoints))
+        return Base(Policy(control, self.problem.nonsmooth, thresholds), adjoint)
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        """Times, and the weights and proximal steps at them. A nonsmooth cost is applied to the control afterwards."""
         problem = self.problem
-        times = np.union1d(np.linspace(0, problem.horizon, 257), self._solution.ts)
+        times = np.union1d(np.linspace(0, problem.horizon, 129), problem.horizon - np.array(self._backward.times))
 
         def mean_drift(t: float, mean: Array) -> Array:
             gain = self._gains(t, self._solution(t))[1][1]
             return self._forms.running(t)[1].drift @ np.r_[mean, gain @ mean]
 
         start = np.r_[1, (self._mean - self._centre) / self._scale]
-        means = solve_ivp(mean_drift, (0, problem.horizon), start, "DOP853", times, rtol=1e-7, atol=1e-9).y.T
+        means = integrate(mean_drift, start, problem.horizon, 1.0, lambda mean: False)
+        if means.times[-1] < problem.horizon:
+            raise NoSolution("the equation of the mean cannot be integrated")
         controls, adjoints, thresholds = [], [], []
-        for t, mean in zip(times, means):
-            packed = self._solution(t)
+        for t in times:
+            packed, mean = self._solution(t), means(t)
             (_, gain, curvature), (_, mean_gain, _) = self._gains(t, packed)
             p, pi = self._matrices(packed)
             controls.append(np.column_stack([mean_gain @ mean - gain @ mean[1:], gain]))
@@ -72,9 +79,7 @@ class Riccati:
             curvature = 2 * np.diag(curvature)[:, None]
             problem.nonsmooth.share_curvature(curvature)
             thresholds.append(np.r_[t, 1 / curvature[:, 0]])
-        plain = replace(box, periodic=np.zeros_like(box.periodic), centre=self._centre, spread=self._scale)
-        control, adjoint = (AffineField(Features.affine(plain), times, np.array(v)) for v in (controls, adjoints))
-        return Base(Policy(control, problem.nonsmooth, np.array(thresholds)), adjoint)
+        return [np.array(table) for table in (times, controls, adjoints, thresholds)]
 
     def _solve(self) -> None:
         problem, (p, pi) = self.problem, self._forms.terminal()
@@ -88,20 +93,22 @@ class Riccati:
         size = max(size, np.abs(final[-1]), 1e-300)
         self._require_convex(problem.horizon, final)
 
-        def falls_away(t: float, packed: Array) -> float:
-            return min(np.diag(matrix)[-problem.states :].min() for matrix in self._matrices(packed)) + 1e9 * size
+        def falls_away(packed: Array) -> list[bool]:
+            return [np.diag(matrix)[-problem.states :].min() < -1e9 * size for matrix in self._matrices(packed)]
 
-        falls_away.terminal = True  # type: ignore[attr-defined]
-        result = solve_ivp(
-            self._slope, (problem.horizon, 0), final, "DOP853", dense_output=True, events=falls_away,
-            rtol=1e-8, atol=1e-13 * size, first_step=1e-3 * problem.horizon, max_step=problem.horizon / 4,
-        )  # fmt: skip
-        if result.status:
-            t = result.t[-1]
-            where = f"its Riccati equation blows up at t = {t:.5g}, which is {problem.horizon - t:.5g} before the end"
-            mean_falls = np.diag(self._matrices(result.y[:, -1])[1])[1:].min() < -1e6 * size
-            raise NoSolution(where, unbounded=result.status == 1 and (mean_falls or self._random))
-        self._solution = result.sol
+        self._backward = path = integrate(
+            self._slope, final, problem.horizon, 1e-5 * size, lambda y: any(falls_away(y))
+        )
+        if (left := path.times[-1]) < problem.horizon:
+            deviations, means = falls_away(path.values[-1])
+            fate = "blows up" if deviations or means else "cannot be integrated"
+            reason = (
+                f"its Riccati equation {fate} at t = {problem.horizon - left:.5g}, which is {left:.5g} before the end"
+            )
+            raise NoSolution(reason, unbounded=means or (deviations and self._random))
+
+    def _solution(self, t: float) -> Array:
+        return self._backward(self.problem.horizon - t)
 
     @property
     def _random(self) -> bool:
@@ -146,12 +153,9 @@ class Riccati:
             found.append((matrix[:-k, :-k] + matrix[:-k, -k:] @ gain, gain, curvature))
         return found
 
-    def _slope(self, t: float, packed: Array) -> Array:
-        interrupts.check()
-        self._evaluations += 1
-        if self._evaluations > _MOST_EVALUATIONS:
-            raise NoSolution("its Riccati equation is too stiff to integrate")
+    def _slope(self, remaining: float, packed: Array) -> Array:
         try:
-            return -np.concatenate([minimum.ravel() for minimum, _, _ in self._gains(t, packed)])
+            gains = self._gains(self.problem.horizon - remaining, packed)
         except np.linalg.LinAlgError:
             return np.full_like(packed, np.nan)  # The integrator then tries a shorter step.
+        return np.concatenate([minimum.ravel() for minimum, _, _ in gains])

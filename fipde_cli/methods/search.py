@@ -162,7 +162,8 @@ class Search:
         outcome.used = level.sizes() | {"tolerance": point.tolerance}
         move = None
         if s.iterations is None and not point.stationary:
-            outcome.status, outcome.failure = "not_converged", verdicts.stall(point, fixed_step)
+            outcome.status = "not_converged"
+            outcome.failure = verdicts.stall(point, self.history[0].value, self.course.cost_scale, fixed_step)
         elif s.adjoint == "network":
             move = self._assess_network(outcome, point, may_move)
         elif s.adjoint == "grid" and not s.paper and point.residual <= point.tolerance:
@@ -181,8 +182,10 @@ class Search:
     def _refit(self, point: Point, policy: Policy, ending: bool) -> Resolution | None:
         """A better box or time step for the present particles, if there is one."""
         level = self.course.resolution
-        if self.may_add_steps and (ending or point.state.waited == 15):
+        if self.may_add_steps and (ending or point.drifting or point.state.waited == 15):
             steps = region.steps_needed(self.problem, policy, point.path)
+            if point.drifting:
+                steps = max(steps, min(4 * level.steps, region.MOST_STEPS))
             if steps > level.steps and replace(level, steps=steps).affordable(self.job, self.settings):
                 return replace(level, steps=steps)
         escaped = region.escaped(self.problem, level.box, point.path, settled=ending or point.residual < 0.05)

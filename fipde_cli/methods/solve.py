@@ -14,6 +14,7 @@ from fipde_cli.kernels import threads
 from fipde_cli.methods import nnpg, region
 from fipde_cli.methods.job import Base, Job
 from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result, Row, Snapshot
+from fipde_cli.methods.riccati import NoSolution, Riccati
 from fipde_cli.methods.search import Search
 from fipde_cli.methods.valuation import value_control
 from fipde_cli.methods.verdicts import UNBOUNDED_ADVICE
@@ -75,8 +76,6 @@ def exact_value(problem: Problem) -> tuple[float | None, str | None]:
     """The optimal cost of a linear-quadratic model, or else the reason why it is unbounded below, if it is."""
     if not problem.model.linear_quadratic:
         return None, None
-    from fipde_cli.methods.riccati import NoSolution, Riccati  # SciPy's integrators are slow to import.
-
     try:
         return Riccati(problem).value, None
     except NoSolution as error:
@@ -85,16 +84,15 @@ def exact_value(problem: Problem) -> tuple[float | None, str | None]:
 
 def riccati_base(job: Job, problem: Problem) -> Base:
     """The exact solution of a linear-quadratic model, or that of any other model's linear-quadratic fit."""
-    from fipde_cli.methods.riccati import NoSolution, Riccati
-
     if any(state.periodic for state in job.model.states):
         raise InputError("A model with a periodic state has no linear-quadratic approximation.")
     box, path = _box_under(None, job, problem)
     try:
         riccati = Riccati(problem, None if job.model.linear_quadratic else box)
+        policy = riccati.solution(box).policy
     except NoSolution as error:
         raise InputError(f"The method riccati cannot serve this model: {error}.") from None
-    box, controlled = _box_under(riccati.solution(box).policy, job, problem)
+    box, controlled = _box_under(policy, job, problem)
     if job.settings.method != "riccati" and not job.model.linear_quadratic and controlled.cost > path.cost:
         raise InputError("The linear-quadratic approximation does worse than no control.")
     return riccati.solution(box)

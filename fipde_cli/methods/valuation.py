@@ -5,8 +5,10 @@ of extrapolation give the value; the size of the second bounds the time-step err
 batches gives the sampling error.
 """
 
+from collections.abc import Iterable
+from statistics import NormalDist
+
 import numpy as np
-from scipy.special import stdtrit
 
 from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.lattice import GridField
@@ -19,8 +21,8 @@ from fipde_cli.model.problem import Problem
 from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
-_FEWEST_STEPS = 96
-_BATCHES, _MOST_BATCHES = 10, 48
+_FEWEST_STEPS = 64
+_FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 10, 48
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
 _PRECISION = 1e-3
@@ -32,7 +34,7 @@ def value_control(
     """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
     on_grid = isinstance(policy.field, GridField)
     count = particles or (1024 if problem.pair_axes > 1 else 4096 if on_grid else 2048)
-    finest = 2 * steps
+    finest = 2 * steps if on_grid else steps  # A network costs far more per step.
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2
 
@@ -44,39 +46,58 @@ def value_control(
     foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
     switches = problem.model.switches_in_time
 
-    def batch(index: int) -> list[float]:
-        sample = draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
+    def noise(index: int) -> Sample:
+        return draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
+
+    def batch(index: int, sample: Sample | None = None) -> list[float]:
+        sample = sample or noise(index)
         # A jump in time falls anywhere within a step. Reading time at a different phase in each batch averages that.
         phase = (0.5 + 0.618034 * index) % 1 if switches else 0.0
         path, half = simulate(problem, feedback, sample, keep=False, phase=phase), sample.halved()
-        costs = {s.steps: _cost_or_nan(problem, feedback, s, phase) for s in (half, half.halved())}
+        costs = {finest: path.cost} | {
+            s.steps: _cost_or_nan(problem, feedback, s, phase) for s in (half, half.halved())
+        }
         first, second = 2 * path.cost - costs[finest // 2], 2 * costs[finest // 2] - costs[finest // 4]
-        while half.steps > steps:
-            half = half.halved()
-        discrete = costs[steps] if steps in costs and not switches else _cost_or_nan(problem, feedback, half, 0.0)
+        while sample.steps > steps:
+            sample = sample.halved()
+        discrete = costs[steps] if steps in costs and not switches else _cost_or_nan(problem, feedback, sample, 0.0)
         outside = float(policy.outside(np.hstack([sample.start, path.final.cloud.x])).mean())
         return [first + (first - second) / 3, (first - second) / 3, discrete, path.cost_size, outside]
 
-    # Small batches on a grid spend their time in the interpreter, where threads only get in each other's way.
-    each = map if on_grid and problem.pair_axes < 2 else threads.ahead
+    def measure(indices: range) -> Iterable[list[float]]:
+        # Batches on a grid spend much of their time in the interpreter, so there the other threads only draw noise.
+        if on_grid and problem.pair_axes < 2:
+            return map(batch, indices, threads.ahead(noise, indices))
+        return threads.ahead(batch, indices)
+
     rows: list[list[float]] = []
-    wanted = batches or _BATCHES
+    wanted = batches or _FIRST_BATCHES
     while True:
-        rows += each(batch, range(len(rows), wanted))
+        rows += measure(range(len(rows), wanted))
         value, correction, discrete, size, outside = np.mean(rows, axis=0).tolist()
-        sampling = float(stdtrit(len(rows) - 1, _QUANTILE) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5)
+        sampling = float(
+            student_quantile(_QUANTILE, len(rows) - 1) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5
+        )
         target = _PRECISION * max(abs(value), 0.1 * size)
         rough = not abs(correction) <= max(target, sampling)
         if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
             finest, rows = 2 * finest, []
         elif np.isnan(value):
             raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
+        elif batches is None and wanted < _BATCHES and sampling > 0.2 * abs(correction):
+            wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
         elif batches is None and sampling > target and wanted == _BATCHES:
             wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, _MOST_BATCHES))
         else:
             # In a pair sum each particle also meets itself, which biases the cost by about one part in `count`.
             bias = abs(value) / count if problem.pair_axes else 1e-7 * size
             return Valuation(value, sampling + abs(correction) + bias, discrete, outside)
+
+
+def student_quantile(level: float, degrees: int) -> float:
+    """Fisher's expansion, within 0.3% from nine degrees of freedom and 6% from three."""
+    z = NormalDist().inv_cdf(level)
+    return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)
 
 
 def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float) -> float:

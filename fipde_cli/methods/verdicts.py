@@ -27,13 +27,15 @@ def divergence(point: Point, first_cost: float, scale: float, fixed_step: bool, 
     return None
 
 
-def stall(point: Point, fixed_step: bool) -> str:
+def stall(point: Point, first_cost: float, scale: float, fixed_step: bool) -> str:
     state = point.state
     text = f"After {state.iteration} iterations the residual is {point.residual:.3g}, above {point.tolerance:.3g}."
     if fixed_step:
         return f"{text} Try another --step-size, or leave the choice to the solver."
-    if state.gain > 1e-3 * point.gradient.stationarity.worth and state.age > 20:
-        return f"{text} The cost is still falling, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
+    if state.cost < first_cost - 100 * scale:
+        return (
+            f"{text} The cost has fallen to {state.cost:.4g}, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
+        )
     if point.stalled:
         return f"{text} It has stopped falling. Try more --time-steps and --nodes, or more cost on each control."
     return f"{text} Try a larger --max-iterations or --tolerance."

@@ -21,7 +21,7 @@ from math import cos, inf, nan, sin, sqrt
 
 import numpy as np
 
-from fipde_cli.kernels.elementary import exp, log, power, slope_power, tanh, where
+from fipde_cli.kernels.elementary import exp, log, lowered, power, tanh, where
 """
 
 
@@ -48,8 +48,8 @@ class _Printer(StrPrinter):
         base, exponent = map(self._print, e.args)
         return f"sqrt({base})" if exponent == "0.5" else f"power({base}, {exponent})"
 
-    def _print_SlopePower(self, e: Expr) -> str:
-        return f"slope_power({self.stringify(e.args, ', ')})"
+    def _print_Lowered(self, e: Expr) -> str:
+        return f"lowered({self.stringify(e.args, ', ')})"
 
     def _print_Where(self, e: Expr) -> str:
         return f"where({self.stringify(e.args, ', ')})"

@@ -19,9 +19,9 @@ class _Printer(StrPrinter):
         return self.names[e.name[1:]] + "'" if e.name[0] == "o" else self.names.get(e.name, e.name)
 
     def _print_Power(self, e: Expr) -> str:
-        return "**".join(self.parenthesize(argument, 70, strict=True) for argument in e.args)
+        return "**".join(self.parenthesize(argument, 70, strict=True) for argument in e.args[:2])
 
-    _print_SlopePower = _print_Power
+    _print_Lowered = _print_Power
 
     def _print_Magnitude(self, e: Expr) -> str:
         return f"abs({self._print(e.args[0])})"

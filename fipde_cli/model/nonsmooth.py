@@ -2,12 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from fipde_cli.arrays import Array, packed
+
+
+@cache
+def _kernels() -> tuple[Any, Any, Any]:
+    """Imported late, so that reading a model does not wait for Numba."""
+    from fipde_cli.kernels import proximal, threads, vectors
+
+    return threads, proximal, vectors
 
 
 @dataclass(frozen=True)
@@ -23,11 +31,11 @@ class Penalty:
     simplex: bool = False
     entropy: float = 0.0
 
-    @property
+    @cached_property
     def rows(self) -> slice:
         return slice(self.first, self.first + len(self.l1))
 
-    @property
+    @cached_property
     def separable(self) -> bool:
         """Whether each component has a proximal map, and so may have a step size, of its own."""
         return not (self.simplex or self.l2 or self.ball < math.inf)
@@ -53,12 +61,15 @@ class Nonsmooth:
     def present(self) -> bool:
         return self.constrained or any(any(penalty.l1) or penalty.l2 for penalty in self.penalties)
 
+    @cached_property
+    def _limits(self) -> Array:
+        return packed(np.hstack([[penalty.l1, penalty.lower, penalty.upper] for penalty in self.penalties]))
+
     def prox(self, a: Array, tau: Array | float) -> Array:
         """Apply the proximal map to `a` in place. With tau = 0 it is the projection onto the constraints."""
         if not self.present:
             return a
-        from fipde_cli.kernels import proximal, threads
-
+        threads, proximal, _ = _kernels()
         count, tau = a.shape[1], packed(tau if np.shape(tau) == a.shape else np.full(a.shape, tau))
         for penalty in self.penalties:
             block, step = a[penalty.rows], tau[penalty.rows]
@@ -66,18 +77,19 @@ class Nonsmooth:
                 cost = len(block) * (300 if penalty.entropy else 10)
                 threads.split(proximal.onto_simplex, count, cost, block, step, penalty.entropy)
                 continue
-            limits = packed([penalty.l1, penalty.lower, penalty.upper])
+            limits = self._limits[:, penalty.rows]
             threads.split(proximal.shrink_and_clip, count, 0.5 * len(block), block, step, *limits)
             if not penalty.separable:
                 threads.split(proximal.shrink_norm, count, 3 * len(block), block, step, penalty.l2, penalty.ball)
         return a
 
     def mean_cost(self, a: Array) -> float:
-        total = 0.0
+        if not self.present:
+            return 0.0
+        threads, _, vectors = _kernels()
+        total = sum(threads.split(vectors.weighted_magnitude, a.shape[1], 0.2 * len(a), a, self._limits[0]))
         for penalty in self.penalties:
             block = a[penalty.rows]
-            if any(penalty.l1):
-                total += float(np.abs(block).sum(axis=1) @ penalty.l1)
             if penalty.l2:
                 total += penalty.l2 * float(np.sqrt(np.square(block).sum(axis=0)).sum())
             if penalty.entropy:
@@ -99,7 +111,7 @@ class Nonsmooth:
 
     def to_arrays(self) -> dict[str, Array]:
         return {
-            "components": np.hstack([[p.l1, p.lower, p.upper] for p in self.penalties]),
+            "components": self._limits,
             "controls": packed([[p.first, len(p.l1), p.l2, p.ball, p.simplex, p.entropy] for p in self.penalties]),
         }
 

@@ -9,7 +9,7 @@ from fipde_cli.kernels.jit import Kernel
 MESH_AXES = 2
 _TOLERANCE = 2e-4
 _PROBES = 8
-_CHECK_EVERY = 12
+_CHECK_EVERY = 16
 
 
 class PairKernel:
@@ -21,11 +21,11 @@ class PairKernel:
     def direct(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         return self._total(c, targets, sources, charges) / sources.shape[1]
 
-    def on_mesh(self, c: Array, targets: Array, sources: Array, charges: Array, cells: int) -> Array:
-        (near, near_nodes), (far, far_nodes) = _mesh(targets, cells), _mesh(sources, cells)
+    def on_mesh(self, c: Array, targets: Array, sources: Array, charges: Array, nodes: int) -> Array:
+        (near, near_nodes), (far, far_nodes) = mesh.cover(targets, nodes), mesh.cover(sources, nodes)
         count = sources.shape[1]
         pieces = threads.split(mesh.deposit, count, 4 ** len(far[0]) * len(charges) / 3, far, sources, charges)
-        potentials = self._total(c, near_nodes, far_nodes, np.sum(pieces, axis=0) / count)
+        potentials = self._total(c, near_nodes, far_nodes, sum(pieces) / count)
         out = np.empty((self.rows, targets.shape[1]))
         threads.split(mesh.gather, out.shape[1], 4 ** len(near[0]) * self.rows / 4, near, potentials, targets, out)
         return out
@@ -45,16 +45,17 @@ class PairSummer:
     def __call__(self, kernel: PairKernel, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         axes = max(len(targets), len(sources))
         key = kernel, targets.shape[1]
-        cells, calls = self._state.get(key, (48 if axes == 1 else 16, 0))
+        # These sizes and their successors fill whole vector registers.
+        nodes, calls = self._state.get(key, (64 if axes == 1 else 16, 0))
         pairs = targets.shape[1] * sources.shape[1]
-        while axes <= MESH_AXES and 3 * (cells + 3) ** (len(targets) + len(sources)) < pairs:
-            out = kernel.on_mesh(c, targets, sources, charges, cells)
+        while axes <= MESH_AXES and 3 * nodes ** (len(targets) + len(sources)) < pairs:
+            out = kernel.on_mesh(c, targets, sources, charges, nodes)
             # Early calls are all checked, since a cloud that starts as a point spreads fast.
-            if (calls > 2 and calls % _CHECK_EVERY) or _agrees(kernel, c, targets, sources, charges, out):
-                self._state[key] = cells, calls + 1
+            if (calls > 1 and calls % _CHECK_EVERY) or _agrees(kernel, c, targets, sources, charges, out):
+                self._state[key] = nodes, calls + 1
                 return out
-            cells = cells * 3 // 2
-        self._state[key] = cells, 0
+            nodes = nodes * 4 // 3 if nodes % 3 == 0 else nodes * 3 // 2
+        self._state[key] = nodes, 0
         return kernel.direct(c, targets, sources, charges)
 
 
@@ -63,14 +64,6 @@ def _agrees(kernel: PairKernel, c: Array, targets: Array, sources: Array, charge
     exact = kernel.direct(c, packed(targets[:, chosen]), sources, charges)
     # A row that cancels to nearly nothing is judged against the size of its charges.
     size = np.abs(out[:, :: max(1, out.shape[1] // 256)]).max(axis=1).reshape(-1, len(charges))
-    charge = np.abs(charges).mean(axis=1) + 1e-300
+    charge = np.abs(charges[:, :: max(1, charges.shape[1] // 256)]).mean(axis=1) + 1e-300
     scale = ((size / charge).max(axis=1, keepdims=True) * charge).reshape(-1, 1)
     return bool(np.isfinite(out).all() and (np.abs(out[:, chosen] - exact) <= _TOLERANCE * scale).all())
-
-
-def _mesh(points: Array, cells: int) -> tuple[Array, Array]:
-    """The frame and nodes of a mesh over the points, with a spare node at each end."""
-    low, high = points.min(axis=1), points.max(axis=1)
-    spacing = np.maximum(high - low, 1e-9 * np.abs(high) + 1e-100) / cells
-    frame = np.array([low - spacing, 1 / spacing, np.full(len(low), cells + 3.0)])
-    return frame, frame[0, :, None] + spacing[:, None] * np.indices([cells + 3] * len(low)).reshape(len(low), -1)

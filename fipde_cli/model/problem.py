@@ -55,7 +55,8 @@ class _Pointwise:
 
     def means(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS, out: Array = NO_ROWS) -> list[float]:
         count = law.cloud.x.shape[1]
-        return [sum(pieces) / count for pieces in zip(*self.run(law, law.cloud, y, z, NO_ROWS, out))]
+        pieces = self.run(law, law.cloud, y, z, NO_ROWS, out)
+        return [total / count for total in (map(sum, zip(*pieces)) if pieces[1:] else pieces[0])]
 
 
 class _MomentLayer:

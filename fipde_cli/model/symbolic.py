@@ -26,11 +26,18 @@ class Power(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         base, exponent = self.args
-        return exponent * SlopePower(base, exponent - 1) if argindex == 1 else self * sympy.log(base)
+        return exponent * Lowered(base, exponent - 1, self) if argindex == 1 else self * sympy.log(base)
 
 
-class SlopePower(Power):
-    pass
+class Lowered(sympy.Function):
+    """base ** exponent in a derivative, found from the next higher power to save a logarithm and an exponential."""
+
+    precedence = PRECEDENCE["Pow"]
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        base, exponent, _ = self.args
+        through_base = exponent * Lowered(base, exponent - 1, self) * base.diff(symbol)
+        return through_base + self * sympy.log(base) * exponent.diff(symbol)
 
 
 class Where(sympy.Function):

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from scipy.special import ndtri
 
 from fipde_cli.arrays import Array, packed
-from fipde_cli.kernels import threads
+from fipde_cli.kernels import quantiles, threads
 from fipde_cli.model.definition import Definition, Marginal
 from fipde_cli.particles import sobol
 
@@ -69,7 +68,7 @@ def draw(model: Definition, count: int, steps: int, random: np.random.Generator)
         for first, child in zip(blocks[lo:hi], children[lo:hi]):
             end = min(first + _BLOCK, half)
             normals = child.standard_normal((steps, model.brownians * (end - first)))
-            normals += basis.T @ (ndtri(slow[:, :, first:end]).reshape(modes, -1) - basis @ normals)
+            normals += basis.T @ (normal_quantiles(slow[:, :, first:end]).reshape(modes, -1) - basis @ normals)
             normals = normals.reshape(steps, model.brownians, -1)
             scale = math.sqrt(model.horizon / steps)
             np.multiply(normals, scale, out=increments[:, :, first:end])
@@ -78,6 +77,10 @@ def draw(model: Definition, count: int, steps: int, random: np.random.Generator)
 
     threads.split(fill, len(blocks), 8 * steps * _BLOCK)
     return Sample(packed(np.hstack([start, start[:, : count - half]])), increments)
+
+
+def normal_quantiles(levels: Array) -> Array:
+    return quantiles.normal(packed(levels).reshape(-1)).reshape(levels.shape)
 
 
 def _starts(model: Definition, levels: Array, spread: list[int], files: int) -> Array:
@@ -104,5 +107,5 @@ def _pick(weights: Array, levels: Array) -> Array:
 def _quantile(law: Marginal, levels: Array) -> Array:
     if law.kind == "uniform":
         return law.first + (law.second - law.first) * levels
-    normal = law.first + law.second * ndtri(levels)
+    normal = law.first + law.second * normal_quantiles(levels)
     return np.exp(normal) if law.kind == "lognormal" else normal
