@@ -90,7 +90,10 @@ class GridSolver(NodalControl):
             at = running.points(law, self.lattice.nodes, psi[j])
             if j < last:
                 drift, noise = problem.coefficients(law, at)
-                explicit = protocol.combine(1.0, u, self.dt, source)
+                # The Euler cost has no running term at the final time. Leaving out its source, which the paper
+                # keeps, makes this the exact adjoint of the Euler scheme in time, so that the steps lower that cost.
+                weight = self.dt if j < last - 1 or self.scheme.paper else 0.0
+                explicit = protocol.combine(1.0, u, weight, source)
                 u = self.scheme.step(explicit, drift, *protocol.split_noise(problem, noise), edge)
             slopes = self.scheme.slopes(u, problem.slope_entries)
             z = problem.z(law, at, slopes)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.adjoint import protocol
+from fipde_cli.adjoint.box import Box
 from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.grid import NodalControl
 from fipde_cli.adjoint.lattice import CellField, Lattice
@@ -33,6 +34,7 @@ class RegressionSolver(NodalControl):
         gradient, curvature = np.zeros_like(psi), np.ones_like(psi)
         visited = np.zeros((len(psi), self.lattice.size), bool)
         y = protocol.terminal_gradient(problem, path, path.final.cloud.x)
+        slopes = LinearSlopes(problem, path, self.edges.box)
         for j in range(len(psi) - 2, -1, -1):
             interrupts.check()
             law = path.laws[j]
@@ -47,7 +49,7 @@ class RegressionSolver(NodalControl):
             protocol.require_finite(problem, law, law.cloud, derivatives)
             y = expected + self.dt * derivatives[:states]
             gradient[j] = _cell_means(derivatives[states:], cell, counts)
-            raw = problem.curvature(law, law.cloud, expected, z, linear_slopes(problem, law.cloud.x, y))
+            raw = problem.curvature(law, law.cloud, expected, z, slopes(law.cloud.x, y))
             metric = protocol.metric(problem, raw, derivatives[states:], law.cloud.a, self.dt)
             curvature[j] = metric.mean(axis=1, keepdims=True)
         measures = self.measure(psi, gradient, curvature, self.near_particles(path)[:-1])
@@ -78,14 +80,26 @@ def martingale_part(problem: Problem, y: Array, increments: Array, dt: float) ->
     return np.array([y[i] * increments[k] / dt for i, k in problem.z_entries]).reshape(-1, y.shape[1])
 
 
-def linear_slopes(problem: Problem, x: Array, y: Array) -> Array:
-    """The adjoint's slopes from a straight-line fit to the particles: rough, but enough to scale a step."""
-    every = math.ceil(x.shape[1] / 512)
-    centred = x[:, ::every] - x[:, ::every].mean(axis=1, keepdims=True)
-    scale = np.maximum(centred.std(axis=1, keepdims=True), 1e-9 * np.abs(x[:, :1]) + 1e-100)
-    fit = np.linalg.lstsq((centred / scale).T, y[:, ::every].T, rcond=1e-5)[0] / scale
-    slopes = np.array([fit[along, i] for i, along in problem.slope_entries])
-    return np.repeat(slopes[:, None], x.shape[1], axis=1)
+class LinearSlopes:
+    """The adjoint's slopes from a straight-line fit to the particles: rough, but enough to scale a step.
+
+    Along a state in which the particles have no spread, a slope keeps its value from the later time before.
+    """
+
+    def __init__(self, problem: Problem, path: Path, box: Box) -> None:
+        self._entries = np.array(problem.slope_entries, int).reshape(-1, 2).T
+        self._fit = np.zeros((problem.states, problem.states))
+        x = box.at(np.random.default_rng(0).uniform(0.25, 0.75, (problem.states, 8 * problem.states)))
+        self(x, protocol.terminal_gradient(problem, path, x))
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        every = math.ceil(x.shape[1] / 512)
+        inputs, outputs = (v[:, ::every] - v[:, ::every].mean(axis=1, keepdims=True) for v in (x, y))
+        spread = inputs.std(axis=1)
+        if (varied := spread > 1e-9 * np.abs(x[:, 0])).any() and np.isfinite(outputs).all():
+            scale = spread[varied, None]
+            self._fit[varied] = np.linalg.lstsq((inputs[varied] / scale).T, outputs.T, rcond=1e-5)[0] / scale
+        return np.repeat(self._fit[self._entries[1], self._entries[0]][:, None], x.shape[1], axis=1)
 
 
 def _cell_means(values: Array, cell: Array, counts: Array) -> Array:

@@ -19,6 +19,7 @@ from fipde_cli.particles.sample import Sample
 # Near the optimum, the cost's curvature under feedback lies between once and twice the local curvature.
 NATURAL_STEP = 0.7
 _PATIENCE = 40
+_FLATTEST = 1000.0
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,14 @@ class Rule:
     loosest: float
     fixed_step: float | None = None
     safeguards: bool = True
+    flat_demands_more: bool = False  # whether the tolerance tightens where a small residual leaves a large error
 
     def tolerance_at(self, age: int) -> float:
         """Slow convergence comes of kinks and switches, whose other errors are far larger, so the demand eases."""
         return max(self.tolerance, min(self.tolerance * 2 ** (min(age, 500) // 10 - 1), self.loosest))
+
+    def demand(self, state: "State") -> float:
+        return self.tolerance_at(state.age) / (max(state.flatness / 3, 1) if self.flat_demands_more else 1)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,11 @@ class State:
     ceiling: float = NATURAL_STEP
     gain: float = 0.0  # how much the last step lowered the cost
     direction: Array = field(default_factory=lambda: np.empty(0))
+    # In the units of `direction`: how far psi is ahead of phi, and how far it moved in the last step.
+    lead: Array = field(default_factory=lambda: np.zeros(1))
+    moved: Array = field(default_factory=lambda: np.zeros(1))
+    flatness: float = 1.0  # the control's error per unit of residual, at its largest so far
+    last_flatness: float = 1.0
     lowest_gap: float = math.inf
     waited: int = 0
     memory: Memory = field(default_factory=dict)
@@ -71,10 +81,15 @@ class Point:
     path: Path
     gradient: Gradient
     tolerance: float
+    demand: float  # the residual to aim for, which is below the tolerance if the cost is flat
 
     @property
     def stationary(self) -> bool:
-        return self.state.psi is None and self.residual <= self.tolerance
+        return self.state.psi is None and self.residual <= self.demand
+
+    @property
+    def acceptable(self) -> bool:
+        return self.residual <= self.tolerance
 
     @property
     def residual(self) -> float:
@@ -113,7 +128,7 @@ class Descent:
             if math.isnan(state.cost):
                 state = replace(state, cost=path.cost, lowest_cost=path.cost)
             gradient = self.solver.gradient(psi, path, state.memory)
-            yield Point(state, path, gradient, self.rule.tolerance_at(state.age))
+            yield Point(state, path, gradient, self.rule.tolerance_at(state.age), self.rule.demand(state))
             del path
             state, path = self._advance(state, gradient)
             del gradient
@@ -122,10 +137,10 @@ class Descent:
         """The next state, and its particles if they are already known."""
         rule, measures = self.rule, gradient.stationarity
         if rule.safeguards:
-            state = _safeguarded(state, gradient)
+            state = _safeguarded(_with_flatness(state, gradient), gradient)
         # Stationarity counts only at phi itself, so the step that is expected to reach it has no momentum.
         expected = measures.residual * min(measures.gap / state.lowest_gap or 1.0, 1.0) if state.lowest_gap else 0.0
-        plain = not rule.momentum or (rule.safeguards and expected <= rule.tolerance_at(state.age))
+        plain = not rule.momentum or (rule.safeguards and expected <= rule.demand(state))
         momentum = 0.0 if plain else state.run / (state.run + 3)
         path: Path | None
         if rule.fixed_step is not None:
@@ -138,8 +153,12 @@ class Descent:
                 return replace(state, psi=None, iteration=state.iteration + 1, run=0, step=step, gain=0.0), None
             state = replace(state, step=step)
         progress = measures.gap < 0.99 * state.lowest_gap or path.cost < state.lowest_cost - 1e-3 * measures.worth
+        stride = (rule.fixed_step * measures.curvature if rule.fixed_step else state.step) * measures.direction
+        lead = momentum * (stride + (state.lead if state.lead.shape == stride.shape else 0))
         following = replace(
             state,
+            lead=lead,
+            moved=stride + lead,
             phi=phi,
             psi=self.solver.extrapolate(phi, state.phi, momentum) if momentum else None,
             iteration=state.iteration + 1,
@@ -183,6 +202,20 @@ class Descent:
 
     def _simulate(self, iterate: Any, keep: bool) -> Path:
         return simulate(self.problem, self.solver.policy(iterate), self.sample, keep)
+
+
+def _with_flatness(state: State, gradient: Gradient) -> State:
+    """How little the residual changed over the last move, if it did so twice running, close to the solution."""
+    measures = gradient.stationarity
+    if (
+        state.moved.shape != measures.direction.shape
+        or state.direction.shape != state.moved.shape
+        or measures.residual > 0.05
+    ):
+        return state
+    length, fall = float(state.moved @ state.moved), float((state.direction - measures.direction) @ state.moved)
+    flatness = min(length / fall, _FLATTEST) if fall > 0 else 1.0
+    return replace(state, last_flatness=flatness, flatness=max(state.flatness, min(flatness, state.last_flatness)))
 
 
 def _safeguarded(state: State, gradient: Gradient) -> State:

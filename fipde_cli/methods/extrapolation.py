@@ -18,7 +18,7 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.methods import region
 from fipde_cli.methods.descent import NATURAL_STEP, Descent, Point, State
-from fipde_cli.particles.euler import Feedback, Path
+from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
 _MOST_ITERATIONS = 100
@@ -62,12 +62,12 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
     def solve(grid: Lattice, sample: Sample, smear: float, start: Policy) -> _Solved:
         solver = GridSolver(problem, grid, sample.steps, smear=smear)
         ceiling = point.state.ceiling if descent.rule.fixed_step is None else NATURAL_STEP
-        state = State(solver.start(start), step=ceiling, ceiling=ceiling)
+        state = State(solver.start(start), step=ceiling, ceiling=ceiling, flatness=point.state.flatness)
         for reached in Descent(problem, solver, sample, rule).points(state):
-            if reached.stationary:
+            if reached.stationary or reached.stalled or reached.state.iteration >= _MOST_ITERATIONS:
                 break
-            if reached.stalled or reached.state.iteration >= _MOST_ITERATIONS:
-                raise NumericalError("a coarser solve did not converge")
+        if not reached.acceptable:
+            raise NumericalError("a coarser solve did not converge")
         return _Solved(solver, sample, reached.state.phi, *reached.gradient.nodal)
 
     def redrawn(steps: int, stream: Stream) -> Sample:
@@ -105,7 +105,7 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
         space=difference(coarse.policy, half.policy, point.path) / 2,
         sampling=difference(other, start, point.path),
         boundary=difference(wider, start, point.path),
-        iteration=2 * point.residual,
+        iteration=2 * point.residual * (point.state.flatness if problem.quadratic.all() else 1),
     )
 
 
@@ -115,6 +115,20 @@ def difference(first: Feedback, second: Feedback, path: Path) -> float:
     indices = ((np.arange(13) + 0.5) / 13 * steps).round().astype(int)
     sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
     return distance(*(np.hstack([control(t, x) for t, x in sites]) for control in (first, second)))
+
+
+def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
+    """The control's error from the Euler scheme's error in the particles' mean, which a flat cost amplifies."""
+    path = point.path
+    if descent.sample.steps % 2 or not descent.problem.mean_field:
+        return 0.0
+    try:
+        laws = simulate(descent.problem, policy, descent.sample.halved()).laws
+    except NumericalError:
+        return math.inf
+    errors = np.array([(rough.cloud.x - law.cloud.x).mean(axis=1) for rough, law in zip(laws, path.laws[::2])])
+    times, shifts = np.array([law.t for law in laws]), (errors * ~policy.field.box.periodic)[:, :, None]
+    return point.state.flatness * difference(lambda t, x: policy(t, x + between(times, shifts, t)), policy, path)
 
 
 def _combined(fine: _Solved, half: _Solved) -> Policy:
@@ -127,6 +141,7 @@ def _combined(fine: _Solved, half: _Solved) -> Policy:
         change[j] = weight * (phi - half.phi[j] - (gradient - half.gradient[j]) / curvature)
     values = np.empty_like(fine.phi)
     for j, t in enumerate(times):
-        moved = fine.phi[j] + between(half.solver.times, change, t)
+        # The final time has no step after it, so its error is unlike its neighbours'.
+        moved = fine.phi[j] + (change[-1] if t == times[-1] else between(half.solver.times[:-1], change[:-1], t))
         values[j] = protocol.proximal_target(problem, moved, fine.gradient[j], 1 / fine.curvature[j])
     return fine.solver.policy(values)

@@ -18,7 +18,7 @@ from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.inputs import Inputs
 from fipde_cli.adjoint.optimiser import Adam
 from fipde_cli.adjoint.perceptron import Perceptron, PerceptronField, Tape
-from fipde_cli.adjoint.regression import linear_slopes, martingale_part
+from fipde_cli.adjoint.regression import LinearSlopes, martingale_part
 from fipde_cli.arrays import Array, Precision, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.methods import region
@@ -87,13 +87,13 @@ def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[in
         yield j, y, derivatives[problem.states :]
 
 
-def _scales(problem: Problem, path: Path, sample: Sample) -> tuple[Array, Array]:
+def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Array, Array]:
     """The size of a Newton step from no control, and a proximal step far below it."""
-    sizes, curvatures = [], []
+    sizes, curvatures, slopes = [], [], LinearSlopes(problem, path, box)
     for j, y, slope in _backward(problem, path, sample):
         law = path.laws[j]
         z = np.zeros((len(problem.z_entries), y.shape[1]))
-        raw = problem.curvature(law, law.cloud, y, z, linear_slopes(problem, law.cloud.x, y))
+        raw = problem.curvature(law, law.cloud, y, z, slopes(law.cloud.x, y))
         # Noise in the control's coefficient makes the pathwise slope far larger than its mean.
         smooth = problem.running.gradient(law, law.cloud, y, z)[problem.states :] if problem.z_entries else slope
         curvatures.append(protocol.metric(problem, raw, smooth, law.cloud.a, problem.horizon / 4).mean(axis=1))
@@ -119,7 +119,7 @@ def train(job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | N
             box.low, box.high, box.periodic, box.centre, np.maximum(box.spread, np.ptp(region.extent(path), 0) / 4)
         )
         network = Perceptron.of(1 + len(Inputs(box).origin), problem.controls, s.depth, s.width, s.activation, s.paper)
-        rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample))
+        rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample, box))
         adam = Adam(s.learning_rate, s.iterations * s.adam_steps, s.schedule)
         state = snapshot["adam"] if snapshot else adam.start(network.initial(generator(s.seed, Stream.NETWORK), 0.1))
         clock = time.perf_counter() - (history[-1].seconds if history else 0)

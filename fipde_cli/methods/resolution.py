@@ -76,12 +76,18 @@ def refine_grid(level: Resolution, errors: Errors | None, job: Job, settings: Se
     target, given = settings.accuracy or DEFAULT_ACCURACY, job.settings
     if errors is not None and errors.total <= target:
         return None
-    if errors is not None and errors.boundary > target / 2 and level.margin < _WIDEST_MARGIN:
+    if (
+        errors is not None
+        and errors.boundary > max(target / 2, errors.discretisation)
+        and level.margin < _WIDEST_MARGIN
+    ):
         return replace(level, margin=2 * level.margin)
     wanted: list[dict[str, int]] = []
     if errors is None or errors.discretisation > target / 2:
         steps, nodes = {"steps": 2 * level.steps}, {"nodes": 2 * level.nodes - 1}
         share = errors.space / errors.discretisation if errors else 0.5
+        if share < 0.1 and errors is not None and errors.discretisation > 6 * target:
+            wanted.append({"steps": 4 * level.steps})
         wanted += [steps] if share < 0.1 else [steps | nodes, nodes if share > 0.5 else steps]
     if errors is not None and errors.sampling > target / 2:
         more = {"particles": 4 * level.particles}

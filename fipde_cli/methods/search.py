@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,9 @@ class Search:
         self.settings = s = job.sized(problem.pair_axes)
         assert s.tolerance is not None and s.max_iterations is not None
         loosest = s.tolerance if job.settings.tolerance or s.paper else (s.accuracy or 0.02) / 4
-        self.rule = Rule(s.method != "ipde", s.tolerance, loosest, s.step_size, safeguards=not s.paper)
+        # Without a quadratic cost, a control that switches is flat at the switch however well it has converged.
+        flat_demands_more = job.settings.tolerance is None and bool(problem.quadratic.all())
+        self.rule = Rule(s.method != "ipde", s.tolerance, loosest, s.step_size, not s.paper, flat_demands_more)
         self.last_iteration = s.max_iterations if s.iterations is None else s.iterations
         self.may_add_steps = not s.paper and (job.settings.time_steps is None or s.accuracy is not None)
         self.history: list[Row] = []
@@ -106,11 +109,12 @@ class Search:
             if not isinstance(verdict, _Move):
                 assert verdict is not None
                 return verdict
-            iteration, ceiling = point.state.iteration, point.state.ceiling if point.stationary else NATURAL_STEP
+            ceiling = point.state.ceiling if point.stationary else NATURAL_STEP
+            kept: Any = {"iteration": point.state.iteration, "flatness": point.state.flatness}
             self.course = replace(self.course, resolution=verdict.resolution, moves=self.course.moves + 1)
             del point, descent, state
             descent = self._descent()
-            state = State(descent.solver.start(verdict.policy), iteration=iteration, step=ceiling, ceiling=ceiling)
+            state = State(descent.solver.start(verdict.policy), step=ceiling, ceiling=ceiling, **kept)
 
     def _first_resolution(self) -> Resolution:
         s, feedback = self.settings, self.base.policy if self.base else idle(self.problem)
@@ -161,12 +165,12 @@ class Search:
         )
         outcome.used = level.sizes() | {"tolerance": point.tolerance}
         move = None
-        if s.iterations is None and not point.stationary:
+        if s.iterations is None and not point.acceptable:
             outcome.status = "not_converged"
             outcome.failure = verdicts.stall(point, self.history[0].value, self.course.cost_scale, fixed_step)
         elif s.adjoint == "network":
-            move = self._assess_network(outcome, point, may_move)
-        elif s.adjoint == "grid" and not s.paper and point.residual <= point.tolerance:
+            move = self._assess_network(outcome, descent, point, may_move)
+        elif s.adjoint == "grid" and not s.paper and point.acceptable:
             move = self._assess_grid(outcome, descent, point, may_move and s.iterations is None)
         if move:
             return move
@@ -184,7 +188,7 @@ class Search:
         level = self.course.resolution
         if self.may_add_steps and (ending or point.drifting or point.state.waited == 15):
             steps = region.steps_needed(self.problem, policy, point.path)
-            if point.drifting:
+            if point.drifting or (point.stalled and not point.acceptable and not self.rule.fixed_step):
                 steps = max(steps, min(4 * level.steps, region.MOST_STEPS))
             if steps > level.steps and replace(level, steps=steps).affordable(self.job, self.settings):
                 return replace(level, steps=steps)
@@ -213,7 +217,7 @@ class Search:
         self.course = replace(course, refinements=course.refinements + 1, retreat=retreat)
         return _Move(finer, policy)
 
-    def _assess_network(self, outcome: Outcome, point: Point, may_move: bool) -> _Move | None:
+    def _assess_network(self, outcome: Outcome, descent: Descent, point: Point, may_move: bool) -> _Move | None:
         s, policy, random = self.settings, outcome.policy, generator(self.settings.seed, Stream.CHECK)
         assert policy is not None and outcome.adjoint is not None
         outcome.pde_residual, misfit = held_out_residual(self.problem, outcome.adjoint, policy, point.path, random)
@@ -223,5 +227,10 @@ class Search:
         if wanted and (finer := resolution.refine_network(self.course.resolution, self.job, s)):
             self.course = replace(self.course, coarser=policy)
             return _Move(finer, policy)
-        verdicts.judge_network(outcome, s, misfit)
+        level, error = self.course.resolution, extrapolation.time_step_error(descent, policy, point)
+        if may_move and self.may_add_steps and s.iterations is None and error > resolution.DEFAULT_ACCURACY:
+            finer = replace(level, steps=level.steps * (2 if error < 2 * resolution.DEFAULT_ACCURACY else 4))
+            if finer.steps <= region.MOST_STEPS and finer.affordable(self.job, s):
+                return _Move(finer, policy)
+        verdicts.judge_network(outcome, s, misfit, error)
         return None

@@ -22,7 +22,7 @@ from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
 _FEWEST_STEPS = 64
-_FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 10, 48
+_FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
 _PRECISION = 1e-3

@@ -47,14 +47,18 @@ def judge_grid(outcome: Outcome, problem: Problem, box: Box, errors: Errors | No
             "The control's error could not be estimated, because the problem does not solve on a coarser grid. "
             "Compare with a run on more --time-steps and --nodes."
         )
-    elif errors.boundary > _DOUBTFUL_ERROR / 2:
+    elif errors.boundary > max(_DOUBTFUL_ERROR / 2, errors.discretisation / 2):
         wider = region.describe(problem, box.low - box.width / 2, box.high + box.width / 2, ~box.periodic)
         outcome.warnings.append(
             f"The box's boundary changes the control by {errors.boundary:.1%}. Try the domain {wider}."
         )
 
 
-def judge_network(outcome: Outcome, settings: Settings, misfit: float) -> None:
+def judge_network(outcome: Outcome, settings: Settings, misfit: float, time_step_error: float) -> None:
+    if time_step_error > 2 * _DOUBTFUL_ERROR:
+        outcome.warnings.append(
+            f"The time step changes the control by about {time_step_error:.0%}. Try more --time-steps."
+        )
     advice = "more --adam-steps" if settings.trainer == "adam" else "a larger --width, or a narrower domain"
     text = f"The network leaves {misfit:.0%} of the adjoint equation unsolved near the particles"
     if not misfit < _FAILED_RESIDUAL and not settings.paper:

@@ -1,0 +1,177 @@
+"""Every speed and memory target, as ratios within one run.
+
+    python benchmarks/run.py [GROUP...] [--torch PYTHON] [--mfgsolver PYTHON] [--repeats N]
+
+The rivals are optional: name the interpreter of an environment that has each. Contenders run in turn, and
+the best of the repeats counts, since other load on the machine only ever adds time.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent.resolve()
+
+# What was measured, the figures behind it, the ratio, and the target that the ratio is held to.
+Row = tuple[str, str, float, str]
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    megabytes: float
+    printed: Any
+
+
+def measure(*command: Any, cache: str | None = None) -> Measured:
+    """One whole process, in a folder of its own."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
+        env = os.environ | ({"FIPDE_CACHE_DIR": f"{folder}/{cache}"} if cache else {})
+        started = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), cwd=folder, env=env, stdout=out, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if status:
+            raise SystemExit(f"This failed: {' '.join(map(str, command))}")
+        out.seek(0)
+        return Measured(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), json.load(out))
+
+
+def fipde(words: str, plots: bool = False, cache: str | None = None) -> Callable[[], Measured]:
+    flags = ["--json", "--quiet", *([] if plots else ["--no-plots"])]
+    return partial(measure, sys.executable, "-m", "fipde_cli", *words.split(), *flags, cache=cache)
+
+
+def baseline(words: str) -> Callable[[], Measured]:
+    return partial(measure, sys.executable, HERE / "baseline.py", *words.split())
+
+
+def in_turn(repeats: int, *contenders: Callable[[], Measured]) -> list[list[Measured]]:
+    rounds = [[contender() for contender in contenders] for _ in range(repeats)]
+    return [list(results) for results in zip(*rounds)]
+
+
+def fastest(results: list[Measured]) -> float:
+    return min(result.seconds for result in results)
+
+
+def per_iteration(results: list[Measured]) -> float:
+    return min(r.printed.get("seconds_per_iteration") or r.printed["seconds"]["per_iteration"] for r in results)
+
+
+def against(label: str, first: float, second: float, target: str) -> Row:
+    return label, f"{first:.3g} s / {second:.3g} s", first / second, target
+
+
+def iterations(options: argparse.Namespace) -> Iterator[Row]:
+    for model, rival, target in (
+        ("liquidation", "liquidation 0", 20),
+        ("cs2d", "cs2d 0", 20),
+        ("cs2d --beta 10", "cs2d 0", 6),
+    ):
+        theirs, ours = in_turn(
+            options.repeats, baseline(f"{rival} 6"), fipde(f"run {model} --preset paper --iterations 60")
+        )
+        yield against(
+            f"baseline / fipde, an iteration of {model}", per_iteration(theirs), per_iteration(ours), f">= {target}"
+        )
+
+
+def processes(options: argparse.Namespace) -> Iterator[Row]:
+    command = "run liquidation --k2 1"
+    theirs, warm, cold = in_turn(
+        options.repeats, baseline("liquidation 1 20"), fipde(command), fipde(command, cache="cold")
+    )
+    twenty = 20 * per_iteration(theirs)
+    yield against(f"20 baseline iterations / {command}", twenty, fastest(warm), ">= 4")
+    yield against("the same with a cold cache / 20 baseline iterations", fastest(cold), twenty, "<= 3")
+    for words in (command, "run cs2d", "run cs2d --beta 10"):
+        fipde(words)()
+        yield f"peak MB of {words}, with figures", "", fipde(words, plots=True)().megabytes, "<= 400"
+
+
+def rivals(options: argparse.Namespace) -> Iterator[Row]:
+    if options.mfgsolver:
+        rival = partial(measure, options.mfgsolver, HERE / "rivals/mfgsolver_tracking.py")
+        theirs, ours = in_turn(options.repeats, rival, fipde("run tracking --accuracy 1e-3"))
+        errors = ", ".join(f"{results[0].printed['control_error']:.2%}" for results in (theirs, ours))
+        yield against(f"mfgsolver / fipde on tracking (errors {errors})", fastest(theirs), fastest(ours), ">= 15")
+    if options.torch:
+        cases = {"--base none": 5, "--gamma2 0.3": 1, "--beta 1": 1}
+        rival = partial(measure, options.torch, HERE / "rivals/torch_flock.py")
+        theirs, *ours = in_turn(options.repeats, rival, *(fipde(f"run cs6d {flags}") for flags in cases))
+        for (flags, target), results in zip(cases.items(), ours):
+            yield against(f"PyTorch on cs6d / run cs6d {flags}", fastest(theirs), fastest(results), f">= {target}")
+    fipde("run cs6d --d 10 --gamma2 0.1 --iterations 0")()
+    large = fipde("run cs6d --d 10 --gamma2 0.1")()
+    yield "peak MB of run cs6d --d 10 --gamma2 0.1", f"{large.seconds:.3g} s", large.megabytes, "<= 2000"
+
+
+def scaling(options: argparse.Namespace) -> Iterator[Row]:
+    usual = "run cs2d --beta 10 --preset paper --iterations 8"
+    sizes = {"particles": "--particles 100000", "nodes": "--nodes 161", "time steps": "--time-steps 500"}
+    small, *large = in_turn(options.repeats, fipde(usual), *(fipde(f"{usual} {flags}") for flags in sizes.values()))
+    for name, results in zip(sizes, large):
+        yield against(
+            f"ten times the {name}: time per iteration", per_iteration(results), per_iteration(small), "<= 12"
+        )
+        memory = results[-1].megabytes, small[-1].megabytes
+        yield f"ten times the {name}: memory", "{:.0f} MB / {:.0f} MB".format(*memory), memory[0] / memory[1], "<= 12"
+    words = "run cs2d --beta 10 --nodes 801 --particles 400000 --time-steps 24 --iterations 5 --threads"
+    one, two = in_turn(options.repeats, fipde(f"{words} 1"), fipde(f"{words} 2"))
+    yield against("one thread / two, an iteration on 801 x 801 nodes", per_iteration(one), per_iteration(two), ">= 1.6")
+
+
+def studies(options: argparse.Namespace) -> Iterator[Row]:
+    commands = ("run liquidation", "compare --method emreg", "robustness --q0-range")
+    run, compare, robustness = map(fastest, in_turn(options.repeats, *(fipde(words, plots=True) for words in commands)))
+    yield against("compare / run liquidation", compare, run, "<= 3")
+    yield against("robustness / run liquidation", robustness, run, "<= 10")
+
+
+def sweeps(options: argparse.Namespace) -> Iterator[Row]:
+    words = "sweep liquidation --grid k2=0:1:80"
+    one, two = in_turn(options.repeats, fipde(f"{words} --jobs 1 --threads 1"), fipde(f"{words} --jobs 2"))
+    yield against("one single-threaded job / two jobs, 80 points", fastest(one), fastest(two), ">= 1.7")
+    quick = "sweep liquidation --iterations 1 --nodes 9 --time-steps 4 --particles 64 --grid k2=0:1:"
+    few, many = (fipde(f"{quick}{count}")().megabytes for count in (100, 1000))
+    yield "memory of 1000 points / 100 points", f"{many:.0f} MB / {few:.0f} MB", many / few, "<= 1.1"
+
+
+def kernels(options: argparse.Namespace) -> Iterator[Row]:
+    yield from measure(sys.executable, HERE / "kernels.py").printed
+
+
+GROUPS = {group.__name__: group for group in (iterations, processes, rivals, scaling, studies, sweeps, kernels)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all")
+    for rival in ("torch", "mfgsolver"):
+        parser.add_argument(
+            f"--{rival}", metavar="PYTHON", type=lambda name: Path(shutil.which(name) or name).absolute()
+        )
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.groups) - GROUPS.keys():
+        parser.error(f"there is no group {unknown.pop()}")
+    print("| Measure | Figures | Result | Target |\n|---|---|---|---|")
+    for name in options.groups or GROUPS:
+        for label, figures, ratio, target in GROUPS[name](options):
+            missed = target and (ratio < float(target[3:]) if target[0] == ">" else ratio > float(target[3:]))
+            print(f"| {label} | {figures} | {ratio:.3g} | {target}{', MISSED' if missed else ''} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from helpers import MINIMAL, process, source_of, started
+
+from fipde_cli.model.compiler import compile_model
+from fipde_cli.model.source import Source
+
+QUICK = ("run", "tracking", "--json", "--quiet", "--no-plots", "--method", "riccati")
+
+
+def test_a_parameter_value_does_not_recompile_unless_it_is_structure():
+    def compiled(model, **parameters):
+        return compile_model(Source.open(model, parameters).definition)
+
+    assert compiled("liquidation") is compiled("liquidation", k1=2, k2=1, sigma=0, T=3)
+    assert compiled("cs2d", beta=10) is compiled("cs2d", beta=2) is not compiled("cs2d", beta=0)
+
+
+def test_no_text_of_the_user_reaches_generated_code():
+    text = MINIMAL.replace("sigma", "__import__").replace("minimal", "marker")
+    source = compile_model(source_of(text).definition).plan["source"]
+    assert "__import__" not in source and "marker" not in source
+
+
+def test_a_warm_run_needs_neither_sympy_nor_scipy():
+    assert process(*QUICK).returncode == 0
+    probe = "import sys; from fipde_cli.cli.main import execute; execute(sys.argv[1:]); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", probe, *QUICK, "--force"], capture_output=True, text=True).stdout
+    assert not {"sympy", "scipy.linalg", "matplotlib"} & set(loaded.split()) and "numba" in loaded.split()
+
+
+@pytest.mark.slow
+def test_eight_cold_starts_at_once_and_then_a_damaged_cache(tmp_path):
+    env = {"FIPDE_CACHE_DIR": str(tmp_path / "cache")}
+    jobs = [started("run", "tracking", "--json", "--no-plots", "--out", f"run{i // 2}", env=env) for i in range(8)]
+    values = {json.loads(job.communicate()[0])["value"] for job in jobs}
+    assert [job.returncode for job in jobs] == [0] * 8 and len(values) == 1
+    for file in (tmp_path / "cache").rglob("*.*"):
+        file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+    assert {json.loads(process("run", "tracking", "--json", "--no-plots", env=env).stdout)["value"]} == values
+
+
+@pytest.mark.slow
+def test_an_unwritable_home_falls_back_and_each_cpu_has_its_own_folder(tmp_path):
+    (tmp_path / "tmp").mkdir()
+    env = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "FIPDE_CACHE_DIR"), os.devnull) | {"TMPDIR": str(tmp_path / "tmp")}
+    for cpu in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        done = process("run", "tracking", "--method", "riccati", "--force", "--quiet", env=env | cpu)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert len(list((tmp_path / "tmp").glob("fipde-cache-*/*/"))) == 2

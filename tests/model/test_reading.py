@@ -1,0 +1,214 @@
+import contextlib
+from pathlib import Path
+
+import pytest
+from helpers import MINIMAL, TANGLED, source_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fipde_cli import InputError
+from fipde_cli.model.codegen import generate
+from fipde_cli.model.derive import derive
+from fipde_cli.model.document import parse_document
+from fipde_cli.model.expand import read_number
+from fipde_cli.model.smoothness import jump_warnings
+from fipde_cli.model.source import Source
+from fipde_cli.model.text import decode
+
+CLEAN = source_of(MINIMAL).definition.identity()
+
+
+def opened(data):
+    Path("model.yaml").write_bytes(data)
+    return Source.open("model.yaml")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings_and_line_ends(encoding, ending):
+    assert opened(("# Café – 5 €\n" + MINIMAL).replace("\n", ending).encode(encoding)).definition.identity() == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("0.3", "3e-1"), ("0.3", ".3"), ("0.3", "3/10"), ("0.3", "'0.3'"), ("0.3", "“0.3”"), ("k: 1", "k: 01"),
+        ("a^2", "a**2"), ("a^2", "a²"), ("k*a", "k·a"), (": normal", ":\u00a0normal"), ("{k: 1,", "{k:\t1,"),
+        ("\n  x: normal(0.5, 0.2)", " {x: normal(0.5, 0.2)}"), ("a: {}", "a:"), ("name", "---\nname"),
+        ("{drift: a,", "{<<: {drift: a},"), ("horizon: 1", "horizon: 1\t"), ("x^2\n", "x^2\t\n\t\n"),
+    ],
+)  # fmt: skip
+def test_other_spellings_give_the_same_model(old, new):
+    assert opened(MINIMAL.replace(old, new).encode()).definition.identity() == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("-.5", -0.5),
+        ("−1/4", -0.25),
+        ("1E−3", 1e-3),
+        ("010", 10),
+        ("10⁻²", 0.01),
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("½", 0.5),
+    ],
+)
+def test_numbers(text, value):
+    assert read_number(text, "it") == pytest.approx(value)
+
+
+@pytest.mark.parametrize("name", ["σ", "lambda", "gamma", "E", "I", "N", "S", "Q", "no", "on", "exp", "e"])
+def test_ordinary_names(name):
+    source = source_of(MINIMAL.replace("sigma", name), **{name: 0.7})
+    assert source.parameters[name] == source.definition.states[0].noise[0].constant == 0.7
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("drift:", "drfit:", ["line 5", "states.x.drfit", "'drift'"]),
+        ("horizon: 1", "horizon: 1\nhorizon: 2", ["line 3", "duplicate", "line 2"]),
+        ("noise: sigma", "noise: sigam", ["line 5", "states.x.noise", "'sigma'"]),
+        ("var(x)", "abs(a)", ["line 11", "cost.running", "l1"]),
+        ("var(x)", "sqrt(a^2)", ["line 11", "l2"]),
+        ("var(x)", "other(x)", ["line 11", "pairwise"]),
+        ("var(x)", "pairwise(mean(other(x)))", ["line 11", "other"]),
+        ("var(x)", "vra(x)", ["'var'"]),
+        ("var(x)", "2x", ["2*x"]),
+        ("var(x)", "x[1]", ["index"]),
+        ("var(x)", "__import__('os').system('true')", ["line 11"]),
+        ("x^2", "a^2", ["line 12", "terminal", "control"]),
+        ("a: {}", "a: {size: 2}", ["line 5", "mismatched sizes"]),
+        ("a: {}", "a: {size: 1.5}", ["line 7", "whole number"]),
+        ("a: {}", "a: {l1: -1}", ["line 7", "negative"]),
+        ("a: {}", "a: {bounds: [1, -1]}", ["line 7", "reversed"]),
+        ("a: {}", "a: {bounds: [0, 1], ball: 1}", ["cannot be combined"]),
+        ("a: {}", "x: {}", ["duplicate name 'x'"]),
+        ("0.3", "0,3", ["line 3", "point"]),
+        ("horizon: 1", "horizon: 1,5", ["line 2", "point"]),
+        ("horizon: 1", "horizon: 1:30", ["line 2"]),
+        ("horizon: 1", "horizon: 0", ["line 2", "positive"]),
+        ("0.3", "1/0", ["line 3", "finite"]),
+        ("0.3", "9^9^9", ["line 3", "finite"]),
+        ("0.3", "sigma", ["itself"]),
+        ("normal(0.5, 0.2)", "gauss(0, 1)", ["line 9", "law"]),
+        ("normal(0.5, 0.2)", "uniform(2, 1)", ["line 9", "reversed"]),
+        ("normal(0.5, 0.2)", "x", ["line 9", "parameters alone"]),
+        ("noise: sigma", "periodic: true", ["domain"]),
+        ("  a: {}", "\ta: {}", ["line 7", "tabs"]),
+        ("minimal", "!!python/object/apply:os.getcwd []", ["line 1", "tags"]),
+        ("x^2", "(" * 500 + "x" + ")" * 500, ["limit"]),
+        ("x^2", "x+" * 20_000 + "x", ["limit"]),
+        ("minimal", "[" * 500 + "]" * 500, ["limit"]),
+        (
+            "name: minimal",
+            "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12)),
+            ["limit"],
+        ),
+        (
+            "name: minimal",
+            "definitions:\n  d0: x\n" + "".join(f"  d{i + 1}: d{i}*d{i}\n" for i in range(40)),
+            ["limit"],
+        ),
+        (
+            "name: minimal",
+            "definitions:\n" + "".join(f"  d{i}: d{i + 1}\n" for i in range(999)) + "  d999: x",
+            ["limit"],
+        ),
+        ("name: minimal", "#" * 2**20, ["limit"]),
+    ],
+    ids=lambda value: str(value)[:25],
+)
+def test_mistakes_are_located_and_explained(old, new, expected):
+    with pytest.raises(InputError) as caught:
+        opened(MINIMAL.replace(old, new).encode())
+    assert all(part in str(caught.value) for part in ["model.yaml", *expected]), caught.value
+
+
+@pytest.mark.parametrize(
+    ("cost", "jumps"),
+    [
+        ("where(x < 1, 0, 1)", True),
+        ("where(x > 1e6, x, 0)", True),
+        ("where(x < 1, (x - 1)^2, 0)", False),
+        ("where(t < 0.5, x, 0)", False),
+    ],
+)
+def test_a_jump_in_a_cost_is_reported(cost, jumps):
+    assert bool(list(jump_warnings(source_of(MINIMAL.replace("var(x)", cost)).definition))) == jumps
+
+
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [
+        ("x*mean(a) + exp(t)*x^2", True),
+        ("(k - 1)*x^4", True),
+        ("abs(x)^2", False),
+        ("var(x^2)", False),
+        ("max(x - 100, 0)", False),
+    ],
+)
+def test_linear_quadratic_models_are_recognised(cost, expected):
+    assert source_of(MINIMAL.replace("var(x)", cost)).definition.linear_quadratic == expected
+
+
+def test_an_exported_model_is_the_same_model():
+    Path("rows.csv").write_text("x,weight\n0.1,2\n1e-7,1\n")
+    source = source_of(TANGLED).with_parameters({"p": "1/3"}).with_initial("rows.csv")
+    for name, text in source.export({}).items():
+        Path(name).write_text(text)
+    Path("rows.csv").unlink()
+    assert Source.open("model.yaml").definition.identity() == source.definition.identity()
+
+
+PIECES = [*"xakt0129.e+-*/^()[],<>= :{}&#'\"!|\n\t²−σ", "mean(", "var(", "pairwise(", "other(", "where(", "1e999", "- "]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(["x", "a", "k", "t", "0", "1", "2", "-1", "0.5", "1e308", "other(x)"]),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^"), inner)
+        | st.builds(
+            "{}({})".format,
+            st.sampled_from(["exp", "log", "sqrt", "abs", "sin", "tanh", "mean", "var", "pairwise"]),
+            inner,
+        )
+        | st.builds("where({} < {}, {}, max({}, x))".format, inner, inner, inner, inner)
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=400)
+@given(st.integers(0, len(TANGLED)), st.integers(0, 12), st.lists(st.sampled_from(PIECES), max_size=6))
+def test_any_edit_gives_a_model_or_a_clear_error(start, length, pieces):
+    try:
+        assert source_of(TANGLED[:start] + "".join(pieces) + TANGLED[start + length :]).definition.states
+    except InputError as error:
+        assert "model.yaml" in str(error)
+
+
+@settings(max_examples=200)
+@given(st.binary(max_size=80))
+def test_any_bytes_give_a_document_or_a_clear_error(data):
+    try:
+        assert parse_document(decode(data, "model.yaml"), "model.yaml").line
+    except InputError as error:
+        assert "model.yaml" in str(error)
+
+
+@settings(max_examples=120)
+@given(EXPRESSIONS)
+def test_any_accepted_expression_generates_valid_code(expression):
+    with contextlib.suppress(InputError):
+        source = generate(derive(source_of(MINIMAL.replace("var(x)", expression)).definition), 2)["source"]
+        namespace = {}
+        exec(source, namespace)
+        functions = [value for name, value in namespace.items() if name.startswith(("running", "terminal"))]
+        assert {name for function in functions for name in function.__code__.co_names} <= {
+            *namespace,
+            "range",
+            "abs",
+            "uint64",
+            "shape",
+        }

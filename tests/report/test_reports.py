@@ -1,0 +1,49 @@
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import MINIMAL
+
+from fipde_cli.files import csv_text
+from fipde_cli.report.tables import Table, with_error
+
+HOSTILE = r"<script>document.title='ran'</script> [bold]:smile: $\frac{ 50% & _#"
+
+
+@pytest.fixture
+def hostile_run(cli):
+    Path("model.yaml").write_text(MINIMAL.replace("name: minimal", f"name: >-\n  {HOSTILE}").replace("x", "ξ_1"))
+    done = cli("run", "model.yaml", "--out", "run")
+    assert done.status == 0 and HOSTILE in done.out
+
+
+def test_a_report_is_self_contained_and_keeps_text_as_text(hostile_run, cli):
+    page = Path("run/report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert re.findall(r'(?:src|href)="(\w+:)', page) == ["data:"] * 3
+    assert r"\$\textbackslash{}frac\{ 50\% \& \_\#" in Path("run/summary.tex").read_text()
+    Path("run/report.html").unlink()
+    assert cli("report", "run", "--format", "pdf,svg").status == 0 and Path("run/report.html").read_text() == page
+    assert Path("run/control.pdf").read_bytes().startswith(b"%PDF") and "<svg" in Path("run/particles.svg").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_the_page_in_a_browser(hostile_run, tmp_path):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync dump-dom"
+    flags += f" user-data-dir={tmp_path / 'profile'}" + " no-sandbox" * (os.geteuid() == 0)
+    command = ["chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "run/report.html").as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    assert page.count("<img") == 3 and "<title>&lt;script" in page and "<script" not in page
+
+
+def test_cells_are_escaped():
+    assert csv_text(["a"], [["=1+1"], [-1.0], [float("nan")]]) == 'a\n\'=1+1\n-1.0\n""\n'
+    assert r"$\sigma$\_1 & {[}x{]}" in Table(["σ_1", "[x]"], []).latex()
+
+
+def test_a_value_is_shown_to_the_digits_of_its_error():
+    assert with_error(0.0787291, 1.04e-4) == "0.07873 ± 0.0001"

@@ -1,0 +1,32 @@
+name: small
+horizon: 1
+parameters:
+  cost:
+    default: 0.1
+    min: 0
+states:
+  x:
+    drift: a
+    noise: 0.3
+controls:
+  a:
+    l1: cost
+    bounds:
+    - -1
+    - 1
+initial:
+  file: initial-1.csv
+cost:
+  running: a^2 + var(x)
+  terminal: x^2
+solver:
+  method: fipde
+  adjoint: network
+  iterations: 2
+  time_steps: 8
+  particles: 256
+  seed: 0
+  trainer: adam
+  width: 4
+  adam_steps: 200
+  refit_steps: 100

@@ -1,0 +1,107 @@
+import errno
+import os
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from helpers import PROBLEMS, numbers, process, started, summary
+
+import fipde_cli
+from fipde_cli.methods.progress import Observer
+from fipde_cli.methods.solve import solve_job
+from fipde_cli.model.source import Source
+from fipde_cli.store.jobs import make_job
+from fipde_cli.store.npz import read_arrays, write_arrays
+from fipde_cli.store.run import Run
+
+LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("mean-variance", {}),  # moves its box and refines
+        (PROBLEMS / "law-noise.yaml", {"method": "ipde", "iterations": 4}),
+        ("liquidation", {"method": "emreg", "iterations": 4}),
+        ("cs6d", {"base": "none", "accuracy": 0.01}),
+        ("tracking", {"trainer": "adam", "iterations": 3, "adam_steps": 20, "refit_steps": 20}),
+        ("tracking", {"method": "nnpg", "iterations": 3, "adam_steps": 3}),
+    ],
+    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg"],
+)
+def test_every_method_resumes_to_the_same_numbers(model, options):
+    job, saved = make_job(Source.open(model), options), []
+
+    class Saver(Observer):
+        def iteration(self, history, snapshot):
+            saved.append(Path(f"{len(saved)}.npz"))
+            write_arrays(saved[-1], snapshot())
+
+    def outcome(result):
+        run = Run.of(job, result)
+        return run.summary["value"], run.summary["policy_digest"], [row[:4] for row in run.history]
+
+    unbroken = outcome(solve_job(job, Saver()))
+    for path in (saved[len(saved) // 2], saved[-2]):
+        assert outcome(solve_job(job, Observer(), read_arrays(path))) == unbroken
+
+
+def after_iteration(job, iteration):
+    assert any(line.split()[:2] == ["iteration", str(iteration)] for line in job.stderr)
+    return job
+
+
+def test_signals_save_and_stop(cli):
+    cli(*LONG, "--out", "unbroken")
+    for iteration, number in ((3, signal.SIGINT), (30, signal.SIGTERM), (60, signal.SIGUSR1)):
+        job = after_iteration(started(*LONG, "--out", "run", "--resume"), iteration)
+        job.send_signal(number)
+        assert "--resume" in job.communicate()[1] and job.returncode == 128 + number
+        assert summary("run")["status"] == "interrupted" and summary("run")["iterations"] >= iteration
+    assert cli(*LONG, "--out", "run", "--seed", 1).status == 2
+    assert "Resuming from iteration" in cli(*LONG, "--out", "run", "--resume").err
+    assert numbers("run") == numbers("unbroken") and not Path("run/checkpoint.npz").exists()
+
+
+@pytest.mark.slow
+def test_kills_at_many_points_lose_nothing():
+    process(*LONG, "--out", "unbroken")
+    clock = time.monotonic()
+    process(*LONG, "--out", "run", "--seed", 1)
+    duration, allowed = time.monotonic() - clock, [numbers("run"), numbers("unbroken")]
+    for share in [*range(10, 100, 10), *range(80, 104, 2)]:
+        job = started(*LONG, "--out", "run", "--force", "--quiet")
+        time.sleep(duration * share / 100)
+        job.kill()
+        job.communicate()
+        assert fipde_cli.load_run("run").status == "completed" and numbers("run") in allowed
+    job = after_iteration(started(*LONG, "--out", "fresh"), 80)
+    job.kill()
+    job.communicate()
+    assert not Path("fresh/summary.json").exists()
+    assert "Resuming" in process(*LONG, "--out", "fresh", "--resume").stderr and numbers("fresh") == numbers("unbroken")
+
+
+@pytest.mark.parametrize("files", range(7))
+def test_a_full_disk_keeps_the_old_result(files, cli, monkeypatch):
+    words, left = ("run", "tracking", "--no-plots", "--iterations", 1, "--out", "run"), [files]
+    cli(*words)
+    before = numbers("run"), sorted(os.listdir("run"))
+
+    def filling(descriptor):
+        left[0] -= 1
+        if left[0] < 0:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", filling)
+    done = cli(*words, "--force", "--seed", 1)
+    assert done.status == 1 and "No space left" in done.err
+    assert (numbers("run"), sorted(set(os.listdir("run")) - {"checkpoint.npz"})) == before
+
+
+def test_two_jobs_aimed_at_one_folder():
+    jobs = [started("run", "tracking", "--no-plots", "--out", "run", "--seed", seed) for seed in (1, 2)]
+    statuses = [(job.communicate(), job.returncode)[1] for job in jobs]
+    assert sorted(statuses) == [0, 2]
+    assert fipde_cli.load_run("run").summary["settings"]["seed"] == 1 + statuses.index(0)
