@@ -97,7 +97,7 @@ class Point:
 
     @property
     def drifting(self) -> bool:
-        """The gradient leads steadily away from the lowest Euler cost, so the time step is too long for the two to agree."""
+        """The gradient leads away from the lowest Euler cost, so the time step is too long for the two to agree."""
         state = self.state
         rise = state.cost - state.lowest_cost
         return (

@@ -78,7 +78,8 @@ class Job:
             defaults["particles"] = 2048 if "nodes" in defaults else 1024
         defaults.setdefault("tolerance", 2e-4)
         if s.accuracy:
-            defaults["tolerance"] = min(defaults["tolerance"], s.accuracy / 10)
+            defaults["tolerance"] = min(defaults["tolerance"], s.accuracy / 12)
+            defaults["max_iterations"] = 1000
         return s.with_defaults(**defaults)
 
 

@@ -24,7 +24,10 @@ class Form:
 
 
 class Linearisation:
-    """States are measured from `centre` in units of `scale`. In the means' form, z has a leading 1."""
+    """States are measured from `centre` in units of `scale`, and controls in units of `control_scale`.
+
+    In the means' form, z has a leading 1.
+    """
 
     def __init__(self, problem: Problem, centre: Array, scale: Array) -> None:
         self.problem = problem
@@ -36,6 +39,11 @@ class Linearisation:
         model = problem.model
         self._steady = not any("time" in node.uses for node in [*model.dynamics, model.running])
         self._last: tuple[Form, Form] | None = None
+        # Controls far from their natural size would drown the other terms in rounding.
+        own = self._probe(problem.running, problem.horizon / 2, size)[0]
+        effect = np.abs(np.vstack([own.drift * problem.horizon, own.noise * problem.horizon**0.5])).max(axis=0)
+        natural = [1 / e if 1e-11 < e < 1e150 else 1.0 for e in effect[problem.states :]]
+        self._scale[problem.states :] = self.control_scale = np.array(natural)
 
     def running(self, t: float) -> tuple[Form, Form]:
         """The forms of the deviations and of the means."""

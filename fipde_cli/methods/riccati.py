@@ -69,14 +69,14 @@ class Riccati:
         means = integrate(mean_drift, start, problem.horizon, 1.0, lambda mean: False)
         if means.times[-1] < problem.horizon:
             raise NoSolution("the equation of the mean cannot be integrated")
-        controls, adjoints, thresholds = [], [], []
+        controls, adjoints, thresholds, unit = [], [], [], self._forms.control_scale[:, None]
         for t in times:
             packed, mean = self._solution(t), means(t)
             (_, gain, curvature), (_, mean_gain, _) = self._gains(t, packed)
             p, pi = self._matrices(packed)
-            controls.append(np.column_stack([mean_gain @ mean - gain @ mean[1:], gain]))
+            controls.append(unit * np.column_stack([mean_gain @ mean - gain @ mean[1:], gain]))
             adjoints.append(2 * np.column_stack([(pi @ mean)[1:] - p @ mean[1:], p]) / self._scale[:, None])
-            curvature = 2 * np.diag(curvature)[:, None]
+            curvature = 2 * np.diag(curvature)[:, None] / unit**2
             problem.nonsmooth.share_curvature(curvature)
             thresholds.append(np.r_[t, 1 / curvature[:, 0]])
         return [np.array(table) for table in (times, controls, adjoints, thresholds)]

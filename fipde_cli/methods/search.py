@@ -70,7 +70,7 @@ class Search:
         self.job, self.problem, self.base, self.observer, self.assess = job, problem, base, observer, assess
         self.settings = s = job.sized(problem.pair_axes)
         assert s.tolerance is not None and s.max_iterations is not None
-        loosest = s.tolerance if job.settings.tolerance or s.paper else (s.accuracy or 0.02) / 4
+        loosest = s.tolerance if job.settings.tolerance or s.paper else (s.accuracy or 0.04) / 12
         # Without a quadratic cost, a control that switches is flat at the switch however well it has converged.
         flat_demands_more = job.settings.tolerance is None and bool(problem.quadratic.all())
         self.rule = Rule(s.method != "ipde", s.tolerance, loosest, s.step_size, not s.paper, flat_demands_more)

@@ -60,7 +60,9 @@ class Settings:
     preset: str | None = _option("paper, for the paper's own settings, or a preset of the model.")
     iterations: int | None = _option("Run exactly this many iterations.", int)
     tolerance: float | None = _option("Stop when the relative stationarity residual is below this.", float)
-    max_iterations: int | None = _option("Give up after this many iterations (300).", int, least=1)
+    max_iterations: int | None = _option(
+        "Give up after this many iterations (300, or 1000 with --accuracy).", int, least=1
+    )
     accuracy: float | None = _option("Refine until the control's estimated relative L2 error is below this.", float)
     step_size: float | None = _option("A fixed step; by default it follows the cost's curvature.", float)
     time_steps: int | None = _option("Time steps of the particles and the grid.", int, least=1)

@@ -95,9 +95,10 @@ def value_control(
 
 
 def student_quantile(level: float, degrees: int) -> float:
-    """Fisher's expansion, within 0.3% from nine degrees of freedom and 6% from three."""
+    """Fisher's expansion, within 0.1% from nine degrees of freedom and 2% from three."""
     z = NormalDist().inv_cdf(level)
-    return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)
+    terms = z, (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    return sum(term / degrees**order for order, term in enumerate(terms))
 
 
 def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float) -> float:

@@ -18,6 +18,7 @@ from fipde_cli.model.text import MINUS_SIGNS, read_text
 MOST_BYTES = 256 * 2**20
 _HEADER_WITHIN = 50
 _DELIMITERS = ",;\t|"
+_REMARK = re.compile(r"#(\s|$)")  # but not a spreadsheet's #N/A
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _FRACTION = re.compile(r"([-+]?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 _MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -49,7 +50,7 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
     cells: dict[str, list[str]] = {name: [] for name in positions}
     lines = []
     for line, row in _rows(text, delimiter, file):
-        if line <= start or not any(row) or row[0].startswith("#") or row == header:
+        if line <= start or not any(row) or _REMARK.match(row[0]) or row == header:
             continue
         if any(row[width:]):
             hint = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
@@ -98,6 +99,7 @@ def _match(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
     positions: dict[str, list[int]] = {}
     for position, label in enumerate(header):
         label = "".join(unicodedata.normalize("NFKC", label).lstrip("#").split())
+        label = "weight" if label.casefold() == "weights" and "weights" not in loose else label
         candidates = loose.get(label.casefold(), [])
         if label in candidates or len(candidates) == 1:
             positions.setdefault(label if label in candidates else candidates[0], []).append(position)

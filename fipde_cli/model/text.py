@@ -14,6 +14,7 @@ _MARKS = (
 )
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000"), " ")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a"))
+_UNASSIGNED = dict.fromkeys(range(0x80, 0xA0), "\ufffd")  # what is left of bytes from another code page
 MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
 
 
@@ -37,7 +38,7 @@ def decode(data: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub("\r*\n|[\r\u2028\u2029\x85\f]", "\n", text).translate(_SPACES | _INVISIBLE)
+            return re.sub("\r*\n|[\r\u2028\u2029\x85\f]", "\n", text).translate(_SPACES | _INVISIBLE | _UNASSIGNED)
     raise InputError(f"{name} is not a text file in an encoding that fipde knows. Save it as UTF-8 text.")
 
 

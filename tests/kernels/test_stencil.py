@@ -71,4 +71,4 @@ def test_slopes_match_the_derivative(periodic):
     grid = lattice((61, 81, 71), 2 * np.pi, periodic)
     phase = np.array([1, -1, 1]) @ grid.nodes
     slopes = Scheme(grid, 1.0).slopes(np.sin(phase)[None], [(0, 0), (0, 1), (0, 2)])
-    assert slopes == pytest.approx(np.outer([1, -1, 1], np.cos(phase)), abs=2e-3 if periodic else 0.06)
+    assert np.abs(slopes - np.outer([1, -1, 1], np.cos(phase))).max() < (2e-3 if periodic else 0.06)

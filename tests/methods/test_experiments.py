@@ -66,6 +66,7 @@ def test_the_flock_on_a_line(parameters):
     assert error_over(solution, solved("cs2d", parameters, method="riccati").policy, SQUARE, [0]) < 0.005
 
 
+@slow
 def test_the_interacting_flock_by_grid_and_by_network():
     grid, network = (solved("cs2d", {"beta": 10}, adjoint=adjoint) for adjoint in ("grid", "network"))
     assert [grid.value, network.value] == pytest.approx([0.0334] * 2, abs=2e-4)
@@ -127,9 +128,10 @@ def test_the_adam_trainer_solves_a_sparse_flock_with_exact_zeros():
     assert solution.value == pytest.approx(0.12951, rel=5e-3) and not solution.policy(0.5, np.full(6, 0.5)).any()
 
 
+@slow
 def test_the_papers_network_settings_run():
     solution = solved(
-        "cs6d", preset="paper", iterations=2, adam_steps=400, refit_steps=400, particles=2000, time_steps=20
+        "cs6d", preset="paper", iterations=2, adam_steps=3000, refit_steps=1000, particles=2000, time_steps=20
     )
     costs = [row.value for row in solution._run.history]
     assert solution.summary["settings"]["activation"] == "sigmoid" and costs[2] < costs[1] < 0.9 * costs[0]

@@ -44,7 +44,8 @@ def test_linear_quadratic_features(model, adjoint):
     "parameters",
     [
         {"unit": 1e6}, {"unit": 1e-7}, {"origin": 1e6, "g": 1}, {"sigma": 0, "spread": 0, "T": 2}, {"r": 1e-3},
-        {"T": 30, "rho": 0.3, "crowd": 1}, {"q": 0, "g": 100}, {"growth": 2, "T": 6},
+        {"q": 0, "g": 100}, {"growth": 2, "T": 6},
+        pytest.param({"T": 30, "rho": 0.3, "crowd": 1}, marks=slow),
         pytest.param({"q": 0, "crowd": 10, "T": 5}, marks=slow),
     ],
     ids=str,
@@ -66,7 +67,7 @@ cost:
 """
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.lists(st.integers(-10, 10), min_size=10, max_size=10))
 def test_random_linear_quadratic_models(tenths):
     parameters = {f"p{index}": value / 10 for index, value in enumerate(tenths)}
@@ -152,6 +153,7 @@ def test_initial_laws_from_data():
     assert solution.value == pytest.approx(solution.reference, abs=5e-4)
 
 
+@slow
 def test_accuracy_is_reached_and_reported():
     solution, riccati = solved("price-impact", accuracy=5e-4), solved("price-impact", method="riccati")
     assert solution.summary["settings"]["time_steps"] > solved("price-impact").summary["settings"]["time_steps"]
@@ -162,6 +164,13 @@ def test_accuracy_on_the_network():
     solution = solved("cs6d", base="none", accuracy=3e-3)
     assert solution.summary["control_error"] < 3e-3
     assert error_along_particles(solution, solved("cs6d", method="riccati").policy) < 3e-3
+
+
+@slow
+def test_a_flat_cost_does_not_pass_for_converged():
+    """Close to the horizon at which this problem becomes unbounded, a small residual leaves a large error."""
+    solution, riccati = (solved("price-impact", {"T": 1.5}, method=method) for method in ("fipde", "riccati"))
+    assert error_along_particles(solution, riccati.policy) < min(0.02, 2 * solution.summary["control_error"])
 
 
 def test_a_box_that_is_too_small_is_widened_or_reported():

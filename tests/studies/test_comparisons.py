@@ -35,6 +35,7 @@ def test_compare_says_when_it_has_no_exact_solution(cli):
     assert abs(gaps["fipde"] - gaps["ipde"]) < 1e-5 < gaps["riccati"]
 
 
+@pytest.mark.slow
 def test_robustness_as_typed(cli):
     assert cli("robustness", "--q0-range").status == 0
     (folder,) = Path("results/liquidation").iterdir()
@@ -60,7 +61,7 @@ def test_robustness_without_an_exact_optimum(cli):
         "--out",
         "study",
     )
-    assert cli(*words, "--no-plots").status == 0
+    assert cli(*words).status == 0
     optimal = [row["optimal"] for row in rows("study/robustness.csv")]
     assert [optimal[i] for i in (0, 1, 3)] == pytest.approx([-0.51445, 0.31348, 1.22801], abs=1e-3)
 
@@ -87,6 +88,7 @@ def test_evaluate_and_control(cli):
     assert "no column 'q'" in cli("control", "run", "--at", "points.csv").err
 
 
+@pytest.mark.slow
 def test_reproduce_one_item_and_then_another(cli):
     assert cli("reproduce", "liquidation-controls").status == 0
     done = cli("reproduce", "--only", "cs2d")

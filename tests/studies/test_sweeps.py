@@ -45,7 +45,7 @@ def test_local_sharded_and_single_runs_give_the_same_numbers(cli):
 
 
 def test_a_failed_point_stops_nothing_and_a_repeat_does_only_what_is_missing(cli):
-    words = ("sweep", "price-impact", "--grid", "T=2,1", "method=fipde,ipde", "--quiet", "--out", "sweep")
+    words = ("sweep", "price-impact", "--grid", "T=2,0.5", "method=fipde,ipde", "--quiet", "--out", "sweep")
     done = cli(*words)
     assert done.status == 3 and "(T=2, method=fipde): diverged: The problem is unbounded" in done.err
     assert [row["status"] for row in rows("sweep")] == ["diverged"] * 2 + ["converged"] * 2
