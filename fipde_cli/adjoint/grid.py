@@ -11,8 +11,8 @@ from fipde_cli.adjoint.lattice import GridField, Lattice
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.adjoint.scheme import Scheme
 from fipde_cli.arrays import NO_ROWS, Array
-from fipde_cli.kernels import threads
-from fipde_cli.model.problem import Problem
+from fipde_cli.kernels import threads, vectors
+from fipde_cli.model.problem import Law, Problem
 from fipde_cli.particles.euler import Path, idle
 
 _SITES = 128  # for each time, among the particles and again across the box
@@ -41,18 +41,14 @@ class NodalControl:
         return psi
 
     def step(self, psi: Array, gradient: Array, curvature: Array, size: float, natural: bool) -> Array:
-        phi = np.empty_like(psi)
-
-        def slices(lo: int, hi: int) -> None:
-            for j in range(lo, hi):
-                tau = size / curvature[j] if natural else size
-                np.subtract(psi[j], tau * gradient[j], out=phi[j])
-                self.problem.nonsmooth.prox(phi[j], tau)
-
-        if psi[0].size > 30_000:  # On smaller slices, threads would mostly wait for the interpreter.
-            threads.split(slices, len(psi), 2 * psi[0].size)
-        else:
-            slices(0, len(psi))
+        phi, nonsmooth = np.empty_like(psi), self.problem.nonsmooth
+        tau = np.empty_like(psi) if nonsmooth.present else phi
+        arrays = (array.reshape(-1) for array in (psi, gradient, curvature, tau, phi))
+        threads.split(vectors.descend, psi.size, 1.0, size, natural, *arrays)
+        if nonsmooth.present:
+            # With one control, all times make one row.
+            for values, steps in zip(*(v.reshape(1, 1, -1) if len(v[0]) == 1 else v for v in (phi, tau))):
+                nonsmooth.prox(values, steps)
         return phi
 
     def measure(self, psi: Array, gradient: Array, curvature: Array, sites: Array) -> protocol.Stationarity:
@@ -78,6 +74,13 @@ class GridSolver(NodalControl):
         measures = self.measure(psi, gradient, curvature, np.hstack([self.near_particles(path), self._across_box]))
         return Gradient(measures, partial(self.step, psi, gradient, curvature), adjoint, nodal=(gradient, curvature))
 
+    def _at_particles(self, values: Array, rows: slice, law: Law) -> Array:
+        """Only these rows are filled in."""
+        out = np.empty((len(values), law.cloud.x.shape[1]))
+        if rows.stop:
+            self.lattice.interpolate(values[rows], law.cloud.x, out[rows])
+        return out
+
     def sweep(self, psi: Array, path: Path) -> tuple[Array, Array, GridField]:
         """Backward through time: the cost's gradient and curvature in the control, and the adjoint at a few times."""
         problem, running, states = self.problem, self.problem.running, self.problem.states
@@ -97,14 +100,11 @@ class GridSolver(NodalControl):
                 u = self.scheme.step(explicit, drift, *protocol.split_noise(problem, noise), edge)
             slopes = self.scheme.slopes(u, problem.slope_entries)
             z = problem.z(law, at, slopes)
-            if running.reads_adjoint:
-                known = self.lattice.interpolate(np.vstack([u, z]) if len(z) else u, law.cloud.x)
-                running.learn(law, known[:states], known[states:])
-            else:
-                running.learn(law)
+            running.learn(law, *(self._at_particles(v, rows, law) for v, rows in zip((u, z), running.reads)))
             derivatives = running.gradient(law, at, u, z)
             protocol.require_finite(problem, law, at, derivatives)
-            source, gradient[j] = derivatives[:states], derivatives[states:]
+            source = derivatives[:states]
+            protocol.combine(1.0, derivatives[states:], 0.0, derivatives[states:], out=gradient[j])
             raw = problem.curvature(law, at, u, z, slopes)
             protocol.metric(problem, raw, gradient[j], psi[j], self.dt, out=curvature[j])
             if j == last or j % max(1, last // _STORED_TIMES) == 0:

@@ -39,8 +39,8 @@ class Lattice:
     def _frame(self) -> Array:
         return packed([self.box.low, 1 / self.spacing, self.shape])
 
-    def interpolate(self, values: Array, x: Array) -> Array:
-        out = np.empty((len(values), x.shape[1]))
+    def interpolate(self, values: Array, x: Array, out: Array | None = None) -> Array:
+        out = np.empty((len(values), x.shape[1])) if out is None else out
         cost = len(x) * (0.3 + 0.6 * len(values))
         threads.split(interpolation.interpolate, x.shape[1], cost, self._frame, values, self.box.wrap(x), out)
         return out

@@ -14,6 +14,39 @@ def combine(lo: int, hi: int, p: float, x: Array, q: float, y: Array, out: Array
         out[i] = p * x[i] + q * y[i]
 
 
+@kernel("iifbVVVVV")
+def descend(
+    lo: int, hi: int, size: float, natural: bool, x: Array, slope: Array, curvature: Array, tau: Array, out: Array
+) -> None:
+    """out = x - tau * slope. `tau` may be the same array as `out`, if it is not wanted."""
+    for i in range(np.uint64(lo), np.uint64(hi)):
+        tau[i] = size / curvature[i] if natural else size
+    for i in range(np.uint64(lo), np.uint64(hi)):
+        out[i] = x[i] - tau[i] * slope[i]
+
+
+@kernel("iiTMTMM")
+def pair_multipliers(
+    lo: int, hi: int, sent: Array, covector: Array, received: Array, charges: Array, out: Array
+) -> None:
+    """The chain rule through a pair sum: rows for an agent's variables, the same as the other's, and its charges.
+
+    `sent` and `received` are sums against the core and then each of its slopes.
+    """
+    row, first, end = 0, np.uint64(lo), np.uint64(hi)
+    for sums, weights in ((sent, covector), (received, charges)):
+        for slope in range(1, len(sums)):
+            for i in range(first, end):
+                out[row, i] = 0.0
+            for j in range(len(weights)):
+                for i in range(first, end):
+                    out[row, i] += sums[slope, j, i] * weights[j, i]
+            row += 1
+    for j in range(len(charges)):
+        for i in range(first, end):
+            out[row + j, i] = received[0, j, i]
+
+
 @kernel("iiVV")
 def add_square(lo: int, hi: int, x: Array, out: Array) -> None:
     for i in range(np.uint64(lo), np.uint64(hi)):

@@ -1,5 +1,6 @@
 """How finely a problem is discretised, and what to refine when its error is too large."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,7 +85,10 @@ def refine_grid(level: Resolution, errors: Errors | None, job: Job, settings: Se
         return replace(level, margin=2 * level.margin)
     wanted: list[dict[str, int]] = []
     if errors is None or errors.discretisation > target / 2:
-        steps, nodes = {"steps": 2 * level.steps}, {"nodes": 2 * level.nodes - 1}
+        growth = 1.5 if errors is not None and errors.total < 1.5 * target else 2
+        # The checks halve the cells once and the steps twice.
+        steps = {"steps": 4 * math.ceil(growth * level.steps / 4)}
+        nodes = {"nodes": 2 * math.ceil(growth * (level.nodes - 1) / 2) + 1}
         share = errors.space / errors.discretisation if errors else 0.5
         if share < 0.1 and errors is not None and errors.discretisation > 6 * target:
             wanted.append({"steps": 4 * level.steps})

@@ -111,13 +111,14 @@ class _Writer:
             forward = self.pointwise(f"inputs{index}", inputs)
             backward = self.pointwise(f"covector{index}", sensitivities)
             layers.append({"first": self.rows[first], "forward": forward, "backward": backward, "pair": pair})
+        read = ordered({s for sensitivities in d.sensitivities for e in sensitivities for s in e.free_symbols})
         return {
             "scalars": len(self.scalars),
             "rows": len(self.rows),
             "layers": layers,
             "cost": self.pointwise("cost", sums=[d.cost]),
             "gradient": self.pointwise("gradient", d.gradient),
-            "reads_adjoint": any(s.name[0] in "yz" for es in d.sensitivities for e in es for s in e.free_symbols),
+            "reads": [[int(s.name[1:]) for s in read if s.name[0] == letter] for letter in "yz"],
         }
 
     def pointwise(self, name: str, rows: Sequence[Expr] = (), sums: Sequence[Expr] = ()) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array
-from fipde_cli.kernels import threads
+from fipde_cli.kernels import threads, vectors
 from fipde_cli.model.compiler import Compiled, compile_model
 from fipde_cli.model.definition import Definition
 from fipde_cli.model.pairsum import PairKernel, PairSummer
@@ -106,9 +106,8 @@ class _PairLayer:
         received = law.summer(self._transposed, law.scalars, inputs[self.other], sources, law.covectors[self.first])
         received = received.reshape(-1, *covector.shape)
         multipliers = at.work[self.first + self.size :][: len(inputs)]
-        multipliers[self.own] = (self._with_slopes(law, at)[1:] * covector).sum(axis=1)
-        multipliers[self.other] = (received[1:] * inputs[self.charges]).sum(axis=1)
-        multipliers[self.charges] = received[0]
+        arrays = self._with_slopes(law, at), covector, received, inputs[self.charges], multipliers
+        threads.split(vectors.pair_multipliers, covector.shape[1], 0.5 * len(inputs) * self.size, *arrays)
 
     def _with_slopes(self, law: Law, at: Points) -> Array:
         if self.first not in at.slopes:
@@ -130,7 +129,9 @@ class Hamiltonian:
         self._scalars = np.zeros(plan["scalars"])
         self._scalars[2 : 2 + len(parameters)] = parameters
         self.work_rows: int = plan["rows"]
-        self.reads_adjoint: bool = plan["reads_adjoint"]
+        # The rows of y and of z that `learn` reads.
+        self.reads = [slice(min(rows), max(rows) + 1) if rows else slice(0) for rows in plan["reads"]]
+        self.reads_adjoint = any(plan["reads"])
         self.pair_axes = max((layer.axes for layer in self._layers if isinstance(layer, _PairLayer)), default=0)
 
     def law(self, t: float, x: Array, a: Array = NO_ROWS, summer: PairSummer | None = None) -> Law:

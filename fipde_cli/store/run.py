@@ -41,6 +41,8 @@ class Run:
     def of(cls, job: Job, result: Result) -> "Run":
         outcome, valuation, iterations = result.outcome, result.valuation, max(len(result.outcome.history) - 1, 0)
         solve = outcome.history[-1].seconds if outcome.history else 0.0
+        # The median leaves out the loading of kernels, and the checks before a refinement.
+        typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
         settings = job.sized().recorded() | outcome.used | {"preset": job.settings.preset}
         summary = {
             "format": FORMAT,
@@ -65,7 +67,7 @@ class Run:
             "controls": list(job.model.controls),
             "box": outcome.policy
             and np.array([outcome.policy.field.box.low, outcome.policy.field.box.high]).T.tolist(),
-            "seconds": {"total": result.seconds, "solve": solve, "per_iteration": solve / max(iterations, 1)},
+            "seconds": {"total": result.seconds, "solve": solve, "per_iteration": typical},
             "configuration": job.configuration,
             "policy_digest": outcome.policy and array_digest(archive.pack_policy(outcome.policy)),
             "versions": {"fipde": __version__, "python": platform.python_version()}
