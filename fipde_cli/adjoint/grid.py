@@ -86,7 +86,8 @@ class GridSolver(NodalControl):
         problem, running, states = self.problem, self.problem.running, self.problem.states
         gradient, curvature, last = np.empty_like(psi), np.empty_like(psi), len(psi) - 1
         u = edge = protocol.terminal_gradient(problem, path, self.lattice.nodes)
-        source, stored = NO_ROWS, {}
+        kept = [*range(0, last, max(1, last // _STORED_TIMES)), last]
+        source, stored = NO_ROWS, np.empty((len(kept), *u.shape))
         for j in range(last, -1, -1):
             interrupts.check()
             law = path.laws[j]
@@ -104,10 +105,9 @@ class GridSolver(NodalControl):
             derivatives = running.gradient(law, at, u, z)
             protocol.require_finite(problem, law, at, derivatives)
             source = derivatives[:states]
-            protocol.combine(1.0, derivatives[states:], 0.0, derivatives[states:], out=gradient[j])
+            protocol.copy(derivatives[states:], gradient[j])
             raw = problem.curvature(law, at, u, z, slopes)
             protocol.metric(problem, raw, gradient[j], psi[j], self.dt, out=curvature[j])
-            if j == last or j % max(1, last // _STORED_TIMES) == 0:
-                stored[j] = u
-        kept = sorted(stored)
-        return gradient, curvature, GridField(self.lattice, self.times[kept], np.array([stored[j] for j in kept]))
+            if j in kept:
+                protocol.copy(u, stored[kept.index(j)])
+        return gradient, curvature, GridField(self.lattice, self.times[kept], stored)

@@ -64,6 +64,10 @@ def combine(p: float, x: Array, q: float, y: Array, out: Array | None = None) ->
     return out
 
 
+def copy(values: Array, out: Array) -> None:
+    combine(1.0, values, 0.0, values, out)
+
+
 def metric(problem: Problem, raw: Array, gradient: Array, control: Array, dt: float, out: Array | None = None) -> Array:
     """The curvature that scales the step of each control at each point of one time, from `Problem.curvature`.
 
@@ -108,7 +112,8 @@ def proximal_target(problem: Problem, control: Array, gradient: Array, tau: Arra
 
 def split_noise(problem: Problem, noise: Array) -> tuple[Array, list[Array]]:
     """Each state's variance from Brownian motions of its own, and the direction of each that states share."""
-    variance, shared = np.zeros((problem.states, noise.shape[1])), []
+    variance, shared = np.empty((problem.states, noise.shape[1])), []
+    threads.split(lambda lo, hi: variance[:, lo:hi].fill(0.0), noise.shape[1], 0.3 * problem.states)
     for entries in problem.brownian_rows:
         if len(entries) == 1:
             ((row, state),) = entries

@@ -18,8 +18,8 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Waking a thread costs tens of microseconds, so smaller pieces would not pay.
-_PIECE_NANOSECONDS = 100_000
+# Waking a thread costs tens of microseconds, and so does each wait for the interpreter between two pieces.
+_SPLIT_NANOSECONDS, _PIECE_NANOSECONDS = 200_000, 500_000
 _MOST_PIECES = 32
 
 
@@ -50,9 +50,9 @@ def using(threads: int | None) -> Iterator[None]:
 
 def split(task: Callable[..., Result], count: int, nanoseconds: float, *arguments: Any) -> list[Result]:
     """`task(lo, hi, *arguments)` over pieces of range(count), where an item takes about `nanoseconds`."""
-    worth = int(count * nanoseconds) // _PIECE_NANOSECONDS
-    if worth < 2:
+    if count * nanoseconds < _SPLIT_NANOSECONDS:
         return [task(0, count, *arguments)]
+    worth = max(int(count * nanoseconds) // _PIECE_NANOSECONDS, 2)
     pieces = min(1 << (worth.bit_length() - 1), _MOST_PIECES, count)
     edges = [count * piece // pieces for piece in range(pieces + 1)]
 

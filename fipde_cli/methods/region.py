@@ -8,6 +8,7 @@ import numpy as np
 from fipde_cli.adjoint.box import Box
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import threads
 from fipde_cli.model.problem import Problem
 from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.sample import Stream, draw, generator
@@ -59,7 +60,12 @@ def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
 
 def extent(path: Path) -> tuple[Array, Array]:
     laws = [*path.laws[: -1 : max(1, len(path.laws) // 12)], path.laws[-1]]
-    return np.min([law.cloud.x.min(axis=1) for law in laws], 0), np.max([law.cloud.x.max(axis=1) for law in laws], 0)
+
+    def ends(lo: int, hi: int) -> list[Array]:
+        return [end(law.cloud.x, axis=1) for law in laws[lo:hi] for end in (np.min, np.max)]
+
+    found = np.concatenate(threads.split(ends, len(laws), 0.2 * laws[0].cloud.x.size))
+    return found.min(axis=0), found.max(axis=0)
 
 
 def escaped(problem: Problem, box: Box, path: Path, settled: bool) -> bool:

@@ -1,0 +1,51 @@
+"""The examples in the docs, run as a reader would. A block whose fence names a file is saved under that name."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from fipde_cli.methods.settings import OPTIONS, flag
+
+DOCS = ROOT / "docs"
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in ("models", "commands", "clusters"))]
+)
+def test_examples(page, cli):
+    blocks = re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.MULTILINE | re.DOTALL)
+    assert blocks
+    for language, name, text in blocks:
+        if name:
+            Path(name).write_text(text)
+        elif language == "python":
+            exec(text, {})
+        else:
+            for program, *words in map(shlex.split, text.splitlines()):
+                done = cli(*words)
+                assert (program, done.status) == ("fipde", 0), done.err
+
+
+@slow
+@pytest.mark.parametrize(
+    ("script", "variable", "first"), [("pbs.sh", "PBS_ARRAY_INDEX", 0), ("sge.sh", "SGE_TASK_ID", 1)]
+)
+def test_scheduler_scripts(script, variable, first, cli):
+    env = os.environ | {"PBS_O_WORKDIR": os.getcwd(), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for task in range(first, first + 4):
+        subprocess.run(["bash", DOCS / "examples" / script], env=env | {variable: str(task)}, check=True)
+    assert "8 finished" in cli("collect", "results/costs", "--no-plots").out
+
+
+def test_every_setting_is_documented_and_every_link_leads_somewhere():
+    assert [name for name in OPTIONS if flag(name) not in (DOCS / "commands.md").read_text()] == []
+    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
