@@ -130,6 +130,9 @@ def scaling(options: argparse.Namespace) -> Iterator[Row]:
     words = "run cs2d --beta 10 --nodes 801 --particles 400000 --time-steps 24 --iterations 5 --threads"
     one, two = in_turn(options.repeats, fipde(f"{words} 1"), fipde(f"{words} 2"))
     yield against("one thread / two, an iteration on 801 x 801 nodes", per_iteration(one), per_iteration(two), ">= 1.6")
+    words = "run liquidation --nodes 401 --particles 200000 --time-steps 32 --iterations 5 --threads"
+    one, two = in_turn(options.repeats, fipde(f"{words} 1"), fipde(f"{words} 2"))
+    yield against("the same for liquidation on 401 x 401 nodes", per_iteration(one), per_iteration(two), "")
 
 
 def studies(options: argparse.Namespace) -> Iterator[Row]:

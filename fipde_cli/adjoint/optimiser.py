@@ -10,8 +10,6 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 
-SCHEDULES = ("cycle", "plateau", "steps")
-
 Objective = Callable[[Array], tuple[float, Array]]
 
 

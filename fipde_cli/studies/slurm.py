@@ -1,6 +1,7 @@
 """A sweep as a Slurm job array."""
 
 import math
+import os
 import re
 import shlex
 import shutil
@@ -75,7 +76,7 @@ def write_script(sweep: Sweep, indices: Sequence[int], request: Request, flags: 
         "#!/bin/bash",
         f"#SBATCH --job-name=fipde-{file_name(sweep.record['model'])}",
         f"#SBATCH --array=0-{tasks - 1}",
-        "#SBATCH --output=slurm-%A_%a.log",
+        f"#SBATCH --output={_directive_value(_log_pattern(folder))}",
         *request.directives(),
         "",
         f"# {len(indices)} of the sweep's {sweep.size} points, up to {each} in each task.",
@@ -118,6 +119,13 @@ def _array_limit() -> int:
         limits = [int(limit) for limit in re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", text)]
         return max(min(limits, default=_DEFAULT_ARRAY_LIMIT), 1)
     return _DEFAULT_ARRAY_LIMIT
+
+
+def _log_pattern(folder: Path) -> str:
+    """Slurm expands % anywhere in the path, and has no way to write a backslash or a line break in it."""
+    if "\\" in str(folder) or not str(folder).isprintable():
+        return os.devnull
+    return str(folder).replace("%", "%%") + "/slurm-%A_%a.log"
 
 
 def _directive_value(value: str) -> str:

@@ -108,6 +108,7 @@ def test_a_sweep_on_slurm_with_a_cancelled_task():
     )
     assert process(*slurm, "--wait").returncode == 0
     assert re.search("--array=0-0$", Path("on slurm 5%j/slurm/sweep.sbatch").read_text(), re.MULTILINE)
+    assert len(list(Path("on slurm 5%j/slurm").glob("*.log"))) == 5
     process(*words, "local")
     for shard in ("0/2", "1/2"):
         process(*words, "shards", "--shard", shard)
