@@ -105,6 +105,8 @@ def solve(
     """Solve with the options of `fipde run` as keywords. A failure is a status and a warning, not an exception."""
     if not isinstance(model, Model):
         raise InputError(f"solve takes a model, as in solve(load_model({model!r})).")
+    if not all(isinstance(path, str | os.PathLike | None) for path in (initial, settings.get("base"))):
+        raise InputError("`initial` is the path of a CSV file, and `base` is riccati, none or the path of a saved run.")
     job = make_job(model._source.with_initial(initial), settings)
     run = Run.of(job, solve_job(job, Observer(), thread_count=read_threads(threads)))
     for warning in run.summary["warnings"]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 PARTIAL_PREFIX = ".fipde-partial-"
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]+(e[-+]?\d+)?$)")
 
 
 def digest(text: str) -> str:
@@ -70,7 +70,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _cell(value: Any) -> Any:
     # A spreadsheet would run such text as a formula.
-    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+    if isinstance(value, str) and _FORMULA.match(value):
         return "'" + value
     return _finite(value)
 

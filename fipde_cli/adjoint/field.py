@@ -67,13 +67,14 @@ def between(times: Array, values: Array, t: float) -> Array:
     return values[index] + fraction * (values[index + 1] - values[index]) if fraction else values[index]
 
 
-def distance(first: Array, second: Array) -> float:
+def distance(first: Array, second: Array, least: Array | float = 0.0) -> float:
     """The L2 distance between two controls' values, relative to the second's size.
 
-    Each control (axis 0) is measured in its own size, so that units do not matter.
+    Each control (axis 0) is measured in its own size, so that units do not matter. A size counts as at least `least`.
     """
     rows = len(second)
     errors, sizes = (np.square(v).reshape(rows, -1).mean(axis=1) for v in (first - second, second))
+    sizes = np.maximum(sizes, np.square(least))
     if not errors.any():
         return 0.0
     # A control that is idle beside the others has no size of its own.

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -20,6 +21,7 @@ from fipde_cli.model.source import Source
 from fipde_cli.store.layout import read_summary
 from fipde_cli.version import __version__
 
+_RESUMABLE = ("run", "compare", "robustness", "sweep", "reproduce")
 _ALL_BUT_METHOD = [name for name in OPTIONS if name != "method"]
 # Each command, with the settings that it takes as flags; None if it reads no model.
 _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
@@ -39,7 +41,7 @@ _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
 
 
 def main() -> None:
-    interrupts.listen()
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # On import it complains of a read-only home.
     warnings.showwarning = lambda message, *place, **more: output.warn([str(message)])
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -53,9 +55,9 @@ def main() -> None:
 
 def execute(words: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
+    command, *rest = words or ["--help"]
     try:
         try:
-            command, *rest = words or ["--help"]
             rest = arguments.spelled_out(command, rest)
             _application(command, rest)([command, *rest], prog_name="fipde")
         except SystemExit as ending:
@@ -67,7 +69,9 @@ def execute(words: Sequence[str]) -> int:
     except NumericalError as error:
         return _failed(f"{error}.", runs.FAILED)
     except interrupts.Interrupted as stop:
-        return _failed(f"{stop}. Progress is saved: repeat the command with --resume to go on.", 128 + stop.number)
+        return _failed(
+            f"{stop}.{' Repeat the command with --resume to go on.' * (command in _RESUMABLE)}", 128 + stop.number
+        )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE

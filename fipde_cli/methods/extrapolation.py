@@ -109,12 +109,16 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
     )
 
 
-def difference(first: Feedback, second: Feedback, path: Path) -> float:
+def difference(first: Feedback, second: Policy, path: Path) -> float:
     """The relative L2 distance of two controls along the particles."""
     steps = len(path.laws) - 1
     indices = ((np.arange(13) + 0.5) / 13 * steps).round().astype(int)
     sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
-    return distance(*(np.hstack([control(t, x) for t, x in sites]) for control in (first, second)))
+    ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
+    # A control that is idle along the particles is measured against its size elsewhere.
+    box = second.field.box
+    elsewhere = second(sites[6][0], box.at(np.random.default_rng(0).random((len(box.low), 256))))
+    return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 
 
 def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:

@@ -22,7 +22,7 @@ _STAGES = (
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _TOLERANCE = 1e-8
-_MOST_STEPS = 10_000
+_MOST_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,15 @@ class Trajectory:
 
 
 def integrate(
-    slope: Callable[[float, Array], Array], start: Array, end: float, floor: float, stop: Callable[[Array], bool]
+    slope: Callable[[float, Array], Array],
+    start: Array,
+    end: float,
+    floor: float,
+    stop: Callable[[Array], bool],
+    fewest_steps: int = 12,
 ) -> Trajectory:
     """It ends early on `stop`, or where no step is accurate. Values below `floor` need no relative accuracy."""
-    path, step = Trajectory([0.0], [start], [slope(0.0, start)]), end / 100
+    path, step = Trajectory([0.0], [start], [slope(0.0, start)]), end / (8 * fewest_steps)
     for _ in range(_MOST_STEPS):
         interrupts.check()
         t, y, slopes = path.times[-1], path.values[-1], [path.slopes[-1]]
@@ -61,5 +66,7 @@ def integrate(
             path.times.append(end if step == end - t else t + step)
             path.values.append(reached)
             path.slopes.append(slopes[-1])
-        step = min(step * (min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 5) if np.isfinite(error) else 0.2), end / 12)
+        step = min(
+            step * (min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 5) if np.isfinite(error) else 0.2), end / fewest_steps
+        )
     return path

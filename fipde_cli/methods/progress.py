@@ -53,6 +53,7 @@ class Valuation:
     value: float
     error: float
     discrete: float  # the Euler cost on the solver's own time steps
+    size: float  # the cost with no cancellation between its terms
     outside: float  # the share of the particles that start or end outside the control's box
 
 

@@ -40,7 +40,7 @@ def first_path(problem: Problem, feedback: Feedback, steps: int, particles: int,
 
 
 def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
-    """The path's number of steps, doubled until a step is short beside the fastest rate of the controlled drift."""
+    """The path's number of steps, doubled until they follow the controlled drift and the coefficients' changes."""
     steps, states, rate = len(path.laws) - 1, problem.states, 0.0
     low, high = extent(path)
     for law in path.laws[: -1 : max(1, steps // 4)]:
@@ -53,7 +53,9 @@ def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
         jacobian = np.median(drift[:, 1:] - drift[:, :1], axis=2) / shift
         if np.isfinite(jacobian).all():
             rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
-    while steps < MOST_STEPS and rate * problem.horizon / steps > _RATE_PER_STEP:
+    # The network, and the checks on a grid, use every fourth step.
+    least = max(rate * problem.horizon / _RATE_PER_STEP, 4 * problem.model.steps_to_resolve_time)
+    while steps < min(least, MOST_STEPS):
         steps *= 2
     return steps
 

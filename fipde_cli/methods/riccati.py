@@ -31,7 +31,7 @@ class Riccati:
     """A model that is not linear-quadratic is approximated over the particles that `box` describes."""
 
     def __init__(self, problem: Problem, box: Box | None = None) -> None:
-        self.problem = problem
+        self.problem, self._fewest_steps = problem, max(12, problem.model.steps_to_resolve_time // 2)
         self._mean, self._covariance = initial_moments(problem.model)
         spread = np.sqrt(np.diag(self._covariance))
         self._centre = box.centre if box else self._mean
@@ -66,7 +66,7 @@ class Riccati:
             return self._forms.running(t)[1].drift @ np.r_[mean, gain @ mean]
 
         start = np.r_[1, (self._mean - self._centre) / self._scale]
-        means = integrate(mean_drift, start, problem.horizon, 1.0, lambda mean: False)
+        means = integrate(mean_drift, start, problem.horizon, 1.0, lambda mean: False, self._fewest_steps)
         if means.times[-1] < problem.horizon:
             raise NoSolution("the equation of the mean cannot be integrated")
         controls, adjoints, thresholds, unit = [], [], [], self._forms.control_scale[:, None]
@@ -84,7 +84,7 @@ class Riccati:
     def _solve(self) -> None:
         problem, (p, pi) = self.problem, self._forms.terminal()
         final = np.concatenate([p.ravel(), pi.ravel()])
-        costs = [form.cost for t in (0, problem.horizon) for form in self._forms.running(t)]
+        costs = [form.cost for t in np.linspace(0, problem.horizon, 3) for form in self._forms.running(t)]
         if not all(np.isfinite(matrix).all() for matrix in (final, *costs)):
             raise NoSolution("the model is not finite over a normal cloud of states and controls")
         size = max(
@@ -97,7 +97,7 @@ class Riccati:
             return [np.diag(matrix)[-problem.states :].min() < -1e9 * size for matrix in self._matrices(packed)]
 
         self._backward = path = integrate(
-            self._slope, final, problem.horizon, 1e-5 * size, lambda y: any(falls_away(y))
+            self._slope, final, problem.horizon, 1e-5 * size, lambda y: any(falls_away(y)), self._fewest_steps
         )
         if (left := path.times[-1]) < problem.horizon:
             deviations, means = falls_away(path.values[-1])

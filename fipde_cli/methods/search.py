@@ -174,6 +174,8 @@ class Search:
             move = self._assess_grid(outcome, descent, point, may_move and s.iterations is None)
         if move:
             return move
+        if outcome.status == "converged" and self.assess and not self.problem.model.linear_quadratic:
+            verdicts.judge_minimum(outcome, descent, point)
         verdicts.judge_box(outcome, self.problem, level.box, point)
         verdicts.judge_error(outcome, s, point.residual)
         if (

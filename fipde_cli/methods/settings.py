@@ -34,7 +34,7 @@ class Option:
         # A long seed would lose digits as a float.
         value = int(text) if text.isascii() and text.isdigit() and len(text) < 30 else scope.number(entry)
         if self.kind is int and not (value == int(value) and self.least <= value <= self.most):
-            raise entry.error(f"{text} is out of range: it must be a whole number from {self.least} to {self.most:g}.")
+            raise entry.error(f"{text} is not allowed: it must be a whole number from {self.least} to {self.most:g}.")
         if self.kind is float and not (value > 0 or (self.zero and value == 0)):
             raise entry.error(f"{text} is out of range: it must be {'at least 0' if self.zero else 'positive'}.")
         return self.kind(value)
@@ -147,7 +147,7 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
         stated["base"] = os.path.join(os.path.dirname(source.root.file), stated["base"])
     values = stated | given
     method = values.get("method", "fipde")
-    wants_network = len(source.definition.states) > GRID_STATES or "trainer" in values
+    wants_network = len(source.definition.states) > GRID_STATES or bool(values.keys() & {"trainer", *_ADAM_ONLY})
     adjoint = values.get("adjoint", "network" if wants_network and method != "emreg" else "grid")
     values = stated | _preset(source, values.get("preset"), method, adjoint) | given
     if given.keys() & {"tolerance", "accuracy"} and "iterations" not in given:

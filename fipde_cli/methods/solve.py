@@ -138,6 +138,10 @@ def _value(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
         outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
         outcome.policy = outcome.adjoint = result.valuation = None
         return
+    if found.error > max(0.05 * abs(found.value), 0.01 * found.size):
+        outcome.warnings.append(
+            f"The cost is known only to within {found.error:.2g}. It may have heavy tails, or change too fast."
+        )
     exact = result.reference
     if (
         exact is not None

@@ -91,7 +91,7 @@ def value_control(
         else:
             # In a pair sum each particle also meets itself, which biases the cost by about one part in `count`.
             bias = abs(value) / count if problem.pair_axes else 1e-7 * size
-            return Valuation(value, sampling + abs(correction) + bias, discrete, outside)
+            return Valuation(value, sampling + abs(correction) + bias, discrete, size, outside)
 
 
 def student_quantile(level: float, degrees: int) -> float:

@@ -1,18 +1,24 @@
 """What a solve that went wrong, or may have, tells its user."""
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from fipde_cli.adjoint.box import Box
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
 from fipde_cli.methods import region
-from fipde_cli.methods.descent import Point
+from fipde_cli.methods.descent import Descent, Point
 from fipde_cli.methods.extrapolation import Errors
 from fipde_cli.methods.progress import Outcome
 from fipde_cli.methods.settings import Settings
 from fipde_cli.model.problem import Problem
+from fipde_cli.particles.euler import simulate
 
 UNBOUNDED_ADVICE = "Try a shorter horizon, a larger cost on the control, or bounds on it."
 
-_DOUBTFUL_ERROR = 0.01
+_DOUBTFUL_ERROR, _FAILED_ERROR = 0.01, 1.0
 _DOUBTFUL_RESIDUAL, _FAILED_RESIDUAL = 0.1, 0.5
 
 
@@ -44,7 +50,7 @@ def stall(point: Point, first_cost: float, scale: float, fixed_step: bool) -> st
 def judge_grid(outcome: Outcome, problem: Problem, box: Box, errors: Errors | None) -> None:
     if errors is None:
         outcome.warnings.append(
-            "The control's error could not be estimated, because the problem does not solve on a coarser grid. "
+            "The control's error could not be estimated, because no coarser problem could be solved. "
             "Compare with a run on more --time-steps and --nodes."
         )
     elif errors.boundary > max(_DOUBTFUL_ERROR / 2, errors.discretisation / 2):
@@ -75,12 +81,39 @@ def judge_error(outcome: Outcome, settings: Settings, residual: float) -> None:
         outcome.failure = (
             f"The control's error {reached}, and finer settings are past the limit. Try a larger --accuracy."
         )
+    elif error is not None and error > _FAILED_ERROR:
+        outcome.status = "not_converged"
+        outcome.failure = (
+            "The control changes entirely with the grid, so it is not determined. The problem may have several optima: "
+            "try a little noise, or a start that is not symmetric."
+        )
     elif error is not None and error > max(_DOUBTFUL_ERROR, wanted or 0):
         outcome.warnings.append(
             f"The control's error is estimated at {error:.1%}. Use --accuracy to refine it further."
         )
     if outcome.status == "completed" and residual > 0.05 and settings.method != "emreg" and not settings.paper:
         outcome.warnings.append(f"The iterations ended far from stationary: the residual is {residual:.2g}.")
+
+
+def judge_minimum(outcome: Outcome, descent: Descent, point: Point) -> None:
+    """Symmetry can hold the iterates on a saddle. A small push that breaks it then lowers the cost."""
+    problem, policy = descent.problem, descent.solver.policy(point.state.phi)
+    across = policy.field.box.at(np.random.default_rng(0).random((problem.states, 256)))
+    push = 0.03 * np.abs(policy(problem.horizon / 2, across)).mean(axis=1, keepdims=True)
+
+    def pushed(sign: int, t: float, x: Array) -> Array:
+        return problem.nonsmooth.prox(policy(t, x) + sign * push, 0.0)
+
+    for sign in (1, -1):
+        with suppress(NumericalError):
+            gain = point.state.cost - simulate(problem, partial(pushed, sign), descent.sample, keep=False).cost
+            if gain > 1e-3 * point.path.cost_size + 0.01 * point.gradient.stationarity.worth:
+                outcome.status = "not_converged"
+                outcome.failure = (
+                    f"The control is stationary but not a minimum: shifting it a little lowers the cost by {gain:.2g}. "
+                    "Try a start that is not symmetric, or a little noise."
+                )
+                return
 
 
 def judge_box(outcome: Outcome, problem: Problem, box: Box, point: Point) -> None:

@@ -2,11 +2,17 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import Literal
 
+import numpy as np
+
 from fipde_cli.arrays import Array
-from fipde_cli.model.graph import Node, walk
+from fipde_cli.model.graph import Node, evaluate, walk
 from fipde_cli.model.nonsmooth import Nonsmooth
+
+_VARIABLES = {"state", "control"}
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,25 @@ class Definition:
     def switches_in_time(self) -> bool:
         choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where")
         return any("time" in node.arguments[0].uses for node in choices)
+
+    @cached_property
+    def steps_to_resolve_time(self) -> int:
+        """How many equal steps follow every coefficient's own course in time, so that no short pulse is missed."""
+        times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
+        parents = (node for node in walk([Node("add", *self.dynamics, self.running)]) if node.uses & _VARIABLES)
+        courses = {
+            a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
+        }
+        clock = Node("time").digest
+        for course in islice((node for node in courses.values() if node.size < 200), 10):
+            values = np.array([evaluate(course, {clock: t}) for t in times.tolist()])
+            allowed = 0.1 * np.abs(values - np.median(values)).mean() + 1e-12 * np.abs(values).max()
+            while needed < 4096:
+                every = 4096 // needed
+                if not np.abs(np.interp(times, times[::every], values[::every]) - values).mean() > allowed:
+                    break
+                needed *= 2
+        return needed
 
     @property
     def linear_quadratic(self) -> bool:

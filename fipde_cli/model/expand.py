@@ -18,7 +18,7 @@ FUNCTIONS = (*_UNARY, "sum", "min", "max", "where")
 _MINUS_ONE = number(-1.0)
 
 
-class _Located(InputError):
+class LocatedInputError(InputError):
     """An error that already names its place."""
 
 
@@ -40,10 +40,10 @@ class Scope:
         text = entry.text()
         try:
             return self._expand(tree or parse(text))
-        except _Located:
+        except LocatedInputError:
             raise
         except InputError as error:
-            raise _Located(str(entry.error(str(error)))) from None
+            raise LocatedInputError(str(entry.error(str(error)))) from None
 
     def numbers(self, entry: Entry, tree: Tree | None = None) -> list[float]:
         values = []

@@ -30,6 +30,9 @@ class Source:
         self.definition = reader.read(self._rows)
         self.scope, self.sections = reader.scope, reader.sections
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self.root, self.overrides, self._data)
+
     @classmethod
     def open(cls, model: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> "Source":
         path = catalog.locate(model)

@@ -32,7 +32,7 @@ _GROUPED = {
 class Table:
     columns: dict[str, Array]
     lines: list[int]
-    ignored: list[str]
+    others: dict[str, list[str]]  # the remaining columns, as text
 
 
 def read_table(path: Path, names: Sequence[str]) -> Table:
@@ -48,6 +48,9 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
             raise InputError(f"{file}, line {start}: {len(found)} columns are named '{name}'. Keep one.")
     width = max(i for i, label in enumerate(header) if label) + 1
     cells: dict[str, list[str]] = {name: [] for name in positions}
+    used = {found[0] for found in positions.values()}
+    spare = {label: i for i, label in enumerate(header) if label and i not in used}
+    others: dict[str, list[str]] = {label: [] for label in spare}
     lines = []
     for line, row in _rows(text, delimiter, file):
         if line <= start or not any(row) or _REMARK.match(row[0]) or row == header:
@@ -56,6 +59,8 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
             hint = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
             raise InputError(f"{file}, line {line}: {len(row)} values, but the header has {width} columns.{hint}")
         lines.append(line)
+        for label, position in spare.items():
+            others[label].append(row[position] if position < len(row) else "")
         for name, (position,) in positions.items():
             cells[name].append(row[position].translate(MINUS_SIGNS) if position < len(row) else "")
     if not lines:
@@ -65,8 +70,7 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
         name: np.array([_number(cell, decimal, file, line, name) for cell, line in zip(column, lines)])
         for name, column in cells.items()
     }
-    used = {found[0] for found in positions.values()}
-    return Table(columns, lines, [label for i, label in enumerate(header) if label and i not in used])
+    return Table(columns, lines, others)
 
 
 def _rows(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:

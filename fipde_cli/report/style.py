@@ -1,16 +1,14 @@
 """One look for all figures: colour-blind safe, and with users' text never read as mathematics."""
 
 import io
-import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-logging.getLogger("matplotlib").setLevel(logging.ERROR)  # On import it complains of a read-only home.
-
-import matplotlib  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
+import matplotlib
+from matplotlib import ticker
+from matplotlib.figure import Figure
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -54,13 +52,11 @@ def series(index: int, markers: bool = True) -> dict[str, Any]:
 
 def logarithmic(axis: Any) -> None:
     """Label a logarithmic axis in plain text, since mathematical text is switched off."""
-    from matplotlib import ticker
-
     axis.set_major_formatter(
         ticker.FuncFormatter(lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 0.01 else f"{value:g}")
     )
     low, high = sorted(axis.get_view_interval())
-    axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}") if high < 5 * low else ticker.NullFormatter())
+    axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}") if high < 10 * low else ticker.NullFormatter())
 
 
 def render(figure: Figure, extension: str) -> bytes:

@@ -89,7 +89,16 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def summary_table(summary: Mapping[str, Any]) -> Table:
-    s, percent = summary, lambda value: None if value is None else f"{100 * value:.2g}%"
+    s, percent = (
+        summary,
+        lambda value: (
+            None
+            if value is None
+            else f"{round(100 * value, 4):.3g}%"
+            if value > 0.995
+            else f"{round(100 * value, 4):.2g}%"
+        ),
+    )
     rows = {
         "model": s["model"],
         "method": s["method"],

@@ -94,6 +94,15 @@ class Folder:
                 pass
         return self.record()
 
+    def discard(self) -> None:
+        """Remove fipde's files, and the folder too if they were all that it held."""
+        with self.locked():
+            (self.path / self.marker).unlink(missing_ok=True)
+            for path in self.own_files():
+                path.unlink()
+        with suppress(OSError):
+            self.path.rmdir()
+
     def own_files(self) -> list[Path]:
         return sorted(path for path in self.path.iterdir() if self._own.fullmatch(path.name))
 

@@ -105,7 +105,7 @@ def _measure(
         )
     note = (
         f"Each control was computed once and applied to {len(points)} perturbed models. "
-        f"{exact} optima are exact, and {len(points) - exact} come from warm-started solves."
+        f"{exact} optima are exact, and {len(points) - exact} were sought by warm-started solves."
     )
     table = Table(
         ["method", *grid, "value", "optimal", "gap", "relative_gap"], [row for part in rows.values() for row in part]

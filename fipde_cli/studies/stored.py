@@ -49,12 +49,13 @@ def control_at(run: Run, points: Path) -> tuple[Table, list[str]]:
     names = ["t", *run.summary["states"]]
     table = read_table(points, names)
     if missing := [name for name in names if name not in table.columns]:
-        others = f" Its other columns are {', '.join(table.ignored[:12])}." if table.ignored else ""
+        others = f" Its other columns are {', '.join(list(table.others)[:12])}." if table.others else ""
         raise InputError(f"{points} has no column {', '.join(map(repr, missing[:12]))}.{others}")
     columns = np.array([table.columns[name] for name in names])
     controls, warning = run.apply(columns[0], columns[1:])
-    rows = np.vstack([columns, controls]).T.tolist()
-    return Table([*names, *run.summary["controls"]], rows), [*_doubts(run), *filter(None, [warning])]
+    kept = {label: cells for label, cells in table.others.items() if label not in run.summary["controls"]}
+    rows = list(zip(*columns.tolist(), *kept.values(), *controls.tolist()))
+    return Table([*names, *kept, *run.summary["controls"]], rows), [*_doubts(run), *filter(None, [warning])]
 
 
 def _doubts(run: Run) -> list[str]:

@@ -8,12 +8,12 @@ from typing import Any
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
 from fipde_cli.methods.job import Job
-from fipde_cli.methods.settings import read_options
+from fipde_cli.methods.settings import METHODS, OPTIONS, read_options
 from fipde_cli.model.source import Source
 from fipde_cli.report.tables import Table
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.jobs import make_job
-from fipde_cli.store.layout import STUDY, claim_study, default_path, study_folder
+from fipde_cli.store.layout import STUDY, claim_study, default_path, run_folder, study_folder
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 
 # Options that only some methods take are kept from the others, so that one command can serve them all.
@@ -33,6 +33,8 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
     for method in methods:
         read_options({"method": method})
         mine = {name: value for name, value in options.items() if method in _ONLY_FOR.get(name, [method])}
+        if "nnpg" in methods and method != "nnpg" and "trainer" not in options:  # The network's flags are NNPG's.
+            mine = {name: value for name, value in mine.items() if not OPTIONS[name].network}
         jobs[method] = make_job(source, mine | {"method": method})
     if "riccati" in jobs:
         from fipde_cli.kernels import threads
@@ -66,7 +68,7 @@ def run_study(
     configuration = digest(repr([kind, design, [job.configuration for job in jobs.values()]]))
     folder = study_folder(out or default_path(first, "_".join([kind, *jobs]), configuration))
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
-        record = claim_study(folder, configuration, manner.force)
+        record, earlier = claim_study(folder, configuration, manner.force), folder.record() or {}
         if record is not None and not record["failed"]:
             listener.note(f"This study is already in {folder.path}; --force repeats it")
             if manner.plots and not (folder.path / "report.html").exists():
@@ -84,6 +86,8 @@ def run_study(
                 if manner.plots and table.rows:
                     _report(record, folder.path, staging)
                 write_json(staging / STUDY, record)
+            for method in set(earlier.get("methods", ())).intersection(METHODS).difference(jobs):
+                run_folder(folder.path / method).discard()
         return Study(folder.path, record, Table.read(folder.path / f"{kind}.csv"))
 
 

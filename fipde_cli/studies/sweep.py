@@ -5,6 +5,7 @@ The plan is all that a worker needs, so local processes, shards and Slurm tasks 
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from fipde_cli.methods.settings import read_options
 from fipde_cli.model.source import Source
 from fipde_cli.report.tables import Table
 from fipde_cli.store.jobs import make_job
-from fipde_cli.store.layout import CHECKPOINT, STUDY, claim_study, default_path, read_summary, study_folder
+from fipde_cli.store.layout import CHECKPOINT, STUDY, claim_study, default_path, read_summary, run_folder, study_folder
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
@@ -170,6 +171,10 @@ class Sweep:
             ]
             table = Table([*self.grid, "status", "value", "value_error", "seconds", "folder"], rows)
             write_csv(self.path / "sweep.csv", table.header, table.rows)
+            if all(state.settled for state in states):  # Only now may the points of a replaced plan go.
+                for stale in set(self.path.glob("points/*/")) - set(map(self.folder, range(self.size))):
+                    if re.match(r"\d+_.*=", stale.name):
+                        run_folder(stale).discard()
             if plots:
                 from fipde_cli.report.reports import study_report  # Matplotlib is slow to import.
 

@@ -129,9 +129,16 @@ def test_the_adam_trainer_solves_a_sparse_flock_with_exact_zeros():
 
 
 @slow
-def test_the_papers_network_settings_run():
+def test_the_papers_network_settings_descend_without_its_boundary_penalty():
     solution = solved(
-        "cs6d", preset="paper", iterations=2, adam_steps=3000, refit_steps=1000, particles=2000, time_steps=20
+        "cs6d",
+        preset="paper",
+        iterations=2,
+        boundary_weight=0,
+        adam_steps=3000,
+        refit_steps=1000,
+        particles=2000,
+        time_steps=20,
     )
     costs = [row.value for row in solution._run.history]
     assert solution.summary["settings"]["activation"] == "sigmoid" and costs[2] < costs[1] < 0.9 * costs[0]

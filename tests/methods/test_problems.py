@@ -173,6 +173,26 @@ def test_a_flat_cost_does_not_pass_for_converged():
     assert error_along_particles(solution, riccati.policy) < min(0.02, 2 * solution.summary["control_error"])
 
 
+@slow
+def test_a_short_pulse_in_time_is_not_missed():
+    solution = solved_text(
+        MINIMAL.replace("k*a^2 + var(x)", "a^2 + where(abs(t - 0.303) < 0.005, 100, 0)*x^2"), {"sigma": 0}
+    )
+    gain = 1 / (1 + 0.692)
+    gain = 10 * np.tanh(0.1 + np.arctanh(gain / 10))
+    assert solution.reference == pytest.approx(0.29 / (1 / gain + 0.298), rel=1e-5)
+    assert (
+        solution.value == pytest.approx(solution.reference, abs=solution.value_error) and solution.value_error < 0.005
+    )
+
+
+@slow
+def test_a_saddle_is_not_a_result():
+    text = MINIMAL.replace("noise: sigma", "domain: [-2, 2]").replace("normal(0.5, 0.2)", "0")
+    solution = solved_text(text.replace("terminal: x^2", "terminal: (x^2 - 1)^2"), {"k": 0.5})
+    assert solution.status == "not_converged" and "not a minimum" in solution.warnings[0]
+
+
 def test_a_box_that_is_too_small_is_widened_or_reported():
     text = MINIMAL.replace("noise: sigma", "noise: sigma, domain: [0.4, 0.6]")
     solution = solved_text(text)

@@ -1,6 +1,7 @@
 import errno
 import os
 import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -105,3 +106,22 @@ def test_two_jobs_aimed_at_one_folder():
     statuses = [(job.communicate(), job.returncode)[1] for job in jobs]
     assert sorted(statuses) == [0, 2]
     assert fipde_cli.load_run("run").summary["settings"]["seed"] == 1 + statuses.index(0)
+
+
+@pytest.mark.slow
+def test_a_disk_that_really_fills(tmp_path):
+    Path("disk").mkdir()
+    if subprocess.run("mount -t tmpfs -o size=1m tmpfs disk", shell=True, capture_output=True).returncode:
+        pytest.skip("needs the right to mount a small file system")
+    try:
+        words = ("run", "tracking", "--no-plots", "--quiet", "--out", "disk/run")
+        assert process(*words).returncode == 0
+        before = numbers("disk/run")
+        # The cache is on the full disk too, and must not be what fails.
+        done = process(
+            *words, "--force", "--seed", 1, "--nodes", 1601, env={"FIPDE_CACHE_DIR": str(tmp_path / "disk/cache")}
+        )
+        assert done.returncode == 1 and "No space left on device: disk/run" in done.stderr
+        assert numbers("disk/run") == before and fipde_cli.load_run("disk/run").status == "converged"
+    finally:
+        subprocess.run(["umount", "disk"], check=True)

@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -39,6 +40,7 @@ def test_a_saved_solution_loads_with_the_same_control():
     solution, states = solved("liquidation", {"k2": 1}), np.array([[-2, 0], [6, 4], [2, 1.3]])
     solution.save("run", plots=False)
     loaded = fipde_cli.load_run("run")
+    loaded = pickle.loads(pickle.dumps(loaded))  # as a worker process would return it
     assert loaded.summary == solution.summary and (loaded.policy(0.37, states) == solution.policy(0.37, states)).all()
     with pytest.warns(UserWarning, match="1 of 1 points lie outside"):
         assert loaded.policy(1, [[9, 5]]) == loaded.policy(1, [[6, 4]])

@@ -48,6 +48,17 @@ def test_robustness_as_typed(cli):
     assert (folder / "absolute-gap.png").exists() and (folder / "relative-gap.png").exists()
 
 
+def test_force_removes_the_runs_of_the_study_that_it_replaces(cli):
+    for method in ("ipde", "riccati"):
+        assert cli("compare", "tracking", "--method", method, "--no-plots", "--force", "--out", "study").status == 0
+    assert sorted(path.name for path in Path("study").glob("*/")) == ["fipde", "riccati"]
+    for values in ("1,2", "2"):
+        assert (
+            cli("sweep", "tracking", "--grid", f"seed={values}", "--no-plots", "--force", "--out", "sweep").status == 0
+        )
+    assert [path.name for path in Path("sweep/points").iterdir()] == ["0_seed=2"]
+
+
 def test_robustness_without_an_exact_optimum(cli):
     words = (
         "robustness",
@@ -81,9 +92,9 @@ def test_evaluate_and_control(cli):
     done = cli("control", "run", "--at", "points.csv")
     table = list(csv.DictReader(done.out.splitlines()))
     assert done.err == "" and [float(row["a"]) for row in table[:2]] == pytest.approx([-0.81786, -0.63447], abs=1e-3)
-    Path("points.csv").write_text("t,s,q\n1,6,40\n")
+    Path("points.csv").write_text("id,t,s,q\n-7,1,6,40\n")
     done = cli("control", "run", "--at", "points.csv")
-    assert "nearest point" in done.err and done.out.split(",")[-1].strip() == table[2]["a"]
+    assert "nearest point" in done.err and done.out.split() == ["t,s,q,id,a", f"1.0,6.0,40.0,-7,{table[2]['a']}"]
     Path("points.csv").write_text("t,s\n0,0\n")
     assert "no column 'q'" in cli("control", "run", "--at", "points.csv").err
 
