@@ -81,7 +81,7 @@ def judge_error(outcome: Outcome, settings: Settings, residual: float) -> None:
         outcome.failure = (
             f"The control's error {reached}, and finer settings are past the limit. Try a larger --accuracy."
         )
-    elif error is not None and error > _FAILED_ERROR:
+    elif error is not None and error > _FAILED_ERROR and outcome.failure is None:
         outcome.status = "not_converged"
         outcome.failure = (
             "The control changes entirely with the grid, so it is not determined. The problem may have several optima: "

@@ -100,7 +100,9 @@ def _momentum(bench: Bench, beta: float, rate: float, time: str) -> Iterator[Fin
     costs = np.array([row.value for row in histories["FIPDE"]])
     factor = np.exp(np.polyfit(np.arange(1, 14), np.log(np.maximum(costs[1:14] - costs.min(), 1e-9)), 1)[0])
     slower = histories["IPDE"][-1].value
-    yield number("Cost error's factor per iteration", rate, factor, 0.2)
+    yield number(
+        "Cost error's factor per iteration", rate, factor, 0.2, why="it falls faster here" if factor < rate else ""
+    )
     yield claim(
         "Euler costs of FIPDE and IPDE at iteration 15",
         "FIPDE's is lower",

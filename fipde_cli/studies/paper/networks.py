@@ -59,9 +59,12 @@ def residual_approximation(bench: Bench) -> Iterator[Finding]:
     caption = "Residual approximation (RA) against the Direct Method (DM), for gamma2 = 0.1."
     bench.page.figure("cs6d-residual", figures.convergence({name: run.history for name, run in runs.items()}), caption)
     (_, ours), *direct = ((name, run.summary) for name, run in runs.items())
+    why = "the Direct Method is lower"
     for name, theirs in direct:
         costs = f"{ours['value']:.5f}, {theirs['value']:.5f}"
-        yield claim(f"Costs of RA, 100 steps and {name}", "RA's is lower", costs, ours["value"] < theirs["value"])
+        yield claim(
+            f"Costs of RA, 100 steps and {name}", "RA's is lower", costs, ours["value"] < theirs["value"], why=why
+        )
     residuals = ", ".join(f"{run.summary['pde_residual']:.1%}" for run in runs.values())
     yield Finding("PDE residuals of RA and the three DMs", "not stated", residuals)
 
