@@ -97,7 +97,8 @@ def processes(options: argparse.Namespace) -> Iterator[Row]:
     yield against("the same with a cold cache / 20 baseline iterations", fastest(cold), twenty, "<= 3")
     for words in (command, "run cs2d", "run cs2d --beta 10"):
         fipde(words)()
-        yield f"peak MB of {words}, with figures", "", fipde(words, plots=True)().megabytes, "<= 400"
+        compiling = f"{fipde(words, plots=True, cache='cold')().megabytes:.0f} MB with a cold cache"
+        yield f"peak MB of {words}, with figures", compiling, fipde(words, plots=True)().megabytes, "<= 400"
 
 
 def rivals(options: argparse.Namespace) -> Iterator[Row]:

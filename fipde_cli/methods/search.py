@@ -11,7 +11,7 @@ from fipde_cli.adjoint import archive
 from fipde_cli.adjoint.field import Policy
 from fipde_cli.adjoint.residual import held_out_residual
 from fipde_cli.errors import NumericalError
-from fipde_cli.methods import extrapolation, region, resolution, verdicts
+from fipde_cli.methods import extrapolation, heap, region, resolution, verdicts
 from fipde_cli.methods.descent import NATURAL_STEP, Descent, Point, Rule, State
 from fipde_cli.methods.job import Base, Job
 from fipde_cli.methods.progress import Observer, Outcome, Row, Snapshot, restore_history
@@ -113,6 +113,7 @@ class Search:
             kept: Any = {"iteration": point.state.iteration, "flatness": point.state.flatness}
             self.course = replace(self.course, resolution=verdict.resolution, moves=self.course.moves + 1)
             del point, descent, state
+            heap.return_freed_memory()
             descent = self._descent()
             state = State(descent.solver.start(verdict.policy), step=ceiling, ceiling=ceiling, **kept)
 

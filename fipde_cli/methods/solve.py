@@ -11,7 +11,7 @@ from fipde_cli.adjoint.field import Policy
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.kernels import threads
-from fipde_cli.methods import nnpg, region
+from fipde_cli.methods import heap, nnpg, region
 from fipde_cli.methods.job import Base, Job
 from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result, Row, Snapshot
 from fipde_cli.methods.riccati import NoSolution, Riccati
@@ -29,8 +29,7 @@ _SHOWN_PARTICLES, _SHOWN_TIMES = 512, 17
 def solve_job(
     job: Job, observer: Observer, snapshot: Snapshot | None = None, thread_count: int | None = None
 ) -> Result:
-    # Freeing one large block makes glibc keep freed memory, where it would return each iteration's to the system.
-    np.empty(30 * 2**20, np.uint8)
+    heap.keep_freed_memory()
     started = time.perf_counter()
     with threads.using(thread_count):
         observer.stage("Compiling the model")
@@ -41,6 +40,7 @@ def solve_job(
                 job, settings=replace(job.settings, max_iterations=min(job.settings.max_iterations or 12, 12))
             )
         outcome = find_control(job, problem, observer, snapshot)
+        heap.return_freed_memory()
         if unbounded:
             failure = f"The problem is unbounded below: {unbounded}. {UNBOUNDED_ADVICE}"
             outcome = Outcome("diverged", outcome.history, failure=failure)
