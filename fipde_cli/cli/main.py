@@ -1,5 +1,6 @@
 """The entry point: builds the commands, runs one, and turns errors into messages and exit statuses."""
 
+import atexit
 import gc
 import io
 import logging
@@ -8,6 +9,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -46,11 +48,15 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Imports make many objects that live for ever, and collecting them at start and exit is pure waste.
+    # Imports make many objects that live for ever, so collecting often is pure waste.
     gc.set_threshold(100_000, 10, 10)
     status = execute(sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    # Taking Numba and LLVM apart would add a tenth to a small run, so only the exit handlers are run.
+    atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)
 
 
 def execute(words: Sequence[str]) -> int:
