@@ -44,6 +44,10 @@ class Box:
         """The points that lie at these fractions of each side."""
         return self.low[:, None] + self.width[:, None] * levels
 
+    def probes(self) -> Array:
+        """Points across the box, the same at every call, for judging the size of a control."""
+        return self.at(np.random.default_rng(0).random((len(self.low), 256)))
+
     def to_array(self) -> Array:
         return np.array([self.low, self.high, self.periodic, self.centre, self.spread], float)
 

@@ -116,8 +116,7 @@ def difference(first: Feedback, second: Policy, path: Path) -> float:
     sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
     ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
     # A control that is idle along the particles is measured against its size elsewhere.
-    box = second.field.box
-    elsewhere = second(sites[6][0], box.at(np.random.default_rng(0).random((len(box.low), 256))))
+    elsewhere = second(sites[6][0], second.field.box.probes())
     return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 
 

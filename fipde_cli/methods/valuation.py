@@ -26,6 +26,7 @@ _FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
 _PRECISION = 1e-3
+_PARTICLES_IF_DIRECT = 1024  # whatever the caller asks, since direct pair sums are quadratic
 
 
 def value_control(
@@ -33,7 +34,7 @@ def value_control(
 ) -> Valuation:
     """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
     on_grid = isinstance(policy.field, GridField)
-    count = particles or (1024 if problem.pair_axes > 1 else 4096 if on_grid else 2048)
+    count = _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else particles or (4096 if on_grid else 2048)
     finest = 2 * steps if on_grid else steps  # A network costs far more per step.
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2

@@ -98,8 +98,7 @@ def judge_error(outcome: Outcome, settings: Settings, residual: float) -> None:
 def judge_minimum(outcome: Outcome, descent: Descent, point: Point) -> None:
     """Symmetry can hold the iterates on a saddle. A small push that breaks it then lowers the cost."""
     problem, policy = descent.problem, descent.solver.policy(point.state.phi)
-    across = policy.field.box.at(np.random.default_rng(0).random((problem.states, 256)))
-    push = 0.03 * np.abs(policy(problem.horizon / 2, across)).mean(axis=1, keepdims=True)
+    push = 0.03 * np.abs(policy(problem.horizon / 2, policy.field.box.probes())).mean(axis=1, keepdims=True)
 
     def pushed(sign: int, t: float, x: Array) -> Array:
         return problem.nonsmooth.prox(policy(t, x) + sign * push, 0.0)

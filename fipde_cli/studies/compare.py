@@ -56,7 +56,7 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
     with threads.using(manner.threads):
         problem = Problem(job.model)
         steps = max(run.summary["settings"]["time_steps"] for run in solved.values())
-        common = {"batches": 16, "particles": 1024 if problem.pair_axes > 1 else 2048}
+        common = {"batches": 16, "particles": 2048}
         values = {
             name: value_control(problem, run.control(), steps, job.settings.seed, **common)
             for name, run in solved.items()

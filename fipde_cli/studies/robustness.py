@@ -70,9 +70,8 @@ def _measure(
             listener.count("Perturbed models", done, len(points))
             source = first.source.with_parameters(point)
             problem = Problem(source.definition)
-            particles = _PARTICLES // 4 if problem.pair_axes > 1 else _PARTICLES
             value = partial(
-                value_control, problem, steps=steps, seed=first.settings.seed, batches=_BATCHES, particles=particles
+                value_control, problem, steps=steps, seed=first.settings.seed, batches=_BATCHES, particles=_PARTICLES
             )
             optimal, unbounded = exact_value(problem)
             exact += optimal is not None
