@@ -10,8 +10,8 @@ import numpy as np
 
 from fipde_cli.arrays import NO_ROWS
 from fipde_cli.kernels import interpolation, stencil, vectors
-from fipde_cli.model.compiler import compile_model
-from fipde_cli.model.source import Source
+from fipde_cli.model.compiler.compiled import compile_model
+from fipde_cli.model.language.source import Source
 
 POINTS, NODES = 10_000, 65
 DEPTH = 64

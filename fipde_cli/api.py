@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError
-from fipde_cli.methods.progress import Observer
-from fipde_cli.methods.settings import read_threads
-from fipde_cli.methods.solve import solve_job
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import finished_summary, write_run
+from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import run_folder
 from fipde_cli.store.run import Run
+from fipde_cli.tasks.progress import Observer
+from fipde_cli.tasks.settings import read_threads
 
 
 class Model:

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import fipde_cli
-from fipde_cli.model.document import parse_document
-from fipde_cli.model.problem import Problem
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.document import parse_document
+from fipde_cli.model.runtime.problem import Problem
 
 ROOT = Path(__file__).parent.parent
 PROBLEMS = Path(__file__).parent / "problems"

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from fipde_cli.methods.settings import OPTIONS, flag
+from fipde_cli.tasks.settings import OPTIONS, flag
 
 DOCS = ROOT / "docs"
 slow = pytest.mark.slow

@@ -1,1 +1,1 @@
-"""The ways to solve the adjoint equation, each with its form of policy."""
+"""The ways to solve the adjoint equation."""

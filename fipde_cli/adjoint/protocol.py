@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from fipde_cli.adjoint.field import Field, Policy
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads, vectors
-from fipde_cli.model.problem import Law, Points, Problem
+from fipde_cli.model.runtime.problem import Law, Points, Problem
 from fipde_cli.particles.euler import Path
+from fipde_cli.policies.field import Field, Policy
 
 Memory = dict[str, Array]
 
@@ -55,17 +55,6 @@ class AdjointSolver(Protocol):
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient: ...
 
     def extrapolate(self, phi: Array, previous: Array, momentum: float) -> Array: ...
-
-
-def combine(p: float, x: Array, q: float, y: Array, out: Array | None = None) -> Array:
-    """p x + q y for arrays of one shape, on threads."""
-    out = np.empty(x.shape) if out is None else out
-    threads.split(vectors.combine, x.size, 0.5, p, x.reshape(-1), q, y.reshape(-1), out.reshape(-1))
-    return out
-
-
-def copy(values: Array, out: Array) -> None:
-    combine(1.0, values, 0.0, values, out)
 
 
 def metric(problem: Problem, raw: Array, gradient: Array, control: Array, dt: float, out: Array | None = None) -> Array:

@@ -10,15 +10,15 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.adjoint import protocol
-from fipde_cli.adjoint.box import Box
-from fipde_cli.adjoint.field import Policy
-from fipde_cli.adjoint.grid import NodalControl
-from fipde_cli.adjoint.lattice import CellField, Lattice
+from fipde_cli.adjoint.grid.solver import NodalControl
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import Array
-from fipde_cli.model.problem import Problem
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path
 from fipde_cli.particles.sample import Sample
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.lattice import CellField, Lattice
 
 
 class RegressionSolver(NodalControl):

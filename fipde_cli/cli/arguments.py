@@ -13,11 +13,11 @@ from typing import Annotated, Any
 import typer
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.methods.settings import OPTIONS, flag, read_threads
-from fipde_cli.model.expand import read_number
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.expand import read_number
+from fipde_cli.model.language.source import Source
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.values import split_assignment
+from fipde_cli.tasks.settings import OPTIONS, flag, read_threads
 
 PAPER_Q0_RANGE = ("0.5", "2.5")
 _SWITCHES = (
@@ -59,8 +59,21 @@ class Chosen:
     options: dict[str, Any]
 
 
-def manner(force: bool, resume: bool, no_plots: bool, threads: str | None) -> Manner:
-    return Manner(force, resume, not no_plots, read_threads(threads))
+@dataclass(frozen=True)
+class Common:
+    """The flags of every command that solves and writes a folder. A command takes them as its parameter `common`."""
+
+    out: Out = None
+    resume: Resume = False
+    force: Force = False
+    json: Json = False
+    no_plots: NoPlots = False
+    quiet: Quiet = False
+    threads: Threads = None
+
+    @property
+    def manner(self) -> Manner:
+        return Manner(self.force, self.resume, not self.no_plots, read_threads(self.threads))
 
 
 def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
@@ -116,7 +129,9 @@ def with_model_flags(
     function: Callable[..., None], source: Source | None, settings: Collection[str], arguments: Sequence[str]
 ) -> Callable[..., None]:
     """`function(chosen, ...)` as a command that has a flag for each parameter and for each of `settings`."""
-    own = list(inspect.signature(function).parameters.values())[1:]
+    declared = inspect.signature(function).parameters
+    common = inspect.signature(Common).parameters if "common" in declared else {}
+    own = [parameter for name, parameter in {**declared, **common}.items() if name not in ("chosen", "common")]
     extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
     for name in settings:
         about = OPTIONS[name]
@@ -145,6 +160,8 @@ def with_model_flags(
             if values.setdefault(name, value) != value:
                 raise InputError(f"The parameter '{name}' is given two values, {values[name]} and {value}.")
         options = {name: value for name in settings if (value := given.pop(f"setting_{name}")) is not None}
+        if common:
+            given["common"] = Common(**{name: given.pop(name) for name in common})
         function(Chosen(source.with_parameters(values).with_initial(given.pop("initial")), options), **given)
 
     added = [
@@ -190,7 +207,7 @@ def _is_number(word: str) -> bool:
 
 def _is_method(word: str) -> bool:
     """After --method, a word that is neither a bundled model nor a file is a method, perhaps misspelt."""
-    from fipde_cli.model.catalog import bundled
+    from fipde_cli.model.reading.catalog import bundled
 
     return word.replace(",", "").isalpha() and word not in bundled() and not Path(word).is_file()
 

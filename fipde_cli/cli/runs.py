@@ -7,20 +7,20 @@ from typing import Annotated, Any
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.cli.arguments import Chosen, Common, Json, Quiet, Threads, option
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import csv_text, json_text
-from fipde_cli.methods.progress import FINISHED
-from fipde_cli.methods.settings import read_threads, resolve
-from fipde_cli.model import catalog
-from fipde_cli.model.document import MOST_BYTES
-from fipde_cli.model.smoothness import jump_warnings
-from fipde_cli.model.source import Source
-from fipde_cli.model.text import read_text
+from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading import catalog
+from fipde_cli.model.reading.document import MOST_BYTES
+from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table, show, summary_table, with_error
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
+from fipde_cli.tasks.progress import FINISHED
+from fipde_cli.tasks.settings import read_threads, resolve
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
@@ -46,7 +46,7 @@ def show_model(
         sys.stdout.write(read_text(catalog.locate(model), MOST_BYTES))
         return
     resolve(chosen.source, {})
-    from fipde_cli.model.equations import equations
+    from fipde_cli.model.compiler.equations import equations
 
     definition = chosen.source.definition
     print(f"{definition.name}: {definition.description}".rstrip(": "))
@@ -62,24 +62,18 @@ def show_model(
 
 def run(
     chosen: Chosen,
+    common: Common,
     model: ModelName,
-    out: Out = None,
-    resume: Resume = False,
-    force: Force = False,
-    json: Json = False,
-    no_plots: NoPlots = False,
-    quiet: Quiet = False,
-    threads: Threads = None,
 ) -> None:
     """Solve a model, and write a run folder."""
-    job, how = make_job(chosen.source, chosen.options), manner(force, resume, no_plots, threads)
-    path = out or default_path(job, job.settings.method, job.configuration)
-    with output.listener(quiet) as listener:
+    job, how = make_job(chosen.source, chosen.options), common.manner
+    path = common.out or default_path(job, job.settings.method, job.configuration)
+    with output.listener(common.quiet) as listener:
         summary = run_in_folder(job, path, how, listener)
     output.warn(text for text in summary["warnings"] if text != summary.get("failure"))
-    if json:
+    if common.json:
         print(json_text(summary))
-        if not quiet:
+        if not common.quiet:
             output.tell(f"The run is in {path}")
     else:
         table = summary_table(summary)

@@ -6,44 +6,40 @@ from typing import Annotated
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.cli.arguments import Chosen, Common, Force, Json, Quiet, Resume, Threads, option
 from fipde_cli.cli.runs import FAILED, Formats, ModelName, read_formats
 from fipde_cli.errors import InputError
 from fipde_cli.files import json_text
-from fipde_cli.methods.settings import read_options
-from fipde_cli.model.expand import read_number
+from fipde_cli.model.language.expand import read_number
 from fipde_cli.report.tables import Table
+from fipde_cli.studies.single import Manner
 from fipde_cli.studies.study import Study
 from fipde_cli.studies.values import read_grid
+from fipde_cli.tasks.settings import read_options, read_threads
 
 DEFAULT_MODEL = "liquidation"
 
 
 def compare(
     chosen: Chosen,
+    common: Common,
     model: ModelName = DEFAULT_MODEL,
     methods: Annotated[list[str] | None, option("--method", "Any of ipde, emreg, nnpg and riccati.", "M...")] = None,
-    out: Out = None,
-    resume: Resume = False,
-    force: Force = False,
-    json: Json = False,
-    no_plots: NoPlots = False,
-    quiet: Quiet = False,
-    threads: Threads = None,
 ) -> None:
     """Solve by FIPDE and by each named method, and value them on common noise."""
     if not methods:
         raise InputError("Name a method to compare with: --method ipde, emreg, nnpg or riccati.")
-    how = manner(force, resume, no_plots, threads)
+    how = common.manner
     from fipde_cli.studies.compare import compare
 
-    with output.listener(quiet) as listener:
-        study = compare(chosen.source, chosen.options, methods, out, how, listener)
-    _present(study, study.table, json)
+    with output.listener(common.quiet) as listener:
+        study = compare(chosen.source, chosen.options, methods, common.out, how, listener)
+    _present(study, study.table, common.json)
 
 
 def robustness(
     chosen: Chosen,
+    common: Common,
     model: ModelName = DEFAULT_MODEL,
     q0_range: Annotated[
         tuple[str, str] | None,
@@ -55,20 +51,13 @@ def robustness(
     methods: Annotated[
         list[str] | None, option("--method", "The methods to test; by default fipde and emreg.", "M...")
     ] = None,
-    out: Out = None,
-    resume: Resume = False,
-    force: Force = False,
-    json: Json = False,
-    no_plots: NoPlots = False,
-    quiet: Quiet = False,
-    threads: Threads = None,
 ) -> None:
     """Solve once, then measure what that control loses on perturbed models."""
     if not q0_range and not vary:
         raise InputError("Say what to perturb: --q0-range [LO HI], or --vary NAME=VALUES.")
     grid, how = (
         read_grid(vary or (), "--vary", chosen.source.parameters, settings=False),
-        manner(force, resume, no_plots, threads),
+        common.manner,
     )
     from fipde_cli.studies.robustness import inventory_grid, robustness
 
@@ -77,9 +66,9 @@ def robustness(
         if inventories.keys() & grid.keys():
             raise InputError("--q0-range already varies q0_min and q0_max, so --vary cannot.")
         grid = inventories | grid
-    with output.listener(quiet) as listener:
-        study = robustness(chosen.source, chosen.options, methods or (), grid, out, how, listener)
-    _present(study, _gap_statistics(study.table), json)
+    with output.listener(common.quiet) as listener:
+        study = robustness(chosen.source, chosen.options, methods or (), grid, common.out, how, listener)
+    _present(study, _gap_statistics(study.table), common.json)
 
 
 def reproduce(
@@ -99,7 +88,7 @@ def reproduce(
     threads: Threads = None,
 ) -> None:
     """Regenerate every table and figure of the paper. Finished items are kept, so it resumes where it stopped."""
-    options, how = read_options({"preset": preset, "seed": seed}), manner(force, resume, True, threads)
+    options, how = read_options({"preset": preset, "seed": seed}), Manner(force, resume, False, read_threads(threads))
     extensions = read_formats(formats)
     from fipde_cli.studies.paper import reproduce
 

@@ -10,17 +10,17 @@ from typing import Annotated
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Force, Json, NoPlots, Out, Quiet, Resume, Threads, manner, option
+from fipde_cli.cli.arguments import Chosen, Common, Force, Json, NoPlots, Quiet, Threads, option
 from fipde_cli.cli.runs import FAILED, ModelName
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
-from fipde_cli.methods.settings import read_count
-from fipde_cli.model.text import read_text
+from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table
 from fipde_cli.studies import slurm as scheduler
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.sweep import PointState, Sweep
 from fipde_cli.studies.values import read_grid
+from fipde_cli.tasks.settings import read_count, read_threads
 
 SweepPath = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 Jobs = Annotated[str | None, option("--jobs", "Processes on this machine, which share its cores.", "N")]
@@ -31,6 +31,7 @@ _MOST_SHOWN = 40
 
 def sweep(
     chosen: Chosen,
+    common: Common,
     model: ModelName,
     grid: Annotated[
         list[str], option("--grid", "A parameter or setting, with 0,0.5,1 or LO:HI:COUNT.", "NAME=VALUES...")
@@ -54,17 +55,10 @@ def sweep(
     max_tasks: Annotated[
         str | None, option("--max-tasks", "Pack the points into at most this many tasks.", "N", "Slurm")
     ] = None,
-    out: Out = None,
-    resume: Resume = False,
-    force: Force = False,
-    json: Json = False,
-    no_plots: NoPlots = False,
-    quiet: Quiet = False,
-    threads: Threads = None,
 ) -> None:
     """One run for each combination of values. Running it again does only what is missing."""
     how, processes, share = (
-        manner(force, resume, no_plots, threads),
+        common.manner,
         read_count(jobs, "--jobs", 4096) or 1,
         _read_shard(shard),
     )
@@ -78,30 +72,33 @@ def sweep(
     if slurm and not dry_run:
         scheduler.require_sbatch()
     values = read_grid(grid, "--grid", chosen.source.parameters, settings=True)
-    plan = Sweep.plan(chosen.source, chosen.options, values, out, force)
+    plan = Sweep.plan(chosen.source, chosen.options, values, common.out, common.force)
     if shard and not dry_run:
-        _work(plan, range(plan.size)[share], processes, how, quiet, json)
+        _work(plan, range(plan.size)[share], processes, how, common.quiet, common.json)
         return
-    pending = plan.pending(force)
+    pending = plan.pending(common.force)
     if dry_run or (slurm and pending):
         facts: dict[str, object] = {"folder": str(plan.path), "points": plan.size, "pending": len(pending)}
         if slurm and pending:
             flags = [
-                *(["--force"] * force),
+                *(["--force"] * common.force),
                 *(["--jobs", str(processes)] if jobs else []),
-                *(["--threads", str(how.threads)] if threads else []),
+                *(["--threads", str(how.threads)] if common.threads else []),
             ]
             script = scheduler.write_script(plan, pending, request, flags)
             facts |= {"script": str(script)} | ({} if dry_run else {"job": scheduler.submit(script)})
         if dry_run or not wait:
             facts["next"] = f"fipde collect {shlex.quote(str(plan.path))}"
-            print(json_text(facts)) if json else output.print_table(Table(("", ""), list(facts.items())), header=False)
+            if common.json:
+                print(json_text(facts))
+            else:
+                output.print_table(Table(("", ""), list(facts.items())), header=False)
             return
         output.tell(f"Waiting for Slurm job {facts['job']}")
         scheduler.wait_for(str(facts["job"]))
     else:
-        _run(plan, pending, processes, how, quiet)
-    collect(plan.path, json, no_plots)
+        _run(plan, pending, processes, how, common.quiet)
+    collect(plan.path, common.json, common.no_plots)
 
 
 def work(
@@ -125,7 +122,7 @@ def work(
             raise InputError(f"{points} must list point numbers from 0 to {plan.size - 1}.")
         indices = [int(word) for word in words]
     processes = read_count(jobs, "--jobs", 4096) or 1
-    _work(plan, indices[_read_shard(shard)], processes, manner(force, False, True, threads), quiet, json)
+    _work(plan, indices[_read_shard(shard)], processes, Manner(force, False, False, read_threads(threads)), quiet, json)
 
 
 def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, quiet: Quiet = False) -> None:

@@ -87,6 +87,6 @@ def _build_key() -> str:
         with suppress(RuntimeError):
             features = binding.get_host_cpu_features().flatten()
     # Numba does not notice a changed callee in another file, so every source that shapes a kernel is in the key.
-    sources = sorted([*(_PACKAGE / "kernels").glob("*.py"), *(_PACKAGE / "model").glob("*.py")])
+    sources = sorted([*(_PACKAGE / "kernels").glob("*.py"), *(_PACKAGE / "model").rglob("*.py")])
     parts = [sys.version, platform.machine(), numba.__version__, cpu, str(features)]
     return digest("\n".join(parts + [path.read_text("utf-8") for path in sources]))

@@ -1,1 +1,1 @@
-"""The proximal loop, its rivals, and the valuation of a control."""
+"""One entry for each method."""

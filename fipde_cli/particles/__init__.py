@@ -1,1 +1,1 @@
-"""Initial laws, noise and the Euler scheme."""
+"""Initial laws, noise, the Euler scheme, and what is measured on simulated paths."""

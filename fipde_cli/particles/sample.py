@@ -8,7 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import quantiles, threads
-from fipde_cli.model.definition import Definition, Marginal
+from fipde_cli.model.language.definition import Definition, Marginal
 from fipde_cli.particles import sobol
 
 _MODES = 12

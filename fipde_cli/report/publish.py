@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fipde_cli.errors import InputError
-from fipde_cli.methods.progress import FINISHED
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary
+from fipde_cli.tasks.progress import FINISHED
 
 if TYPE_CHECKING:
     from fipde_cli.store.run import Run

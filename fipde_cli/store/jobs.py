@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
-from fipde_cli.methods.job import Base, Job
-from fipde_cli.methods.settings import resolve
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
+from fipde_cli.solving.job import Job
+from fipde_cli.tasks.settings import resolve
+from fipde_cli.tasks.task import Base
 
 
 def make_job(source: Source, options: Mapping[str, Any]) -> Job:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import file_name
-from fipde_cli.methods.job import Job
+from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FIGURE, Folder
 
 CHECKPOINT = "checkpoint.npz"

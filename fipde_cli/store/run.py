@@ -11,17 +11,17 @@ import numba
 import numpy as np
 import scipy
 
-from fipde_cli.adjoint import archive
-from fipde_cli.adjoint.field import Field, Policy
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError
 from fipde_cli.files import csv_text, write_csv, write_json, write_text
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import Result, Row
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
+from fipde_cli.policies import archive
+from fipde_cli.policies.field import Field, Policy
+from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
+from fipde_cli.tasks.progress import Result, Row
 from fipde_cli.version import __version__
 
 _GRID_NODES = {1: 201, 2: 41, 3: 15}

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from fipde_cli.adjoint.box import Box
-from fipde_cli.adjoint.field import Policy, distance
 from fipde_cli.kernels import threads
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import FINISHED
-from fipde_cli.methods.solve import riccati_base
-from fipde_cli.methods.valuation import value_control
-from fipde_cli.model.problem import Problem
-from fipde_cli.model.source import Source
+from fipde_cli.methods.riccati.method import riccati_base
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import sobol
+from fipde_cli.particles.valuation import value_control
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.field import Policy, distance
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.job import Job
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study
+from fipde_cli.tasks.progress import FINISHED
 
 COLUMNS = ("method", "value", "value_error", "gap", "control_error", "seconds")
 
@@ -67,7 +67,7 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
             optimum, truth = values[against].value, solved[against].control()
             note = f"With no exact solution, gaps and control errors are against the best control found, {against}'s."
         else:
-            against, truth = "exact", riccati_base(job, problem).policy
+            against, truth = "exact", riccati_base(problem, job.settings).policy
             note = f"Gaps and control errors are against the exact solution, whose cost is {optimum:.6g}."
         for method, found in values.items():
             error = box_error(solved[method].control(), truth, first.control().field.box, job.model.horizon)

@@ -9,19 +9,21 @@ from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.kernels import threads
-from fipde_cli.methods.job import Base, Job
-from fipde_cli.methods.progress import FINISHED, Observer
-from fipde_cli.methods.settings import GRID_STATES, Settings
-from fipde_cli.methods.solve import exact_value, find_control
-from fipde_cli.methods.valuation import value_control
-from fipde_cli.model.problem import Problem
-from fipde_cli.model.source import Source
+from fipde_cli.methods.riccati.method import exact_value
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.valuation import value_control
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.job import Job
+from fipde_cli.solving.solve import find_control
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study
+from fipde_cli.tasks.progress import FINISHED, Observer
+from fipde_cli.tasks.settings import GRID_STATES, Settings
+from fipde_cli.tasks.task import Base
 
 _BATCHES, _PARTICLES = 2, 4096
 

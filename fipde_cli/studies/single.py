@@ -6,12 +6,12 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.interrupts import Interrupted
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import FINISHED, Observer, Outcome, Result
 from fipde_cli.report.publish import finished_summary, write_run
+from fipde_cli.solving.job import Job
 from fipde_cli.store.checkpoint import Checkpoints
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, describe_difference, run_folder
+from fipde_cli.tasks.progress import FINISHED, Observer, Outcome, Result
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
 def _solve(
     job: Job, folder: Folder, manner: Manner, checkpoints: Checkpoints, snapshot: Any, replacing: bool
 ) -> dict[str, Any]:
-    from fipde_cli.methods.solve import solve_job  # Numba is imported only once the input is known to be good.
+    from fipde_cli.solving.solve import solve_job  # Numba is imported only once the input is known to be good.
     from fipde_cli.store.run import Run
 
     try:

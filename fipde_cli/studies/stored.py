@@ -8,15 +8,15 @@ import numpy as np
 
 from fipde_cli.errors import InputError
 from fipde_cli.kernels import threads
-from fipde_cli.methods.progress import FINISHED
-from fipde_cli.methods.settings import read_options
-from fipde_cli.methods.solve import exact_value
-from fipde_cli.methods.valuation import value_control
-from fipde_cli.model.problem import Problem
-from fipde_cli.model.source import Source
-from fipde_cli.model.table import read_table
+from fipde_cli.methods.riccati.method import exact_value
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.table import read_table
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.valuation import value_control
 from fipde_cli.report.tables import Table
 from fipde_cli.store.run import Run
+from fipde_cli.tasks.progress import FINISHED
+from fipde_cli.tasks.settings import read_options
 
 
 def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count: int | None) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.settings import METHODS, OPTIONS, read_options
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import STUDY, claim_study, default_path, run_folder, study_folder
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
+from fipde_cli.tasks.settings import METHODS, OPTIONS, read_options
 
 # Options that only some methods take are kept from the others, so that one command can serve them all.
 _ONLY_FOR = {"base": ("fipde", "ipde", "emreg"), "accuracy": ("fipde", "ipde"), "adjoint": ("fipde", "ipde")}
@@ -38,12 +38,12 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
         jobs[method] = make_job(source, mine | {"method": method})
     if "riccati" in jobs:
         from fipde_cli.kernels import threads
-        from fipde_cli.methods.solve import riccati_base
-        from fipde_cli.model.problem import Problem
+        from fipde_cli.methods.riccati.method import riccati_base
+        from fipde_cli.model.runtime.problem import Problem
 
         try:
             with threads.using(1):
-                riccati_base(jobs["riccati"], Problem(source.definition))
+                riccati_base(Problem(source.definition), jobs["riccati"].settings)
         except NumericalError as error:
             raise InputError(f"The method riccati cannot serve this model: {error}.") from None
     return jobs

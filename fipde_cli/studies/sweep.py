@@ -15,16 +15,16 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest, file_name, write_csv, write_json, write_text
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import FINISHED
-from fipde_cli.methods.settings import read_options
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.job import Job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import CHECKPOINT, STUDY, claim_study, default_path, read_summary, run_folder, study_folder
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
+from fipde_cli.tasks.progress import FINISHED
+from fipde_cli.tasks.settings import read_options
 
 _ERROR = "error.txt"
 

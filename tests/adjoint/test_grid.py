@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from helpers import ROOT, TANGLED, error_along_particles, problem_of, solved
 
-from fipde_cli.adjoint.box import Box
-from fipde_cli.adjoint.grid import GridSolver
-from fipde_cli.adjoint.lattice import GridField, Lattice
+from fipde_cli.adjoint.grid.solver import GridSolver
 from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.sample import Stream, draw, generator
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.lattice import GridField, Lattice
 
 
 def test_the_gradient_matches_a_finite_difference_of_the_cost():

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from helpers import TANGLED, problem_of
 
-from fipde_cli.adjoint.box import Box
-from fipde_cli.adjoint.features import Features
-from fipde_cli.adjoint.galerkin import Pool
-from fipde_cli.adjoint.inputs import Inputs, Motion
-from fipde_cli.adjoint.optimiser import Adam
-from fipde_cli.adjoint.perceptron import Perceptron
-from fipde_cli.methods.nnpg import PolicyGradient
+from fipde_cli.adjoint.network.galerkin import Pool
+from fipde_cli.adjoint.network.optimiser import Adam
+from fipde_cli.methods.nnpg.training import PolicyGradient
 from fipde_cli.particles.sample import Stream, draw, generator
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.features import Features
+from fipde_cli.policies.inputs import Inputs, Motion
+from fipde_cli.policies.perceptron import Perceptron
 
 BOX = Box(-np.ones(3), np.array([2.0, 3, 1]), np.array([False, True, False]), np.zeros(3), np.array([0.5, 1, 2]))
 H = 1e-4

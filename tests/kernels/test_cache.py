@@ -6,8 +6,8 @@ import sys
 import pytest
 from helpers import MINIMAL, process, source_of, started
 
-from fipde_cli.model.compiler import compile_model
-from fipde_cli.model.source import Source
+from fipde_cli.model.compiler.compiled import compile_model
+from fipde_cli.model.language.source import Source
 
 QUICK = ("run", "tracking", "--json", "--quiet", "--no-plots", "--method", "riccati")
 

@@ -4,11 +4,11 @@ from scipy import integrate as scipy_integrate
 from scipy import special
 from scipy.interpolate import RegularGridInterpolator
 
-from fipde_cli.adjoint.box import Box
-from fipde_cli.adjoint.lattice import Lattice
 from fipde_cli.kernels import elementary, quantiles
-from fipde_cli.methods.ode import integrate
-from fipde_cli.methods.valuation import student_quantile
+from fipde_cli.methods.riccati.ode import integrate
+from fipde_cli.particles.valuation import student_quantile
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.lattice import Lattice
 
 AWKWARD = [0.0, -0.0, 1.0, -1.0, -2.5, 1e-300, 1e300, np.inf, -np.inf, np.nan]
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from helpers import error_along_particles, relative, solved
 
-from fipde_cli.methods.valuation import value_control
-from fipde_cli.model.problem import Problem
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.valuation import value_control
 
 TIMES = np.linspace(0, 1, 21)
 INVENTORIES = np.column_stack([np.full(41, 2.0), np.linspace(0.5, 2.5, 41)])

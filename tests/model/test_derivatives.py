@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import MINIMAL, TANGLED, problem_of
 
-from fipde_cli.model.pairsum import PairKernel, PairSummer
-from fipde_cli.model.problem import Problem
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
+from fipde_cli.model.runtime.problem import Problem
 
 
 def gradients(problem, x, a, y, at_x, at_a, at_y):

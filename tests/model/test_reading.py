@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fipde_cli import InputError
-from fipde_cli.model.codegen import generate
-from fipde_cli.model.derive import derive
-from fipde_cli.model.document import parse_document
-from fipde_cli.model.expand import read_number
-from fipde_cli.model.smoothness import jump_warnings
-from fipde_cli.model.source import Source
-from fipde_cli.model.text import decode
+from fipde_cli.model.compiler.codegen import generate
+from fipde_cli.model.compiler.derive import derive
+from fipde_cli.model.language.expand import read_number
+from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.document import parse_document
+from fipde_cli.model.reading.text import decode
 
 CLEAN = source_of(MINIMAL).definition.identity()
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fipde_cli import InputError
-from fipde_cli.model.table import parse_table
+from fipde_cli.model.reading.table import parse_table
 
 
 def read(text, names=("t", "v[0]")):

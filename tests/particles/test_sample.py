@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import MINIMAL, problem_of, source_of
 
-from fipde_cli.methods.quadratic import initial_moments
+from fipde_cli.methods.riccati.quadratic import initial_moments
 from fipde_cli.particles import sobol
 from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.sample import Stream, draw, generator

@@ -9,12 +9,12 @@ import pytest
 from helpers import PROBLEMS, numbers, process, started, summary
 
 import fipde_cli
-from fipde_cli.methods.progress import Observer
-from fipde_cli.methods.solve import solve_job
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
+from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.npz import read_arrays, write_arrays
 from fipde_cli.store.run import Run
+from fipde_cli.tasks.progress import Observer
 
 LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
 

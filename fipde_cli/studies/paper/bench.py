@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from fipde_cli.errors import NumericalError
 from fipde_cli.files import digest, write_json
-from fipde_cli.methods.job import Job
-from fipde_cli.model.source import Source
+from fipde_cli.model.language.source import Source
 from fipde_cli.report.page import Page
 from fipde_cli.report.study_figures import Gaps
 from fipde_cli.report.tables import show
+from fipde_cli.solving.job import Job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fipde_cli.adjoint.field import distance
+from fipde_cli.policies.field import distance
 from fipde_cli.report import figures
 from fipde_cli.store.run import Run
 from fipde_cli.studies.paper.bench import Bench, Finding, claim, number, timing

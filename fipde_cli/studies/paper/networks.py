@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from fipde_cli.adjoint.field import Policy
 from fipde_cli.files import write_csv
 from fipde_cli.kernels import threads
-from fipde_cli.methods.job import Job
-from fipde_cli.methods.progress import Observer
-from fipde_cli.methods.solve import find_control, riccati_base
-from fipde_cli.model.problem import Problem
+from fipde_cli.methods.riccati.method import riccati_base
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.sample import Stream, draw, generator
+from fipde_cli.policies.field import Policy
 from fipde_cli.report import figures
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.job import Job
+from fipde_cli.solving.solve import find_control
 from fipde_cli.studies.paper.bench import Bench, Finding, claim
+from fipde_cli.tasks.progress import Observer
 
 _ITERATIONS = (1, 3, 6, 9, 12, 15)
 # Depth, width and activation, with the paper's errors in cost and in control at its last iteration.
@@ -82,7 +83,7 @@ def _errors_by_iteration(bench: Bench, job: Job) -> list[list[float]]:
         problem = Problem(job.model)
         find_control(job, problem, Keeper())
         sample = draw(job.model, 4096, 100, generator(job.settings.seed, Stream.VALUE))
-        exact, errors = simulate(problem, riccati_base(job, problem).policy, sample), []
+        exact, errors = simulate(problem, riccati_base(problem, job.settings).policy, sample), []
         for iteration in _ITERATIONS:
             path = simulate(problem, policies[iteration], sample)
             squares = [np.square(ours.cloud.a - best.cloud.a).sum(axis=0) for ours, best in zip(path.laws, exact.laws)]

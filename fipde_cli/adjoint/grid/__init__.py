@@ -1,0 +1,1 @@
+"""The adjoint by finite differences."""

@@ -1,0 +1,27 @@
+"""The methods by name. Their solvers are imported only when they run, since they need Numba."""
+
+import importlib
+
+from fipde_cli.adjoint.grid.sizing import CELLS, NODES
+from fipde_cli.adjoint.network.sizing import ADAM, LINEAR
+from fipde_cli.methods.nnpg.sizing import POLICY_GRADIENT
+from fipde_cli.tasks.progress import Outcome, Snapshot
+from fipde_cli.tasks.settings import Settings
+from fipde_cli.tasks.task import Sizing, Task
+
+_ENTRIES = {
+    "fipde": "fipde.stages",
+    "ipde": "fipde.stages",
+    "emreg": "fipde.stages",
+    "nnpg": "nnpg.training",
+    "riccati": "riccati.method",
+}
+_SIZINGS = {"emreg": CELLS, "nnpg": POLICY_GRADIENT, "riccati": Sizing(), "adam": ADAM, "linear": LINEAR, "grid": NODES}
+
+
+def sizing_of(settings: Settings) -> Sizing:
+    return _SIZINGS[settings.solver]
+
+
+def run_method(task: Task, snapshot: Snapshot | None = None) -> Outcome:
+    return importlib.import_module(f"fipde_cli.methods.{_ENTRIES[task.given.method]}").solve(task, snapshot)

@@ -1,0 +1,1 @@
+"""The paper's loop, which also serves IPDE and EMReg."""

@@ -1,0 +1,109 @@
+"""Algorithms 1 and 2 of the paper: simulate, solve the adjoint, take a proximal step, add momentum."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from fipde_cli.adjoint.protocol import AdjointSolver, Gradient, Memory
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.methods.fipde.step_rule import StepRule
+from fipde_cli.methods.fipde.stopping_rule import StoppingRule
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import Path, simulate
+from fipde_cli.particles.sample import Sample
+
+
+@dataclass(frozen=True)
+class State:
+    """phi is the control, at this `cost`. The next gradient is taken at psi, which is phi itself when it is None."""
+
+    phi: Array
+    steps: StepRule
+    stop: StoppingRule
+    psi: Array | None = None
+    iteration: int = 0
+    cost: float = math.nan
+    memory: Memory = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Descent:
+    problem: Problem
+    solver: AdjointSolver
+    sample: Sample
+
+    def points(self, state: State) -> Iterator["Point"]:
+        """The iterates from `state` on, without end."""
+        path = None
+        while True:
+            psi = state.phi if state.psi is None else state.psi
+            path = path or self._simulate(psi, keep=True)  # 1. The particles under psi.
+            if math.isnan(state.cost):
+                state = replace(state, cost=path.cost, stop=replace(state.stop, lowest_cost=path.cost))
+            gradient = self.solver.gradient(psi, path, state.memory)  # 2. The adjoint PDE.
+            yield Point(state, path, gradient)
+            del path
+            state, path = self._advance(state, gradient)
+            del gradient
+
+    def _advance(self, state: State, gradient: Gradient) -> tuple[State, Path | None]:
+        """The next state, and its particles if they are already known."""
+        measures, ahead, iteration = gradient.stationarity, state.psi is not None, state.iteration + 1
+        stop = state.stop.informed(measures, state.steps)
+        steps = state.steps.adapted(measures, stop.gain, ahead)
+        momentum = steps.momentum(ending=stop.expects_end(measures))
+
+        def step(size: float, natural: bool) -> tuple[Array, Path]:
+            phi = gradient.step(size, natural)  # 3. The proximal step from psi.
+            return phi, self._simulate(phi, keep=not momentum)
+
+        taken = steps.take(step, measures, stop.lowest_cost, state.cost, ahead)
+        if taken is None:
+            return replace(state, psi=None, iteration=iteration, steps=steps.refused(ahead), stop=stop.idled()), None
+        phi, path, steps = taken
+        psi = self.solver.extrapolate(phi, state.phi, momentum) if momentum else None  # 4. The momentum.
+        steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost)
+        following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory)
+        return (following, path) if psi is None else self._with_particles(following, psi)
+
+    def _with_particles(self, state: State, psi: Array) -> tuple[State, Path | None]:
+        """Momentum that carries the particles out of the finite numbers is dropped."""
+        try:
+            return state, self._simulate(psi, keep=True)
+        except NumericalError:
+            if not state.steps.guarded:
+                raise
+            return replace(state, psi=None, steps=replace(state.steps, run=0)), None
+
+    def _simulate(self, iterate: Array, keep: bool) -> Path:
+        return simulate(self.problem, self.solver.policy(iterate), self.sample, keep)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state, with the particles and the gradient of its psi."""
+
+    state: State
+    path: Path
+    gradient: Gradient
+
+    @property
+    def residual(self) -> float:
+        return self.gradient.stationarity.residual
+
+    @property
+    def stationary(self) -> bool:
+        return self.state.psi is None and self.residual <= self.state.stop.demand
+
+    @property
+    def acceptable(self) -> bool:
+        return self.residual <= self.state.stop.tolerance
+
+    @property
+    def stalled(self) -> bool:
+        return self.state.stop.stalled(self.state.steps)
+
+    @property
+    def drifting(self) -> bool:
+        return self.state.stop.drifting(self.gradient.stationarity, self.state.cost)

@@ -1,0 +1,150 @@
+"""From a converged grid solution to a second-order control and an estimate of its error.
+
+The scheme's errors are first order, and a solve on half the time steps with twice the numerical diffusion
+has all of them doubled, so the two solves extrapolate. The same pair on a grid half as fine, and that grid's
+response to other noise and to a wider box, measure what is left.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fipde_cli.adjoint import protocol
+from fipde_cli.adjoint.grid.solver import GridSolver
+from fipde_cli.arrays import Array, packed
+from fipde_cli.errors import NumericalError
+from fipde_cli.methods.fipde.descent import Descent, Point, State
+from fipde_cli.methods.fipde.step_rule import NATURAL_STEP, StepRule
+from fipde_cli.particles import coverage
+from fipde_cli.particles.euler import Feedback, Path, simulate
+from fipde_cli.particles.sample import Sample, Stream, draw, generator
+from fipde_cli.policies.field import Policy, between, distance
+from fipde_cli.policies.lattice import Lattice
+
+_MOST_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Relative L2 errors of the control where the particles are."""
+
+    discretisation: float
+    space: float  # the part of that which comes from the grid
+    sampling: float
+    boundary: float
+    iteration: float
+
+    @property
+    def total(self) -> float:
+        return math.hypot(self.discretisation, self.sampling, self.boundary, self.iteration)
+
+
+@dataclass(frozen=True)
+class _Solved:
+    solver: GridSolver
+    sample: Sample
+    phi: Array
+    gradient: Array
+    curvature: Array
+
+    @property
+    def policy(self) -> Policy:
+        return self.solver.policy(self.phi)
+
+
+def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tuple[Policy, Errors | None]:
+    """Whatever needs a coarser problem that does not solve is left out: first the errors, then the extrapolation."""
+    assert isinstance(descent.solver, GridSolver)
+    problem, lattice = descent.problem, descent.solver.lattice
+    fine = _Solved(descent.solver, descent.sample, point.state.phi, *point.gradient.nodal)
+    steps = StepRule().restarted(NATURAL_STEP if point.state.steps.fixed else point.state.steps.ceiling)
+    stop = replace(point.state.stop.restarted(), tightest=point.state.stop.tolerance)
+
+    def solve(grid: Lattice, sample: Sample, smear: float, start: Policy) -> _Solved:
+        solver = GridSolver(problem, grid, sample.steps, smear=smear)
+        for reached in Descent(problem, solver, sample).points(State(solver.start(start), steps, stop)):
+            if reached.stationary or reached.stalled or reached.state.iteration >= _MOST_ITERATIONS:
+                break
+        if not reached.acceptable:
+            raise NumericalError("a coarser solve did not converge")
+        return _Solved(solver, sample, reached.state.phi, *reached.gradient.nodal)
+
+    def redrawn(steps: int, stream: Stream) -> Sample:
+        return draw(problem.model, fine.sample.start.shape[1], steps, generator(seed, stream))
+
+    def companion(solved: _Solved) -> _Solved:
+        steps = solved.sample.steps
+        if steps < 2:
+            raise NumericalError("one time step cannot be halved")
+        sample = redrawn(steps // 2, Stream.SOLVE) if steps % 2 else solved.sample.halved()
+        return solve(solved.solver.lattice, sample, steps / sample.steps, solved.policy)
+
+    policy = fine.policy
+    try:
+        half = companion(fine)
+        policy = _combined(fine, half)
+        if not assess:
+            return policy, None
+        coarse_grid = Lattice(lattice.box, tuple(max((nodes + 1) // 2, 4) for nodes in lattice.shape))
+        coarse = solve(coarse_grid, half.sample, 1.0, half.policy)
+        coarsest = companion(coarse)
+        smear, start = coarsest.solver.scheme.smear, coarsest.policy
+        room = np.round(np.array(coarse_grid.shape) / 5) * coarse_grid.spacing
+        box = coverage.widened(problem, point.path, lattice.box, room)
+        wide = Lattice(box, tuple(int(cells) + 1 for cells in np.round(box.width / coarse_grid.spacing)))
+        wider = solve(wide, coarsest.sample, smear, start).policy
+        other = start
+        if problem.mean_field:
+            other = solve(coarse_grid, redrawn(coarsest.sample.steps, Stream.CHECK), smear, start).policy
+    except NumericalError:
+        return policy, None
+    # Second order would allow a third of each difference. Kinks lower the order, so half is taken.
+    return policy, Errors(
+        discretisation=difference(_combined(coarse, coarsest), policy, point.path) / 2,
+        space=difference(coarse.policy, half.policy, point.path) / 2,
+        sampling=difference(other, start, point.path),
+        boundary=difference(wider, start, point.path),
+        iteration=2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1),
+    )
+
+
+def difference(first: Feedback, second: Policy, path: Path) -> float:
+    """The relative L2 distance of two controls along the particles."""
+    steps = len(path.laws) - 1
+    indices = ((np.arange(13) + 0.5) / 13 * steps).round().astype(int)
+    sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
+    ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
+    # A control that is idle along the particles is measured against its size elsewhere.
+    elsewhere = second(sites[6][0], second.field.box.probes())
+    return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
+
+
+def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
+    """The control's error from the Euler scheme's error in the particles' mean, which a flat cost amplifies."""
+    path = point.path
+    if descent.sample.steps % 2 or not descent.problem.mean_field:
+        return 0.0
+    try:
+        laws = simulate(descent.problem, policy, descent.sample.halved()).laws
+    except NumericalError:
+        return math.inf
+    errors = np.array([(rough.cloud.x - law.cloud.x).mean(axis=1) for rough, law in zip(laws, path.laws[::2])])
+    times, shifts = np.array([law.t for law in laws]), (errors * ~policy.field.box.periodic)[:, :, None]
+    return point.state.stop.flatness * difference(lambda t, x: policy(t, x + between(times, shifts, t)), policy, path)
+
+
+def _combined(fine: _Solved, half: _Solved) -> Policy:
+    """The extrapolation is of the proximal map's argument, so zeros and constraints stay exact."""
+    problem, times = fine.solver.problem, fine.solver.times
+    weight = half.sample.steps / (fine.sample.steps - half.sample.steps)
+    change = np.empty_like(half.phi)
+    for j, t in enumerate(half.solver.times):
+        phi, gradient, curvature = (between(times, v, t) for v in (fine.phi, fine.gradient, fine.curvature))
+        change[j] = weight * (phi - half.phi[j] - (gradient - half.gradient[j]) / curvature)
+    values = np.empty_like(fine.phi)
+    for j, t in enumerate(times):
+        # The final time has no step after it, so its error is unlike its neighbours'.
+        moved = fine.phi[j] + (change[-1] if t == times[-1] else between(half.solver.times[:-1], change[:-1], t))
+        values[j] = protocol.proximal_target(problem, moved, fine.gradient[j], 1 / fine.curvature[j])
+    return fine.solver.policy(values)

@@ -1,0 +1,1 @@
+"""A perceptron policy trained on simulated costs."""

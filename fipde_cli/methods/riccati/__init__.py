@@ -1,0 +1,1 @@
+"""Linear-quadratic control, solved exactly."""

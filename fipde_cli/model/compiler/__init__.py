@@ -1,0 +1,1 @@
+"""From a definition to the kernels of its coefficients and derivatives."""

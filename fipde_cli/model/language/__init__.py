@@ -1,0 +1,1 @@
+"""The model language, from syntax to a checked definition."""

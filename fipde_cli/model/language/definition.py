@@ -1,0 +1,130 @@
+"""What a model file says, once it is read and checked."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.language.graph import Node, evaluate, walk
+from fipde_cli.model.language.nonsmooth import Nonsmooth
+
+_VARIABLES = {"state", "control"}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    help: str
+    least: float
+    most: float
+
+
+@dataclass(frozen=True)
+class State:
+    """One component of the state. `noise` maps the index of a Brownian motion to its coefficient."""
+
+    name: str
+    drift: Node
+    noise: dict[int, Node]
+    domain: tuple[float, float] | None
+    periodic: bool
+
+
+@dataclass(frozen=True)
+class Marginal:
+    kind: Literal["point", "uniform", "normal", "lognormal"]
+    first: float
+    second: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Data to draw from: `values[i]` holds the state component `states[i]`."""
+
+    states: tuple[int, ...]
+    values: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Population:
+    """One part of the initial mixture. Its rows override its marginals, and later rows override earlier ones."""
+
+    weight: float
+    marginals: dict[int, Marginal]
+    rows: tuple[Rows, ...]
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    description: str
+    horizon: float
+    parameters: dict[str, Parameter]
+    states: tuple[State, ...]
+    controls: tuple[str, ...]
+    brownians: int
+    nonsmooth: Nonsmooth
+    initial: tuple[Population, ...]
+    running: Node
+    terminal: Node
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @property
+    def dynamics(self) -> list[Node]:
+        return [node for state in self.states for node in (state.drift, *state.noise.values())]
+
+    def identity(self) -> str:
+        """Equal for two definitions of one problem, however their files are laid out."""
+        states = [
+            (s.name, s.drift.digest, [(k, e.digest) for k, e in s.noise.items()], s.domain, s.periodic)
+            for s in self.states
+        ]
+        parts: list[object] = [self.name, self.horizon, states, self.controls, self.nonsmooth.penalties]
+        parts += [self.running.digest, self.terminal.digest, [(name, p.value) for name, p in self.parameters.items()]]
+        for part in self.initial:
+            parts += [part.weight, sorted(part.marginals.items())]
+            parts += [
+                (r.states, hashlib.sha256(r.values.tobytes() + r.weights.tobytes()).hexdigest()) for r in part.rows
+            ]
+        return repr(parts)
+
+    @property
+    def switches_in_time(self) -> bool:
+        choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where")
+        return any("time" in node.arguments[0].uses for node in choices)
+
+    @cached_property
+    def steps_to_resolve_time(self) -> int:
+        """How many equal steps follow every coefficient's own course in time, so that no short pulse is missed."""
+        times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
+        parents = (node for node in walk([Node("add", *self.dynamics, self.running)]) if node.uses & _VARIABLES)
+        courses = {
+            a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
+        }
+        clock = Node("time").digest
+        for course in islice((node for node in courses.values() if node.size < 200), 10):
+            values = np.array([evaluate(course, {clock: t}) for t in times.tolist()])
+            allowed = 0.1 * np.abs(values - np.median(values)).mean() + 1e-12 * np.abs(values).max()
+            while needed < 4096:
+                every = 4096 // needed
+                if not np.abs(np.interp(times, times[::every], values[::every]) - values).mean() > allowed:
+                    break
+                needed *= 2
+        return needed
+
+    @property
+    def linear_quadratic(self) -> bool:
+        return (
+            all(node.degree <= 1 for node in self.dynamics)
+            and max(self.running.degree, self.terminal.degree) <= 2
+            and not self.nonsmooth.present
+            and not any(state.periodic for state in self.states)
+        )

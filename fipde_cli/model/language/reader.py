@@ -1,0 +1,227 @@
+"""From a model file's entries to a checked `Definition`."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.model.language.definition import Definition, Parameter, Rows, State
+from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope, Vector
+from fipde_cli.model.language.graph import Node, number
+from fipde_cli.model.language.initial import fit, read_initial
+from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
+from fipde_cli.model.language.smoothness import misplaced_norm
+from fipde_cli.model.language.syntax import is_name
+from fipde_cli.model.reading.document import Entry
+from fipde_cli.model.reading.text import MINUS_SIGNS
+
+MOST_COMPONENTS = 500
+
+_REQUIRED = ("horizon", "states", "controls", "initial", "cost")
+_SECTIONS = ("name", "description", "parameters", "definitions", *_REQUIRED, "solver", "presets")
+_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic")
+_CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy")
+_INFINITE = ("inf", ".inf", "infinity", "∞")
+
+
+class Reader:
+    def __init__(self, root: Entry, overrides: Mapping[str, float]) -> None:
+        self.root, self.overrides = root, overrides
+        self.sections = root.mapping(_SECTIONS, required=_REQUIRED)
+        self.scope = Scope()
+        self.declared: dict[str, Entry] = {}
+        self.brownians: dict[str | int, int] = {}
+
+    def read(self, rows_of: Callable[[list[str], Entry], Rows]) -> Definition:
+        for name, entry in self._section("definitions").items():
+            self._declare(name, entry, partial(self.scope.read, entry))
+        parameters = self._parameters()
+        self.scope.meanings["t"] = [Node("time")].copy
+        states, state_names = self._variables("states", "state", _STATE_KEYS)
+        controls, control_names = self._variables("controls", "control", _CONTROL_KEYS)
+        for name in self._section("definitions"):
+            self.scope.read(self.declared[name], ("name", name))
+        horizon = self.scope.number(self.sections["horizon"])
+        if horizon <= 0:
+            raise self.sections["horizon"].error(f"the horizon must be positive, not {horizon:g}.")
+        components = [part for name, slot in states.items() for part in self._state(name, slot, state_names)]
+        costs = self.sections["cost"].mapping(("running", "terminal"))
+        model = Definition(
+            name=self._prose("name") or Path(self.root.file).stem,
+            description=self._prose("description"),
+            horizon=horizon,
+            parameters=parameters,
+            states=tuple(components),
+            controls=tuple(control_names),
+            brownians=len(self.brownians),
+            nonsmooth=Nonsmooth(tuple(self._penalty(self.declared[name], slot) for name, slot in controls.items())),
+            initial=read_initial(
+                self.sections["initial"], self.scope, states, state_names, partial(rows_of, state_names)
+            ),
+            running=self._cost(costs.get("running")),
+            terminal=self._cost(costs.get("terminal")),
+        )
+        if "control" in model.terminal.uses:
+            raise costs["terminal"].error("the terminal cost cannot depend on a control. Move that term to `running`.")
+        if sum(node.size for node in model.dynamics) > MOST_OPERATIONS:
+            raise self.sections["states"].error(f"the dynamics exceed the limit of {MOST_OPERATIONS} operations.")
+        return model
+
+    def _section(self, name: str) -> dict[str, Entry]:
+        return self.sections[name].mapping() if name in self.sections else {}
+
+    def _prose(self, name: str) -> str:
+        return _one_line(self.sections.get(name))
+
+    def _declare(self, name: str, entry: Entry, meaning: Callable[[], Vector]) -> None:
+        if not is_name(name):
+            raise entry.error(f"{quoted(name)} is not a valid name. Use letters, digits and _, starting with a letter.")
+        if name in ("t", "pi"):
+            raise entry.error(f"'{name}' is built in. Choose another name.")
+        if name in self.declared:
+            first = self.declared[name]
+            raise entry.error(f"duplicate name '{name}': it is also {first.field}, on line {first.line}. Rename one.")
+        self.declared[name], self.scope.meanings[name] = entry, meaning
+
+    def _parameters(self) -> dict[str, Parameter]:
+        entries = self._section("parameters")
+        for name in self.overrides.keys() - entries.keys():
+            raise InputError(f"The model has no parameter {quoted(name)}. {suggest(name, entries)}")
+        fields = {
+            name: entry.mapping(("default", "min", "max", "help"), required=("default",))
+            if isinstance(entry.value, dict)
+            else {"default": entry}
+            for name, entry in entries.items()
+        }
+
+        def meaning(index: int, name: str) -> Vector:
+            value = self.overrides[name] if name in self.overrides else self.scope.number(fields[name]["default"])
+            return [Node("parameter", leaf=index, constant=value)]
+
+        for index, (name, entry) in enumerate(entries.items()):
+            self._declare(name, entry, partial(meaning, index, name))
+        parameters = {}
+        for name, entry in entries.items():
+            value = self.scope.number(Entry(name, entry.file, entry.line, entry.field))
+            least = self._limit(fields[name].get("min"), -math.inf)
+            most = self._limit(fields[name].get("max"), math.inf)
+            if not least <= value <= most:
+                limit = f"at least {least:g}" if value < least else f"at most {most:g}"
+                message = f"{name} = {value:g} is out of range: it must be {limit}."
+                raise InputError(message) if name in self.overrides else entry.error(message)
+            parameters[name] = Parameter(value, _one_line(fields[name].get("help")), least, most)
+        return parameters
+
+    def _variables(self, section: str, kind: str, keys: tuple[str, ...]) -> tuple[dict[str, range], list[str]]:
+        slots: dict[str, range] = {}
+        names: list[str] = []
+        for name, entry in self._section(section).items():
+            if kind == "state" and name in ("weight", "file"):
+                raise entry.error(f"'{name}' has its own meaning in `initial`. Choose another name.")
+            fields = entry.mapping(keys, required=("drift",) if kind == "state" else ())
+            size = self.scope.number(fields["size"]) if "size" in fields else 1
+            if size != int(size) or not 1 <= size <= MOST_COMPONENTS - len(names):
+                raise fields.get("size", entry).error(
+                    f"a size is a whole number from 1, and the {section} have a limit of {MOST_COMPONENTS} "
+                    f"components in all; this size is {size:g}."
+                )
+            slots[name] = range(len(names), len(names) + int(size))
+            names += [f"{name}[{i}]" for i in range(int(size))] if "size" in fields else [name]
+            self._declare(name, entry, [Node(kind, leaf=index) for index in slots[name]].copy)
+        if not slots:
+            raise self.sections[section].error(f"a model needs at least one {kind}.")
+        return slots, names
+
+    def _coefficient(self, entry: Entry) -> Vector:
+        nodes = self.scope.read(entry)
+        if any("other" in node.uses for node in nodes):
+            raise entry.error("other(...) has a meaning only inside pairwise(...).")
+        return nodes
+
+    def _state(self, name: str, slot: range, names: list[str]) -> list[State]:
+        fields = self.declared[name].mapping()
+        drifts = fit(fields["drift"], self._coefficient(fields["drift"]), slot)
+        noises: list[dict[int, Node]] = [{} for _ in slot]
+        noise = fields.get("noise")
+        if noise is not None and noise.value is not None:
+            named = noise.value if isinstance(noise.value, dict) else {"": noise}
+            for label, entry in named.items():
+                for index, terms, node in zip(slot, noises, fit(entry, self._coefficient(entry), slot)):
+                    if (node.operation, node.constant) != ("number", 0):
+                        terms[self.brownians.setdefault(label or index, len(self.brownians))] = node
+        domains: list[tuple[float, float] | None] = [None] * len(slot)
+        if "domain" in fields:
+            domains = self._intervals(fields["domain"], slot)
+            if not all(domain and 0 < domain[1] - domain[0] < math.inf for domain in domains):
+                raise fields["domain"].error("a domain must be finite, and wider than a point.")
+        periodic = "periodic" in fields and fields["periodic"].flag()
+        if periodic and "domain" not in fields:
+            raise fields["periodic"].error("a periodic state needs a domain, such as `domain: [0, 2*pi]`.")
+        return [
+            State(names[i], b, sigma, domain, periodic) for i, b, sigma, domain in zip(slot, drifts, noises, domains)
+        ]
+
+    def _intervals(self, entry: Entry, slot: range) -> list[Any]:
+        items = entry.value if isinstance(entry.value, list) else []
+        if items and all(isinstance(item.value, list) for item in items):
+            return fit(entry, [self._intervals(item, range(1))[0] for item in items], slot)
+        if len(items) != 2:
+            raise entry.error("expected [lo, hi]: two numbers, with decimal points.")
+        low, high = self._limit(items[0], -math.inf), self._limit(items[1], math.inf)
+        if not low <= high or low == math.inf or high == -math.inf:
+            raise entry.error(f"the range [{low:g}, {high:g}] is reversed or empty.")
+        return [(low, high)] * len(slot)
+
+    def _limit(self, entry: Entry | None, absent: float) -> float:
+        if entry is None or entry.value is None:
+            return absent
+        word = entry.text().translate(MINUS_SIGNS).lower()
+        if word.lstrip("+-") in _INFINITE:
+            return -math.inf if word.startswith("-") else math.inf
+        return self.scope.number(entry)
+
+    def _penalty(self, entry: Entry, slot: range) -> Penalty:
+        fields = entry.mapping()
+        sizes: dict[str, list[float]] = {
+            key: self.scope.numbers(fields[key]) for key in ("l1", "l2", "ball", "entropy") if key in fields
+        }
+        for key, values in sizes.items():
+            if min(values) < 0:
+                raise fields[key].error(f"{key} cannot be negative, and it is {min(values):g}.")
+            if key != "l1" and values[1:]:
+                raise fields[key].error(f"expected one number, not {len(values)}.")
+        simplex = fields["simplex"].flag() if "simplex" in fields else "entropy" in fields
+        if "entropy" in fields and not simplex:
+            raise fields["entropy"].error("entropy is a cost on the simplex, so `simplex` cannot be false.")
+        if simplex and len(slot) < 2:
+            raise entry.error("a control on the simplex needs a size of at least 2.")
+        for key in ("l1", "l2", "ball", "bounds"):
+            if key in fields and (simplex or ("bounds" in fields and key in ("l2", "ball"))):
+                raise fields[key].error(
+                    f"{key} cannot be combined with {'simplex' if simplex else 'bounds'}. A control may have l1 with "
+                    "bounds, any of l1, l2 and ball, or simplex with entropy."
+                )
+        free = [(-math.inf, math.inf)] * len(slot)
+        lower, upper = zip(*(self._intervals(fields["bounds"], slot) if "bounds" in fields else free))
+        l1 = tuple(fit(fields.get("l1", entry), sizes.pop("l1", [0.0]), slot))
+        return Penalty(slot.start, l1, lower, upper, simplex=simplex, **{key: v[0] for key, v in sizes.items()})
+
+    def _cost(self, entry: Entry | None) -> Node:
+        if entry is None or entry.value is None:
+            return number(0.0)
+        nodes = self._coefficient(entry)
+        if nodes[1:]:
+            raise entry.error(
+                f"mismatched sizes: a cost is one number, and this has {len(nodes)}. Wrap it in sum(...)."
+            )
+        if complaint := misplaced_norm(nodes[0]):
+            raise entry.error(complaint)
+        return nodes[0]
+
+
+def _one_line(entry: Entry | None) -> str:
+    """Prose without control characters, which would act on a terminal."""
+    text = entry.text() if entry is not None and entry.value is not None else ""
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())

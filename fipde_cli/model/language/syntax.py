@@ -1,0 +1,126 @@
+"""The grammar of expressions. Text becomes a tree of tuples and is never evaluated as code."""
+
+import functools
+import re
+import unicodedata
+from typing import Any
+
+from fipde_cli.errors import InputError, quoted
+from fipde_cli.model.reading.text import MINUS_SIGNS
+
+MOST_CHARACTERS = 20_000
+MOST_NESTING = 40
+
+# ("number", value), ("name", text), ("call", name, *arguments), ("index", vector, position), ("sum", *terms),
+# ("product", *factors), ("negate", e), ("invert", e), ("power", base, exponent), ("compare", sign, left, right)
+Tree = tuple[Any, ...]
+
+_SIGNS = MINUS_SIGNS | str.maketrans(
+    {"×": "*", "·": "*", "⋅": "*", "∙": "*", "∗": "*", "÷": "/", "⁄": "/", "∕": "/", "≤": "<=", "≥": ">=", "∞": "inf"}
+)
+_RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
+)
+_COMPARISONS = ("<", "<=", ">", ">=")
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(r"[^\W\d]\w{0,63}", text) is not None
+
+
+@functools.lru_cache(maxsize=1024)
+def parse(text: str) -> Tree:
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"the expression is longer than the limit of {MOST_CHARACTERS} characters.")
+    # Normalising alone would turn 10² into 102 and 1½ into 11/2.
+    plain = _FRACTION.sub(r"(\g<0>)", _RAISED.sub(r"^(\g<0>)", text))
+    parser = _Parser(unicodedata.normalize("NFKC", plain).translate(_SIGNS).strip())
+    tree = parser.comparison()
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [(str(found.lastgroup), found.group().strip()) for found in _TOKEN.finditer(text)]
+        self.tokens.append(("end", ""))
+        self.position = self.depth = 0
+
+    def take(self, *signs: str) -> str | None:
+        token = self.tokens[self.position][1]
+        if token not in signs:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, sign: str) -> None:
+        if self.take(sign) is None:
+            raise self.unexpected(f"A '{sign}' is missing." if sign else "")
+
+    def unexpected(self, hint: str) -> InputError:
+        kind, token = self.tokens[self.position]
+        if token == "," and self.tokens[self.position + 1][0] == "number":
+            hint = "Write decimals with a point (0.5, not 0,5), and no thousands separator."
+        elif kind in ("name", "number") or token == "(":
+            hint = "An operator is missing: write products with *, as in 2*x."
+        elif token == "|":
+            hint = "Write abs(x) for |x|."
+        found = "end" if kind == "end" else quoted(token)
+        return InputError(f"unexpected {found} in {quoted(self.text)}. {hint}".strip())
+
+    def comparison(self) -> Tree:
+        left = self.sum()
+        sign = self.take(*_COMPARISONS)
+        return ("compare", sign, left, self.sum()) if sign else left
+
+    def sum(self) -> Tree:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else ("negate", self.product()))
+        return ("sum", *terms) if terms[1:] else terms[0]
+
+    def product(self) -> Tree:
+        factors = [self.signed()]
+        while sign := self.take("*", "/"):
+            factors.append(self.signed() if sign == "*" else ("invert", self.signed()))
+        return ("product", *factors) if factors[1:] else factors[0]
+
+    def signed(self) -> Tree:
+        self.depth += 1
+        if self.depth > MOST_NESTING:
+            raise InputError(f"the expression is nested deeper than the limit of {MOST_NESTING} levels.")
+        tree: Tree
+        if sign := self.take("+", "-"):
+            tree = self.signed() if sign == "+" else ("negate", self.signed())
+        else:
+            tree = self.atom()
+            if self.take("["):
+                tree = ("index", tree, self.sum())
+                self.expect("]")
+            if self.take("^", "**"):
+                tree = ("power", tree, self.signed())
+        self.depth -= 1
+        return tree
+
+    def atom(self) -> Tree:
+        kind, token = self.tokens[self.position]
+        if self.take("("):
+            tree = self.comparison()
+            self.expect(")")
+            return tree
+        if kind not in ("number", "name"):
+            raise self.unexpected("")
+        self.position += 1
+        if kind == "number":
+            return ("number", float(token))
+        if not self.take("("):
+            return ("name", token)
+        arguments = [self.comparison()]
+        while self.take(","):
+            arguments.append(self.comparison())
+        self.expect(")")
+        return ("call", token, *arguments)

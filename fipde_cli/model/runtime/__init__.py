@@ -1,0 +1,1 @@
+"""A compiled model on arrays of points."""

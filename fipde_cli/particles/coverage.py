@@ -1,0 +1,150 @@
+"""Choosing the box and the time step from where the particles go."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fipde_cli.arrays import Array, packed
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import threads
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import Feedback, Path, simulate
+from fipde_cli.particles.sample import Stream, draw, generator
+from fipde_cli.policies.box import Box
+
+MOST_STEPS = 1024
+TOLERATED_ESCAPE = 0.01  # of the width of the box
+_RATE_PER_STEP = 0.2
+
+
+def default_margin(problem: Problem) -> float:
+    """The room on each side of the particles, as a fraction of their range."""
+    return {1: 0.4, 2: 0.25, 3: 0.05}.get(problem.states, 0.1)
+
+
+def first_path(problem: Problem, feedback: Feedback, steps: int, particles: int, seed: int, refine: bool) -> Path:
+    """The particles under the first guess, on a time step that resolves their dynamics if `refine`."""
+    while True:
+        try:
+            sample = draw(problem.model, particles, steps, generator(seed, Stream.SOLVE))
+            path = simulate(problem, feedback, sample)
+            needed = steps_needed(problem, feedback, path) if refine else steps
+        except NumericalError:
+            if not refine or steps >= MOST_STEPS:
+                raise
+            needed = min(4 * steps, MOST_STEPS)
+        if needed == steps:
+            return path
+        steps = needed
+
+
+def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
+    """The path's number of steps, doubled until they follow the controlled drift and the coefficients' changes."""
+    steps, states, rate = len(path.laws) - 1, problem.states, 0.0
+    low, high = extent(path)
+    for law in path.laws[: -1 : max(1, steps // 4)]:
+        x = law.cloud.x[:, :16]
+        shift = np.maximum(0.1 * law.cloud.x[:, :512].std(axis=1), 1e-3 * _size(low, high))
+        moved = x[:, None] + np.hstack([np.zeros((states, 1)), np.diag(shift)])[:, :, None]
+        moved = packed(moved.reshape(states, -1))
+        drift = problem.coefficients(law, problem.running.points(law, moved, feedback(law.t, moved)))[0]
+        drift = drift.reshape(states, states + 1, -1)
+        jacobian = np.median(drift[:, 1:] - drift[:, :1], axis=2) / shift
+        if np.isfinite(jacobian).all():
+            rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
+    # The network, and the checks on a grid, use every fourth step.
+    least = max(rate * problem.horizon / _RATE_PER_STEP, 4 * problem.model.steps_to_resolve_time)
+    while steps < min(least, MOST_STEPS):
+        steps *= 2
+    return steps
+
+
+def extent(path: Path) -> tuple[Array, Array]:
+    laws = [*path.laws[: -1 : max(1, len(path.laws) // 12)], path.laws[-1]]
+
+    def ends(lo: int, hi: int) -> list[Array]:
+        return [end(law.cloud.x, axis=1) for law in laws[lo:hi] for end in (np.min, np.max)]
+
+    found = np.concatenate(threads.split(ends, len(laws), 0.2 * laws[0].cloud.x.size))
+    return found.min(axis=0), found.max(axis=0)
+
+
+def escaped(problem: Problem, box: Box, path: Path, settled: bool) -> bool:
+    """Early iterates overshoot, so a declared domain is given up only for particles that go far, or stay."""
+    low, high = extent(path)
+    declared = [state.domain is not None for state in problem.model.states]
+    allowed = np.where(declared, TOLERATED_ESCAPE if settled else 0.2, 1e-3)
+    return bool((np.maximum(box.low - low, high - box.high) > allowed * box.width).any())
+
+
+def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = False) -> Box:
+    """The declared domain, or the particles' range with a margin.
+
+    A side of a declared domain moves out only if particles cross it, or if a wider margin than usual is asked.
+    """
+    low, high = extent(path)
+    size = _size(low, high)
+    sides = np.array([low - margin * size, high + margin * size])
+    for i, state in enumerate(problem.model.states):
+        if state.domain is not None:
+            declared = np.array(state.domain)
+            room = np.array([low[i] - declared[0], declared[1] - high[i]])
+            cramped = room < (
+                margin * size[i] if margin > default_margin(problem) else -TOLERATED_ESCAPE * np.ptp(declared)
+            )
+            sides[:, i] = np.where(cramped & (not state.periodic and not keep_domain), sides[:, i], declared)
+    periodic = np.array([state.periodic for state in problem.model.states])
+    if not keep_domain:
+        for i in np.flatnonzero(~periodic).tolist():
+            sides[:, i] = [_defined_up_to(problem, path, i, *ends) for ends in zip((low[i], high[i]), sides[:, i])]
+    clouds = np.hstack([law.cloud.x for law in path.laws[:: max(1, len(path.laws) // 8)]])
+    spread = np.maximum(clouds.std(axis=1), (sides[1] - sides[0]) / 30)
+    return Box(sides[0], sides[1], periodic, clouds.mean(axis=1), spread)
+
+
+def oversized(box: Box, fitted: Box) -> bool:
+    return bool((box.width > 2.5 * fitted.width).any())
+
+
+def widened(problem: Problem, path: Path, box: Box, room: Array) -> Box:
+    """The box with `room` added on each side where the model is defined that far."""
+    sides = np.array([box.low, box.high])
+    for i in np.flatnonzero(~box.periodic).tolist():
+        for side, sign in enumerate((-1, 1)):
+            wanted = sides[side, i] + sign * room[i]
+            if _defined_up_to(problem, path, i, sides[side, i], wanted) == wanted:
+                sides[side, i] = wanted
+    return replace(box, low=sides[0], high=sides[1])
+
+
+def describe(problem: Problem, low: Array, high: Array, chosen: Array) -> str:
+    names = problem.model.state_names
+    ranges = [f"{names[i]} in [{low[i]:.3g}, {high[i]:.3g}]" for i in np.flatnonzero(chosen)]
+    return ", ".join(ranges[:6]) + (", ..." if ranges[6:] else "")
+
+
+def _size(low: Array, high: Array) -> Array:
+    """The range's width, or some scale for a state that stays at one point."""
+    level = np.maximum(np.abs(low), np.abs(high))
+    return np.where(high - low > 1e-9 * level, high - low, np.where(level > 0, level, 1.0))
+
+
+def _defined_up_to(problem: Problem, path: Path, axis: int, inner: float, outer: float) -> float:
+    """The side `outer`, or a nearer one if the model is undefined there, as log(x) is below 0."""
+    if inner * outer <= 0 and inner and not _defined(problem, path, axis, 0.0):
+        outer = inner / 2
+    for kept in (1, 0.5, 0.25, 0.1, 0.01):
+        side = outer if kept == 1 else inner + kept * (outer - inner)
+        if _defined(problem, path, axis, side):
+            return side
+    return inner
+
+
+def _defined(problem: Problem, path: Path, axis: int, value: float) -> bool:
+    middle = path.laws[len(path.laws) // 2]
+    x, a = middle.cloud.x[:, :8].copy(), packed(middle.cloud.a[:, :8])
+    x[axis, 0] = value
+    law = problem.running.law(middle.t, x, a)
+    moved, cost = problem.advance(law, np.ones((problem.model.brownians, x.shape[1])), 1.0)
+    return math.isfinite(moved.sum() + cost + problem.terminal.mean_cost(problem.terminal.law(problem.horizon, x)))

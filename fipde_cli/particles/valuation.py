@@ -1,0 +1,119 @@
+"""The continuous-time cost of a control, with an error bar.
+
+Independent batches of fresh particles run on three nested time steps with the same Brownian paths. Two rounds
+of extrapolation give the value; the size of the second bounds the time-step error, and the spread between
+batches gives the sampling error.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import threads
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.coverage import MOST_STEPS
+from fipde_cli.particles.euler import Feedback, simulate
+from fipde_cli.particles.sample import Sample, Stream, draw, generator
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.lattice import GridField
+
+_FEWEST_STEPS = 64
+_FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
+# Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
+_QUANTILE = 0.99
+_PRECISION = 1e-3
+_PARTICLES_IF_DIRECT = 1024  # whatever the caller asks, since direct pair sums are quadratic
+
+
+@dataclass(frozen=True)
+class Valuation:
+    value: float
+    error: float
+    discrete: float  # the Euler cost on the solver's own time steps
+    size: float  # the cost with no cancellation between its terms
+    outside: float  # the share of the particles that start or end outside the control's box
+
+
+def value_control(
+    problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
+) -> Valuation:
+    """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
+    on_grid = isinstance(policy.field, GridField)
+    count = _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else particles or (4096 if on_grid else 2048)
+    finest = 2 * steps if on_grid else steps  # A network costs far more per step.
+    while finest < _FEWEST_STEPS or finest % 4:
+        finest *= 2
+
+    def feedback(t: float, x: Array) -> Array:
+        """A control from another model is held to this one's constraints."""
+        a = policy(t, x)
+        return problem.nonsmooth.prox(a, 0.0) if foreign else a
+
+    foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
+    switches = problem.model.switches_in_time
+
+    def noise(index: int) -> Sample:
+        return draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
+
+    def batch(index: int, sample: Sample | None = None) -> list[float]:
+        sample = sample or noise(index)
+        # A jump in time falls anywhere within a step. Reading time at a different phase in each batch averages that.
+        phase = (0.5 + 0.618034 * index) % 1 if switches else 0.0
+        path, half = simulate(problem, feedback, sample, keep=False, phase=phase), sample.halved()
+        costs = {finest: path.cost} | {
+            s.steps: _cost_or_nan(problem, feedback, s, phase) for s in (half, half.halved())
+        }
+        first, second = 2 * path.cost - costs[finest // 2], 2 * costs[finest // 2] - costs[finest // 4]
+        while sample.steps > steps:
+            sample = sample.halved()
+        discrete = costs[steps] if steps in costs and not switches else _cost_or_nan(problem, feedback, sample, 0.0)
+        outside = float(policy.outside(np.hstack([sample.start, path.final.cloud.x])).mean())
+        return [first + (first - second) / 3, (first - second) / 3, discrete, path.cost_size, outside]
+
+    def measure(indices: range) -> Iterable[list[float]]:
+        # Batches on a grid spend much of their time in the interpreter, so there the other threads only draw noise.
+        if on_grid and problem.pair_axes < 2:
+            return map(batch, indices, threads.ahead(noise, indices))
+        return threads.ahead(batch, indices)
+
+    rows: list[list[float]] = []
+    wanted = batches or _FIRST_BATCHES
+    while True:
+        rows += measure(range(len(rows), wanted))
+        value, correction, discrete, size, outside = np.mean(rows, axis=0).tolist()
+        sampling = float(
+            student_quantile(_QUANTILE, len(rows) - 1) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5
+        )
+        target = _PRECISION * max(abs(value), 0.1 * size)
+        rough = not abs(correction) <= max(target, sampling)
+        if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
+            finest, rows = 2 * finest, []
+        elif np.isnan(value):
+            raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
+        elif batches is None and wanted < _BATCHES and sampling > 0.2 * abs(correction):
+            wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
+        elif batches is None and sampling > target and wanted == _BATCHES:
+            wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, _MOST_BATCHES))
+        else:
+            # In a pair sum each particle also meets itself, which biases the cost by about one part in `count`.
+            bias = abs(value) / count if problem.pair_axes else 1e-7 * size
+            return Valuation(value, sampling + abs(correction) + bias, discrete, size, outside)
+
+
+def student_quantile(level: float, degrees: int) -> float:
+    """Fisher's expansion, within 0.1% from nine degrees of freedom and 2% from three."""
+    z = NormalDist().inv_cdf(level)
+    terms = z, (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    return sum(term / degrees**order for order, term in enumerate(terms))
+
+
+def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float) -> float:
+    """The longer time steps may be unstable where the shortest is not."""
+    try:
+        return simulate(problem, feedback, sample, keep=False, phase=phase).cost
+    except NumericalError:
+        return np.nan

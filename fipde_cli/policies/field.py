@@ -1,0 +1,99 @@
+"""Functions of time and state, and the policy that one of them defines."""
+
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.language.nonsmooth import Nonsmooth
+from fipde_cli.policies.box import Box
+
+
+class Field(Protocol):
+    kind: ClassVar[str]
+    box: Box
+
+    def __call__(self, t: float, x: Array) -> Array:
+        """The values at points within the box."""
+
+    def nearest(self, t: float, x: Array) -> Array:
+        """The values at any points, as a policy uses them: outside the box, those at the nearest point of it."""
+
+    def to_arrays(self) -> dict[str, Array]: ...
+
+
+class CorrectedField:
+    """A candidate solution plus a network correction."""
+
+    kind: ClassVar[str] = "corrected"
+
+    def __init__(self, base: Field, correction: Field) -> None:
+        self.base, self.correction, self.box = base, correction, correction.box
+
+    def __call__(self, t: float, x: Array) -> Array:
+        return self.base(t, x) + self.correction(t, x)
+
+    def nearest(self, t: float, x: Array) -> Array:
+        return self(t, self.box.nearest(x))
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A field followed by the proximal map, so that zeros and constraints are exact.
+
+    `thresholds` has a row per time: that time, then each control's proximal step. Without it the field is
+    the control itself, and it is only projected onto the constraints.
+    """
+
+    field: Field
+    nonsmooth: Nonsmooth
+    thresholds: Array | None = None
+
+    def __call__(self, t: float, x: Array) -> Array:
+        values = self.field.nearest(t, x)
+        if self.thresholds is None and not self.nonsmooth.constrained:
+            return values
+        return self.nonsmooth.prox(values, self.tau(t))
+
+    def outside(self, x: Array) -> Array:
+        """Which points lie where the control was not computed. An affine control holds everywhere."""
+        return self.field.box.outside(x) & (self.field.kind != "affine")
+
+    def tau(self, t: float) -> Array | float:
+        if self.thresholds is None:
+            return 0.0
+        return between(self.thresholds[:, 0], self.thresholds[:, 1:, None], t)
+
+
+def bracket(times: Sequence[float], t: float) -> tuple[int, float]:
+    """The last time at or before t, and how far t is towards the next: exactly 0 at one of the times."""
+    index = max(bisect(times, t + 1e-10 * times[-1]) - 1, 0)
+    if index == len(times) - 1:
+        return index, 0.0
+    fraction = (t - times[index]) / (times[index + 1] - times[index])
+    return index, fraction if fraction > 1e-7 else 0.0
+
+
+def between(times: Array, values: Array, t: float) -> Array:
+    index, fraction = bracket(times.tolist(), t)
+    return values[index] + fraction * (values[index + 1] - values[index]) if fraction else values[index]
+
+
+def distance(first: Array, second: Array, least: Array | float = 0.0) -> float:
+    """The L2 distance between two controls' values, relative to the second's size.
+
+    Each control (axis 0) is measured in its own size, so that units do not matter. A size counts as at least `least`.
+    """
+    rows = len(second)
+    errors, sizes = (np.square(v).reshape(rows, -1).mean(axis=1) for v in (first - second, second))
+    sizes = np.maximum(sizes, np.square(least))
+    if not errors.any():
+        return 0.0
+    # A control that is idle beside the others has no size of its own.
+    return float(np.sqrt(np.mean(errors / np.maximum(sizes, max(1e-4 * sizes.max(), errors.max() * 1e-6)))))

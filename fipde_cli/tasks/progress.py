@@ -1,0 +1,62 @@
+"""What a method reports while it works, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fipde_cli.arrays import Array
+
+if TYPE_CHECKING:
+    from fipde_cli.particles.valuation import Valuation
+    from fipde_cli.policies.field import Field, Policy
+
+Snapshot = dict[str, Array]
+
+FINISHED = ("converged", "completed")
+
+
+class Row(NamedTuple):
+    iteration: int
+    value: float
+    residual: float
+    step_size: float
+    seconds: float
+
+
+class Observer:
+    """Hears of progress. This one does nothing with it."""
+
+    def stage(self, description: str) -> None:
+        pass
+
+    def control(self, iteration: int, policy: "Policy") -> None:
+        pass
+
+    def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
+        """`snapshot()` gives all that is needed to go on from here to the same numbers."""
+
+
+@dataclass
+class Outcome:
+    status: str
+    history: list[Row]
+    policy: "Policy | None" = None
+    adjoint: "Field | None" = None
+    failure: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    used: dict[str, Any] = field(default_factory=dict)  # the settings as the solver ended with them
+    control_error: float | None = None
+    pde_residual: float | None = None
+
+
+@dataclass
+class Result:
+    outcome: Outcome
+    valuation: "Valuation | None" = None
+    reference: float | None = None
+    particles: dict[str, Array] = field(default_factory=dict)  # a few, at a few times, with and without control
+    seconds: float = 0.0
+
+
+def restore_history(rows: Array) -> list[Row]:
+    return [Row(int(iteration), *rest) for iteration, *rest in rows.tolist()]
