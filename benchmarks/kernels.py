@@ -57,11 +57,23 @@ frame = np.array([[0, 0], [NODES - 1] * 2, [NODES] * 2], float)
 interpolating = seconds(interpolation.interpolate, 0, POINTS, frame, table[:1], x, out[:1])
 rates = random.normal(size=NODES**2), np.ones(NODES**2), 0.01, 0.1, 1.0, False
 solving = seconds(stencil.solve_lines, 0, NODES, NODES, NODES, *rates, table)
-advance = compile_model(Source.open("liquidation").definition).kernel("running_advance", "iiVMMMMMMM")
-advancing = seconds(advance, 0, POINTS, np.ones(20), x, x[:1].copy(), NO_ROWS, x[1:].copy(), NO_ROWS, NO_ROWS, out)
-pairs = compile_model(Source.open("cs6d", {"beta": 1}).definition).kernel("running_values0", "iiVMMMM")
+liquidation = compile_model(Source.open("liquidation").definition)
+advancing = seconds(
+    liquidation.advance.run,
+    0,
+    POINTS,
+    np.ones(len(liquidation.running.places.scalars)),
+    x,
+    x[:1].copy(),
+    NO_ROWS,
+    x[1:].copy(),
+    NO_ROWS,
+    NO_ROWS,
+    out,
+)
+pairs = compile_model(Source.open("cs6d", {"beta": 1}).definition).running.layers[0].values
 cloud, sums = random.random((4, 1024)), np.empty((4, 1024))
-summing = seconds(pairs, 0, 128, np.ones(40), cloud[:3], cloud[:3], cloud, sums)
+summing = seconds(pairs.kernel, 0, 128, pairs.numbers, np.ones(40), cloud[:3], cloud[:3], cloud, sums)
 
 rows = [
     row("interpolation / bare loads of four corners", POINTS / interpolating, lookups, "points"),

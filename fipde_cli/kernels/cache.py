@@ -1,4 +1,4 @@
-"""The folder that holds derived models and compiled kernels.
+"""The folder that holds compiled kernels.
 
 Entries are named by their content and written atomically, so any number of processes may share the folder
 without a lock, and deleting it costs only time.
@@ -87,6 +87,6 @@ def _build_key() -> str:
         with suppress(RuntimeError):
             features = binding.get_host_cpu_features().flatten()
     # Numba does not notice a changed callee in another file, so every source that shapes a kernel is in the key.
-    sources = sorted([*(_PACKAGE / "kernels").glob("*.py"), *(_PACKAGE / "model").rglob("*.py")])
+    sources = sorted((_PACKAGE / "kernels").glob("*.py"))
     parts = [sys.version, platform.machine(), numba.__version__, cpu, str(features)]
     return digest("\n".join(parts + [path.read_text("utf-8") for path in sources]))

@@ -1,4 +1,4 @@
-"""Elementary functions for generated kernels.
+"""Elementary functions for models' formulas.
 
 A call into the C library keeps a loop scalar. These are branch-free polynomials, good to about 1e-14,
 that LLVM can vectorise.
@@ -11,12 +11,17 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from fipde_cli.kernels.jit import inline
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import inline, reordered
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(17, 0, -2))
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SINE_SERIES = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(19, 0, -2))
+# Half of pi in three parts. The first two are short, so that their multiples are exact up to the largest angle.
+_HALF_PI = 1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21
+LARGEST_ANGLE = 1e6
 
 
 def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -84,3 +89,33 @@ def tanh(x: float) -> float:
 @inline
 def where(positive: float, then: float, otherwise: float) -> float:
     return then if positive > 0.0 else (otherwise if positive <= 0.0 else math.nan)
+
+
+@inline
+def sine(x: float, quarters: float) -> float:
+    """sin(x + quarters * pi / 2), for angles up to `LARGEST_ANGLE`."""
+    halves = np.floor(x * (1 / math.pi) + 0.5 * quarters + 0.5)
+    k = 2.0 * halves - quarters
+    r = x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
+    q, c = r * r, _SINE_SERIES
+    series = (((c[0] * q + c[1]) * q + c[2]) * q + c[3]) * q + c[4]
+    series = ((((series * q + c[5]) * q + c[6]) * q + c[7]) * q + c[8]) * q + c[9]
+    return r * series if np.floor(0.5 * halves) == 0.5 * halves else -r * series
+
+
+@inline
+def larger(x: float, y: float) -> float:
+    return x if x > y or x != x else y
+
+
+@inline
+def gate(weight: float, value: float) -> float:
+    return 0.0 if weight == 0.0 else weight * value
+
+
+@reordered
+def total(values: Array, count: int) -> float:
+    result = 0.0
+    for i in range(count):
+        result += values[i]
+    return result

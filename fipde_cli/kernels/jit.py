@@ -13,17 +13,22 @@ from fipde_cli.kernels import cache
 
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+# An exact kernel keeps the order of its arithmetic. It cannot allocate, and so spends no time counting references.
+_EXACT = _OPTIONS | {"fastmath": {"contract"}, "_nrt": False}
+# Parts of kernels are never called from Python, and leaving out the wrappers for that halves their compile time.
+_PART: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": True}
 _TYPES = {"i": "i8", "f": "f8", "b": "b1", "I": "i8[::1]", "V": "f8[::1]", "M": "f8[:, ::1]", "T": "f8[:, :, ::1]"}
 _compiling = threading.Lock()
 
-inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, **_PART)
+reordered: Callable[[Callable[..., Any]], Any] = numba.njit(**_PART, **_OPTIONS)
 
 
 class Kernel:
     """`arguments` has a letter per argument: i, f, b for scalars, I for integers, and V, M, T for 1, 2, 3 axes."""
 
-    def __init__(self, function: Callable[..., Any], arguments: str) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], arguments: str, exact: bool = False) -> None:
+        self.function, self._options = function, _EXACT if exact else _OPTIONS
         self.signature = f"({', '.join(_TYPES[letter] for letter in arguments)},)"
 
     def __call__(self, *arguments: Any) -> Any:
@@ -35,10 +40,10 @@ class Kernel:
         with _compiling:
             theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
             try:
-                return self._from_cache() or numba.njit(self.signature, cache=True, **_OPTIONS)(self.function)
+                return self._from_cache() or numba.njit(self.signature, cache=True, **self._options)(self.function)
             except Exception:  # A full disk or a damaged entry. A true fault is raised again below.
                 self._forget()
-                return numba.njit(self.signature, **_OPTIONS)(self.function)
+                return numba.njit(self.signature, **self._options)(self.function)
             finally:
                 numba.config.CACHE_DIR = theirs
 
@@ -50,7 +55,7 @@ class Kernel:
         with suppress(Exception):
             from numba.core import runtime
 
-            dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(self.function)
+            dispatcher: Any = numba.njit(cache=True, **self._options)(self.function)
             runtime.rtsys.initialize(dispatcher.targetctx)
             dispatcher.add_overload(dispatcher._cache._load_overload(self.signature, dispatcher.targetctx))
             dispatcher.disable_compile()
@@ -64,5 +69,5 @@ class Kernel:
                 path.unlink()
 
 
-def kernel(arguments: str) -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, arguments)
+def kernel(arguments: str, exact: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, arguments, exact)

@@ -10,6 +10,11 @@ from fipde_cli.model.compiler.compiled import compile_model
 from fipde_cli.model.language.source import Source
 
 QUICK = ("run", "tracking", "--json", "--quiet", "--no-plots", "--method", "riccati")
+PAIRED = MINIMAL.replace("var(x)", "pairwise(exp(-sigma*(x - other(x))^2/0.7))")
+
+
+def pair_source(text):
+    return compile_model(source_of(text).definition).running.layers[0].slopes.source
 
 
 def test_a_parameter_value_does_not_recompile_unless_it_is_structure():
@@ -21,9 +26,12 @@ def test_a_parameter_value_does_not_recompile_unless_it_is_structure():
 
 
 def test_no_text_of_the_user_reaches_generated_code():
-    text = MINIMAL.replace("sigma", "__import__").replace("minimal", "marker")
-    source = compile_model(source_of(text).definition).plan["source"]
+    source = pair_source(PAIRED.replace("sigma", "__import__").replace("minimal", "marker"))
     assert "__import__" not in source and "marker" not in source
+
+
+def test_editing_a_number_in_a_formula_compiles_nothing():
+    assert pair_source(PAIRED) == pair_source(PAIRED.replace("0.7", "0.8"))
 
 
 def test_a_warm_run_needs_neither_sympy_nor_scipy():

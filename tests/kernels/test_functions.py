@@ -4,8 +4,11 @@ from scipy import integrate as scipy_integrate
 from scipy import special
 from scipy.interpolate import RegularGridInterpolator
 
-from fipde_cli.kernels import elementary, quantiles
+from fipde_cli.arrays import NO_ROWS
+from fipde_cli.kernels import quantiles
 from fipde_cli.methods.riccati.ode import integrate
+from fipde_cli.model.compiler import terms
+from fipde_cli.model.compiler.program import Places
 from fipde_cli.particles.valuation import student_quantile
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.lattice import Lattice
@@ -13,15 +16,22 @@ from fipde_cli.policies.lattice import Lattice
 AWKWARD = [0.0, -0.0, 1.0, -1.0, -2.5, 1e-300, 1e300, np.inf, -np.inf, np.nan]
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "tanh"])
+def computed(operation, *rows):
+    program = Places({}, {}).program([terms.apply(operation, *(terms.symbol("x", i) for i in range(len(rows))))])
+    out = np.empty((1, len(rows[0])))
+    program.run(0, out.size, np.empty(0), np.array(rows), *[NO_ROWS] * 5, out)
+    return out[0]
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "tanh", "sin", "cos", "sqrt", "abs"])
 def test_elementary_functions_match_numpy(name):
     x = np.r_[np.random.default_rng(0).normal(size=600) * np.repeat([1e-3, 1, 100], 200), AWKWARD]
-    np.testing.assert_allclose([getattr(elementary, name)(value) for value in x], getattr(np, name)(x), rtol=1e-12)
+    np.testing.assert_allclose(computed(name, x), getattr(np, name)(x), rtol=1e-12)
 
 
 def test_power_matches_numpy():
     x, y = np.array(np.meshgrid([0, 0.3, 1, 7.5, -2, np.inf, np.nan], [0, 1, 2, 3, -1, -2, 0.5, -1.7])).reshape(2, -1)
-    np.testing.assert_allclose(list(map(elementary.power, x, y)), np.power(x, y), rtol=1e-12)
+    np.testing.assert_allclose(computed("power", x, y), np.power(x, y), rtol=1e-12)
 
 
 def test_quantiles_match_scipy():

@@ -1,14 +1,15 @@
 import contextlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import MINIMAL, TANGLED, source_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fipde_cli import InputError
-from fipde_cli.model.compiler.codegen import generate
-from fipde_cli.model.compiler.derive import derive
+from fipde_cli.kernels import machine
+from fipde_cli.model.compiler.compiled import PairPlan, compile_model
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.language.source import Source
@@ -199,16 +200,15 @@ def test_any_bytes_give_a_document_or_a_clear_error(data):
 
 @settings(max_examples=120)
 @given(EXPRESSIONS)
-def test_any_accepted_expression_generates_valid_code(expression):
+def test_any_accepted_expression_compiles_to_programs_that_stay_within_their_arrays(expression):
     with contextlib.suppress(InputError):
-        source = generate(derive(source_of(MINIMAL.replace("var(x)", expression)).definition), 2)["source"]
-        namespace = {}
-        exec(source, namespace)
-        functions = [value for name, value in namespace.items() if name.startswith(("running", "terminal"))]
-        assert {name for function in functions for name in function.__code__.co_names} <= {
-            *namespace,
-            "range",
-            "abs",
-            "uint64",
-            "shape",
-        }
+        compiled = compile_model(source_of(MINIMAL.replace("var(x)", expression)).definition)
+        for program in (compiled.advance, compiled.curvature, compiled.running.gradient):
+            rows, arrays = np.divmod(program.code[machine.HEADER :].reshape(-1, machine.WIDTH)[:, 1:], machine.ARRAYS)
+            sizes = [program.code[2], program.code[1], program.rows, 1, 1, len(compiled.running.places.rows), 1, 1, 1]
+            assert (rows < np.array(sizes)[arrays]).all()
+        for layer in compiled.running.layers:
+            if isinstance(layer, PairPlan):
+                namespace = {}
+                exec(layer.transposed.source, namespace)
+                assert set(namespace["_cores"].py_func.__code__.co_names) <= {*namespace, "abs", "min"}

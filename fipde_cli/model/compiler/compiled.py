@@ -1,61 +1,107 @@
-"""A model's compiled kernels, from the cache when it has them. SymPy is imported only when it does not."""
+"""The programs of a model.
 
-import importlib.util
-import json
-import sys
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any
+A pointwise program reads `c, x, a, w, y, z, s`. `c` holds t, dt, the parameters, moments and their multipliers;
+`w` holds pair sums and their multipliers; `s` holds slopes of the adjoint.
+"""
 
-from fipde_cli.files import digest
-from fipde_cli.kernels import cache
-from fipde_cli.kernels.jit import Kernel
+from dataclasses import dataclass
+from functools import cached_property
+
+from fipde_cli.model.compiler.calculus import partials
+from fipde_cli.model.compiler.derive import Derived, derive
+from fipde_cli.model.compiler.layers import Moments, PairSums, primed
+from fipde_cli.model.compiler.pairs import PairProgram, pair_program
+from fipde_cli.model.compiler.program import Places, Program
+from fipde_cli.model.compiler.terms import STEP, TIME, Term, add, multiply, symbol
 from fipde_cli.model.language.definition import Definition
+
+_MOST_KEPT = 16
+
+
+@dataclass(frozen=True)
+class MomentPlan:
+    first: int  # where its moments are in c, with their multipliers after them
+    forward: Program
+    backward: Program
+
+
+@dataclass(frozen=True)
+class PairPlan:
+    first: int  # where its sums are in w, with their multipliers after them
+    layer: PairSums
+    inputs: Program
+    covector: Program
+    values: PairProgram
+    slopes: PairProgram  # the core, then its slope in each of the agent's own variables
+    transposed: PairProgram  # the same with the two agents exchanged
+
+
+class CompiledHamiltonian:
+    def __init__(self, derived: Derived, parameters: int) -> None:
+        self.derived = d = derived
+        scalars, rows = [TIME, STEP, *(symbol("k", i) for i in range(parameters))], list[Term]()
+        for layer, multipliers in zip(d.layers, d.multipliers):
+            (scalars if isinstance(layer, Moments) else rows).extend([*layer.symbols.values(), *multipliers])
+        self.places = Places(*({s.name: i for i, s in enumerate(group)} for group in (scalars, rows)))
+        self.layers = list(map(self._plan, d.layers, d.inputs, d.sensitivities))
+        self.cost, self.gradient = self.places.program(sums=[d.cost]), self.places.program(d.gradient)
+        read = {name for sensitivities in d.sensitivities for term in sensitivities for name in term.symbols}
+        self.reads = [[int(name[1:]) for name in read if name[0] == letter] for letter in "yz"]
+
+    def _plan(self, layer: Moments | PairSums, inputs: list[Term], sensitivities: list[Term]) -> MomentPlan | PairPlan:
+        first, places = next(iter(layer.symbols.values())).name, self.places
+        if isinstance(layer, Moments):
+            return MomentPlan(places.scalars[first], places.program(sums=inputs), places.program(sums=sensitivities))
+        core, own, others, charges = layer.core, layer.own, list(map(primed, layer.other)), len(layer.symbols)
+        return PairPlan(
+            places.rows[first],
+            layer,
+            places.program(inputs),
+            places.program(sensitivities),
+            pair_program([core], own, others, charges, places.scalars),
+            pair_program([core, *partials(core, own)], own, others, charges, places.scalars),
+            pair_program([core, *partials(core, others)], others, own, charges, places.scalars),
+        )
 
 
 class Compiled:
-    """The plan from `codegen`, and the kernels that it names."""
+    def __init__(self, model: Definition) -> None:
+        self.derivation = d = derive(model)
+        self.running, self.terminal = (CompiledHamiltonian(h, len(model.parameters)) for h in (d.running, d.terminal))
 
-    def __init__(self, plan: dict[str, Any]) -> None:
-        self.plan = plan
-        self._module = _import(plan["source"])
-        self._kernels: dict[str, Kernel] = {}
+    @cached_property
+    def advance(self) -> Program:
+        """An Euler step, which takes the Brownian increments as y, and the sum of the running cost."""
+        d = self.derivation
+        moves = [[symbol("x", i), multiply(STEP, b)] for i, b in enumerate(d.drift)]
+        for i, brownian, sigma in d.noise:
+            moves[i].append(multiply(sigma, symbol("y", brownian)))
+        return self.running.places.program([add(*parts) for parts in moves], [d.running.cost])
 
-    def kernel(self, name: str, arguments: str) -> Kernel:
-        if name not in self._kernels:
-            function: Callable[..., Any] = getattr(self._module, name)
-            self._kernels[name] = Kernel(function, arguments)
-        return self._kernels[name]
+    @cached_property
+    def coefficients(self) -> Program:
+        return self.running.places.program([*self.derivation.drift, *(sigma for _, _, sigma in self.derivation.noise)])
+
+    @cached_property
+    def volatility(self) -> Program:
+        return self.running.places.program(list(self.derivation.z.values()))
+
+    @cached_property
+    def curvature(self) -> Program:
+        return self.running.places.program([*self.derivation.curvature, *self.derivation.reach])
 
 
-_loaded: dict[str, Compiled] = {}
+_kept: dict[str, Compiled] = {}
 
 
 def compile_model(model: Definition) -> Compiled:
-    """Parameter values are arguments of the kernels, so models that differ only in them share one entry."""
+    """Parameter values are arguments of the programs, so models that differ only in them share one entry."""
     structure = [
         [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest],
         *([state.drift.digest, *((k, e.digest) for k, e in state.noise.items())] for state in model.states),
     ]
-    key = digest(repr(structure))
-    if key not in _loaded:
-        _loaded[key] = Compiled(json.loads(cache.cached_text(f"plan_{key}.json", lambda: _plan(model))))
-    return _loaded[key]
-
-
-def _plan(model: Definition) -> str:
-    from fipde_cli.model.compiler.codegen import generate
-    from fipde_cli.model.compiler.derive import derive
-
-    return json.dumps(generate(derive(model), len(model.parameters)))
-
-
-def _import(source: str) -> ModuleType:
-    name = f"fipde_model_{digest(source)}"
-    if name not in sys.modules:  # Numba looks a cached function's module up by name.
-        spec = importlib.util.spec_from_file_location(name, cache.cached_file(f"{name}.py", lambda: source))
-        assert spec is not None and spec.loader is not None
-        module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        sys.modules[name] = module
-    return sys.modules[name]
+    key = repr(structure)
+    compiled = _kept.get(key) or Compiled(model)
+    if len(_kept) >= _MOST_KEPT:
+        _kept.clear()
+    return _kept.setdefault(key, compiled)

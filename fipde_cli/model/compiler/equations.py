@@ -1,41 +1,48 @@
 """A model's derived equations, as text in the user's own names."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import sympy
-from sympy.printing.str import StrPrinter
 
-from fipde_cli.model.compiler.derive import Derivation, Derived, derive, partials
-from fipde_cli.model.compiler.symbolic import Expr, Moments, PairSums, primed
+from fipde_cli.model.compiler import terms
+from fipde_cli.model.compiler.calculus import partials
+from fipde_cli.model.compiler.derive import Derivation, Derived, derive
+from fipde_cli.model.compiler.layers import Moments, PairSums, primed
+from fipde_cli.model.compiler.terms import Term, add, multiply
 from fipde_cli.model.language.definition import Definition
 
+# SymPy only tidies sums and products for the eye. Functions stay opaque to it, so their arguments keep their form.
+_ALGEBRA: dict[str, Callable[..., Any]] = {
+    "add": sympy.Add,
+    "multiply": sympy.Mul,
+    "gate": sympy.Mul,
+    "negative": lambda x: -x,
+    "divide": lambda x, y: x / y,
+    "square": lambda x: x**2,
+    "power": lambda x, y: x**y,
+    "lowered": lambda x, y, higher: x**y,
+    "where": lambda margin, x, y: sympy.Function("where")(sympy.Symbol(f"{margin} > 0"), x, y),
+}
 
-class _Printer(StrPrinter):
+
+class _Printer:
     def __init__(self, names: dict[str, str]) -> None:
-        super().__init__()
         self.names = names
 
-    def _print_Symbol(self, e: Expr) -> str:
-        return self.names[e.name[1:]] + "'" if e.name[0] == "o" else self.names.get(e.name, e.name)
-
-    def _print_Power(self, e: Expr) -> str:
-        return "**".join(self.parenthesize(argument, 70, strict=True) for argument in e.args[:2])
-
-    _print_Lowered = _print_Power
-
-    def _print_Magnitude(self, e: Expr) -> str:
-        return f"abs({self._print(e.args[0])})"
-
-    def _print_Where(self, e: Expr) -> str:
-        return f"where({self._print(e.args[0])} > 0, {self.stringify(e.args[1:], ', ')})"
-
-    def _print_Float(self, e: Expr) -> str:
-        return f"{float(e):.12g}"
-
-    def __call__(self, e: Expr) -> str:
-        e = sympy.sympify(e)
-        whole = {f: sympy.Integer(int(f)) for f in e.atoms(sympy.Float) if abs(f) < 1e6 and f == float(int(f))}
-        return self.doprint(e.xreplace(whole)).replace("**", "^")
+    def __call__(self, root: Term) -> str:
+        shown: dict[Term, Any] = {}
+        for term in terms.in_order([root]):
+            if term.arguments:
+                form = _ALGEBRA.get(term.operation) or sympy.Function(term.operation)
+                shown[term] = form(*(shown[argument] for argument in term.arguments))
+            elif term.name:
+                name = self.names[term.name[1:]] + "'" if term.name[0] == "o" else self.names.get(term.name, term.name)
+                shown[term] = sympy.Symbol(name)
+            else:
+                whole = abs(term.value) < 1e6 and term.value.is_integer()
+                shown[term] = sympy.Integer(term.value) if whole else sympy.Float(term.value, 12)
+        return sympy.sstr(shown[root], full_prec=False).replace("**", "^")
 
 
 def equations(model: Definition) -> Iterator[tuple[str, list[str]]]:
@@ -49,7 +56,7 @@ def equations(model: Definition) -> Iterator[tuple[str, list[str]]]:
         "Terms of the law (E averages over the population; a prime marks the other agent)",
         list(_law(d.running, show)),
     )
-    slopes = [f"{show(sympy.Symbol(f'z{row}'))} = {show(e)}" for row, e in enumerate(d.z.values())]
+    slopes = [f"{show(terms.symbol('z', row))} = {show(e)}" for row, e in enumerate(d.z.values())]
     adjoint = [f"(d/dt + L) u_{name} = -({show(e)})" for name, e in zip(states, d.running.gradient)]
     yield "Adjoint equations (L is the generator of the dynamics)", adjoint + slopes
     final = _printer(model, d, d.terminal)
@@ -86,17 +93,17 @@ def _law(part: Derived, show: _Printer) -> Iterator[str]:
             yield from _pair_terms(layer, multipliers, sensitivities, show)
 
 
-def _pair_terms(layer: PairSums, multipliers: list[Expr], sensitivities: list[Expr], show: _Printer) -> Iterator[str]:
-    def swapped(e: Expr) -> Expr:
-        agents = {s: primed(s) for s in e.free_symbols if s.name[0] in "xapyzq"}
-        return e.xreplace(agents | {s: sympy.Symbol(s.name[1:]) for s in e.free_symbols if s.name[0] == "o"})
+def _pair_terms(layer: PairSums, multipliers: list[Term], sensitivities: list[Term], show: _Printer) -> Iterator[str]:
+    def swapped(e: Term) -> Term:
+        others = {name: name[1:] if name[0] == "o" else f"o{name}" for name in e.symbols if name[0] in "oxapyzq"}
+        return terms.substitute(e, {name: terms.named(other) for name, other in others.items()})
 
     for charge, total in layer.symbols.items():
-        yield f"{show(total)} = E[{show(layer.core * swapped(charge))}]"
-    coupling = sympy.Add(*(slope * swapped(charge) for slope, charge in zip(sensitivities, layer.symbols)))
-    terms = [
-        *(slope * coupling for slope in partials(layer.core, layer.own)),
-        *(swapped(slope * coupling) for slope in partials(layer.core, list(map(primed, layer.other)))),
-        *(swapped(layer.core * slope) for slope in sensitivities),
+        yield f"{show(total)} = E[{show(multiply(layer.core, swapped(charge)))}]"
+    coupling = add(*(multiply(slope, swapped(charge)) for slope, charge in zip(sensitivities, layer.symbols)))
+    parts = [
+        *(multiply(slope, coupling) for slope in partials(layer.core, layer.own)),
+        *(swapped(multiply(slope, coupling)) for slope in partials(layer.core, list(map(primed, layer.other)))),
+        *(swapped(multiply(layer.core, slope)) for slope in sensitivities),
     ]
-    yield from (f"{show(multiplier)} = E[{show(term)}]" for multiplier, term in zip(multipliers, terms))
+    yield from (f"{show(multiplier)} = E[{show(term)}]" for multiplier, term in zip(multipliers, parts))

@@ -2,14 +2,14 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Literal
 
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.graph import Node, evaluate, walk
+from fipde_cli.model.language.graph import Node, evaluate, stored_digest, walk
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
@@ -83,12 +83,13 @@ class Definition:
 
     def identity(self) -> str:
         """Equal for two definitions of one problem, however their files are laid out."""
+        digest = partial(stored_digest, known={})
         states = [
-            (s.name, s.drift.digest, [(k, e.digest) for k, e in s.noise.items()], s.domain, s.periodic)
+            (s.name, digest(s.drift), [(k, digest(e)) for k, e in s.noise.items()], s.domain, s.periodic)
             for s in self.states
         ]
         parts: list[object] = [self.name, self.horizon, states, self.controls, self.nonsmooth.penalties]
-        parts += [self.running.digest, self.terminal.digest, [(name, p.value) for name, p in self.parameters.items()]]
+        parts += [digest(self.running), digest(self.terminal), [(name, p.value) for name, p in self.parameters.items()]]
         for part in self.initial:
             parts += [part.weight, sorted(part.marginals.items())]
             parts += [

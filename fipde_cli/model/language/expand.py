@@ -104,9 +104,7 @@ class Scope:
             case "negate":
                 return self._each("mul", [[_MINUS_ONE], self._expand(parts[0])])
             case "product":
-                top = self._each("mul", [self._expand(part) for part in parts if part[0] != "invert"])
-                divisors = [self._expand(part[1]) for part in parts if part[0] == "invert"]
-                return self._each("div", [top, self._each("mul", divisors)]) if divisors else top
+                return self._product(parts)
             case "power":
                 base, exponent = map(self._expand, parts)
                 # A zero exponent removes its base from the model, so it is structure and not a value.
@@ -116,6 +114,20 @@ class Scope:
             case "call":
                 return self._call(parts[0], parts[1:])
         raise InputError("a comparison can only be the first argument of where(x < y, a, b).")
+
+    def _product(self, parts: Sequence[Tree]) -> Vector:
+        """From left to right, since gathering the divisors could overflow where the formula as written does not."""
+        divides = [part[0] == "invert" for part in parts]
+        vectors = [self._expand(part[1] if divisor else part) for part, divisor in zip(parts, divides)]
+        written = vectors[:1]
+        for vector, divisor in zip(vectors[1:], divides[1:]):
+            written = [self._each("div", [self._each("mul", written), vector])] if divisor else [*written, vector]
+        nodes = self._each("mul", written)
+        if any(divides[:-1]):
+            sides = ([v for v, divisor in zip(vectors, divides) if divisor == kind] for kind in (False, True))
+            for node, twin in zip(nodes, self._each("div", [self._each("mul", side) for side in sides])):
+                node.gathered = twin
+        return nodes
 
     def _call(self, name: str, arguments: Sequence[Tree]) -> Vector:
         if name not in FUNCTIONS:

@@ -1,4 +1,4 @@
-"""Scalar expressions as a graph, and what can be read off them without SymPy."""
+"""Scalar expressions as a graph, and what can be read off them directly."""
 
 import hashlib
 import math
@@ -30,7 +30,7 @@ class Node:
     undefined. `degree` bounds its degree as a polynomial in states, controls and their means.
     """
 
-    __slots__ = ("arguments", "constant", "degree", "depth", "digest", "leaf", "operation", "size", "uses")
+    __slots__ = ("arguments", "constant", "degree", "depth", "digest", "gathered", "leaf", "operation", "size", "uses")
 
     def __init__(self, operation: str, *arguments: "Node", leaf: float = 0, constant: float | None = None) -> None:
         self.operation, self.arguments, self.leaf = operation, arguments, leaf
@@ -40,8 +40,8 @@ class Node:
             raise InputError(f"with its definitions written out, this is nested deeper than the limit of {MOST_DEPTH}.")
         uses: frozenset[str] = frozenset({operation}).union(*(argument.uses for argument in arguments))
         self.uses: frozenset[str] = uses - {"other"} if operation == "pairwise" else uses
-        content = f"{operation} {leaf!r} " + " ".join(argument.digest for argument in arguments)
-        self.digest: str = hashlib.blake2b(content.encode(), digest_size=16).hexdigest()
+        self.digest: str = _digest(self, [argument.digest for argument in arguments])
+        self.gathered: Node | None = None  # a product with all its divisors at the end, if it was written otherwise
         self.constant: float | None = constant
         if arguments and all(argument.constant is not None for argument in arguments):
             self.constant = _apply(operation, [argument.constant for argument in arguments])
@@ -50,6 +50,19 @@ class Node:
 
 def number(value: float) -> Node:
     return Node("number", leaf=value, constant=value)
+
+
+def stored_digest(node: Node, known: dict[str, str]) -> str:
+    """The digest by which stored runs and sweeps know an expression. The order of divisors is no part of it."""
+    node = node.gathered or node
+    if node.digest not in known:
+        known[node.digest] = _digest(node, [stored_digest(argument, known) for argument in node.arguments])
+    return known[node.digest]
+
+
+def _digest(node: Node, arguments: list[str]) -> str:
+    content = f"{node.operation} {node.leaf!r} " + " ".join(arguments)
+    return hashlib.blake2b(content.encode(), digest_size=16).hexdigest()
 
 
 def walk(roots: Iterable[Node]) -> Iterator[Node]:

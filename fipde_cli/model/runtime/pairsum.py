@@ -4,7 +4,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import mesh, threads
-from fipde_cli.kernels.jit import Kernel
+from fipde_cli.model.compiler.pairs import PairProgram
 
 MESH_AXES = 2
 _TOLERANCE = 2e-4
@@ -15,8 +15,8 @@ _CHECK_EVERY = 16
 class PairKernel:
     """`out[row, target]` is the mean over the sources of a core, or one of its slopes, times a charge."""
 
-    def __init__(self, kernel: Kernel, rows: int, nanoseconds: float) -> None:
-        self.kernel, self.rows, self.nanoseconds = kernel, rows, nanoseconds
+    def __init__(self, program: PairProgram) -> None:
+        self.program, self.rows = program, program.rows
 
     def direct(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         return self._total(c, targets, sources, charges) / sources.shape[1]
@@ -32,7 +32,8 @@ class PairKernel:
 
     def _total(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         out = np.empty((self.rows, targets.shape[1]))
-        threads.split(self.kernel, out.shape[1], self.nanoseconds * sources.shape[1], c, targets, sources, charges, out)
+        arrays = self.program.numbers, c, targets, sources, charges, out
+        threads.split(self.program.kernel, out.shape[1], self.program.nanoseconds * sources.shape[1], *arrays)
         return out
 
 

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import threads, vectors
-from fipde_cli.model.compiler.compiled import Compiled, compile_model
+from fipde_cli.model.compiler.compiled import CompiledHamiltonian, MomentPlan, PairPlan, compile_model
+from fipde_cli.model.compiler.program import Program
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
 
@@ -39,13 +39,12 @@ class Law:
 
 
 class _Pointwise:
-    def __init__(self, compiled: Compiled, plan: dict[str, Any]) -> None:
-        self.kernel = compiled.kernel(plan["name"], "iiVMMMMMMM")
-        self.rows, self.nanoseconds = plan["rows"], plan["nanoseconds"]
+    def __init__(self, program: Program) -> None:
+        self.program, self.rows = program, program.rows
 
-    def run(self, law: Law, at: Points, y: Array, z: Array, s: Array, out: Array) -> list[Any]:
+    def run(self, law: Law, at: Points, y: Array, z: Array, s: Array, out: Array) -> list[Array]:
         arrays = law.scalars, at.x, at.a, at.work, y, z, s, out
-        return threads.split(self.kernel.compiled, at.x.shape[1], self.nanoseconds, *arrays)
+        return threads.split(self.program.run, at.x.shape[1], self.program.nanoseconds, *arrays)
 
     def values(self, law: Law, at: Points, y: Array = NO_ROWS, z: Array = NO_ROWS, s: Array = NO_ROWS) -> Array:
         out = np.empty((self.rows, at.x.shape[1]))
@@ -53,16 +52,14 @@ class _Pointwise:
             self.run(law, at, y, z, s, out)
         return out
 
-    def means(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS, out: Array = NO_ROWS) -> list[float]:
-        count = law.cloud.x.shape[1]
-        pieces = self.run(law, law.cloud, y, z, NO_ROWS, out)
-        return [total / count for total in (map(sum, zip(*pieces)) if pieces[1:] else pieces[0])]
+    def means(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS, out: Array = NO_ROWS) -> Array:
+        first, *rest = self.run(law, law.cloud, y, z, NO_ROWS, out)
+        return sum(rest, first) / law.cloud.x.shape[1]
 
 
 class _MomentLayer:
-    def __init__(self, compiled: Compiled, plan: dict[str, Any]) -> None:
-        self.first = plan["first"]
-        self._forward, self._backward = (_Pointwise(compiled, plan[key]) for key in ("forward", "backward"))
+    def __init__(self, plan: MomentPlan) -> None:
+        self.first, self._forward, self._backward = plan.first, _Pointwise(plan.forward), _Pointwise(plan.backward)
 
     def forward(self, law: Law, at: Points) -> None:
         if at is law.cloud:
@@ -76,17 +73,12 @@ class _MomentLayer:
 
 
 class _PairLayer:
-    def __init__(self, compiled: Compiled, plan: dict[str, Any]) -> None:
-        self.first, pair = plan["first"], plan["pair"]
-        self._inputs, self._covector = (_Pointwise(compiled, plan[key]) for key in ("forward", "backward"))
-        self._values, self._slopes, self._transposed = (
-            PairKernel(compiled.kernel(pair[key]["name"], "iiVMMMM"), pair[key]["rows"], pair[key]["nanoseconds"])
-            for key in ("values", "slopes", "transposed")
-        )
-        self.nested, self.size = pair["nested"], pair["charges"]
-        self.axes = max(pair["own"], pair["other"])
-        middle = pair["own"] + pair["other"]
-        self.own, self.other, self.charges = slice(pair["own"]), slice(pair["own"], middle), slice(middle, None)
+    def __init__(self, plan: PairPlan) -> None:
+        self.first, self._inputs, self._covector = plan.first, _Pointwise(plan.inputs), _Pointwise(plan.covector)
+        self._values, self._slopes, self._transposed = map(PairKernel, (plan.values, plan.slopes, plan.transposed))
+        own, other = len(plan.layer.own), len(plan.layer.other)
+        self.nested, self.size, self.axes = plan.layer.level > 1, len(plan.layer.symbols), max(own, other)
+        self.own, self.other, self.charges = slice(own), slice(own, own + other), slice(own + other, None)
 
     def forward(self, law: Law, at: Points) -> None:
         at.inputs[self.first] = self._inputs.values(law, at)
@@ -123,15 +115,15 @@ class _PairLayer:
 class Hamiltonian:
     """H = drift . y + noise : z + running cost, or the terminal cost, as a function of a point and a law."""
 
-    def __init__(self, compiled: Compiled, plan: dict[str, Any], parameters: list[float]) -> None:
-        self._layers = [(_PairLayer if "pair" in p else _MomentLayer)(compiled, p) for p in plan["layers"]]
-        self._cost, self._gradient = _Pointwise(compiled, plan["cost"]), _Pointwise(compiled, plan["gradient"])
-        self._scalars = np.zeros(plan["scalars"])
+    def __init__(self, compiled: CompiledHamiltonian, parameters: list[float]) -> None:
+        self._layers = [_PairLayer(p) if isinstance(p, PairPlan) else _MomentLayer(p) for p in compiled.layers]
+        self._cost, self._gradient = _Pointwise(compiled.cost), _Pointwise(compiled.gradient)
+        self._scalars = np.zeros(len(compiled.places.scalars))
         self._scalars[2 : 2 + len(parameters)] = parameters
-        self.work_rows: int = plan["rows"]
+        self.work_rows = len(compiled.places.rows)
         # The rows of y and of z that `learn` reads.
-        self.reads = [slice(min(rows), max(rows) + 1) if rows else slice(0) for rows in plan["reads"]]
-        self.reads_adjoint = any(plan["reads"])
+        self.reads = [slice(min(rows), max(rows) + 1) if rows else slice(0) for rows in compiled.reads]
+        self.reads_adjoint = any(compiled.reads)
         self.pair_axes = max((layer.axes for layer in self._layers if isinstance(layer, _PairLayer)), default=0)
 
     def law(self, t: float, x: Array, a: Array = NO_ROWS, summer: PairSummer | None = None) -> Law:
@@ -150,7 +142,7 @@ class Hamiltonian:
         return points
 
     def mean_cost(self, law: Law) -> float:
-        return self._cost.means(law)[0]
+        return float(self._cost.means(law)[0])
 
     def learn(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS) -> None:
         """Take the nonlocal terms of the gradient from the adjoint at the particles."""
@@ -166,33 +158,32 @@ class Hamiltonian:
 
 class Problem:
     def __init__(self, model: Definition) -> None:
-        compiled = compile_model(model)
-        plan, parameters = compiled.plan, [parameter.value for parameter in model.parameters.values()]
+        self.compiled = compiled = compile_model(model)
+        derivation, parameters = compiled.derivation, [parameter.value for parameter in model.parameters.values()]
         self.model, self.horizon, self.nonsmooth = model, model.horizon, model.nonsmooth
         self.states, self.controls = len(model.states), len(model.controls)
-        self.running = Hamiltonian(compiled, plan["running"], parameters)
-        self.terminal = Hamiltonian(compiled, plan["terminal"], parameters)
-        self._advance, self._coefficients, self._volatility, self._curvature = (
-            _Pointwise(compiled, plan[key]) for key in ("advance", "coefficients", "volatility", "curvature")
+        self.running = Hamiltonian(compiled.running, parameters)
+        self.terminal = Hamiltonian(compiled.terminal, parameters)
+        self._advance, self._coefficients, self._volatility, self._curvature = map(
+            _Pointwise, (compiled.advance, compiled.coefficients, compiled.volatility, compiled.curvature)
         )
         # Index pairs: (state, Brownian motion) for each row of the noise and of z; (i, l) for each slope du_i/dx_l.
-        self.noise_entries, self.z_entries, self.slope_entries = (
-            [(first, second) for first, second in plan[key]] for key in ("noise", "z", "slopes")
-        )
+        self.noise_entries = [(state, brownian) for state, brownian, _ in derivation.noise]
+        self.z_entries, self.slope_entries = list(derivation.z), derivation.slopes
         self.brownian_rows = [
             [(row, state) for row, (state, driver) in enumerate(self.noise_entries) if driver == brownian]
             for brownian in sorted({brownian for _, brownian in self.noise_entries})
         ]
         self.pair_axes = max(self.running.pair_axes, self.terminal.pair_axes)
-        self.mean_field = bool(plan["running"]["layers"] or plan["terminal"]["layers"])
-        self.quadratic = np.array(plan["quadratic"])
+        self.mean_field = bool(compiled.running.layers or compiled.terminal.layers)
+        self.quadratic = np.array(derivation.quadratic)
         self._periods = [(i, *state.domain) for i, state in enumerate(model.states) if state.periodic and state.domain]
 
     def advance(self, law: Law, increments: Array, dt: float) -> tuple[Array, float]:
         """One Euler step of the particles, and their mean running cost before it."""
         law.scalars[1] = dt
         moved = np.empty_like(law.cloud.x)
-        cost = self._advance.means(law, increments, out=moved)[0]
+        cost = float(self._advance.means(law, increments, out=moved)[0])
         return self.wrap(moved), cost + self.nonsmooth.mean_cost(law.cloud.a)
 
     def wrap(self, x: Array) -> Array:

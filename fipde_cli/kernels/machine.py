@@ -1,0 +1,146 @@
+"""One kernel that evaluates any model's formulas, so that no model needs compiling.
+
+A program is a list of instructions, and each instruction is a vector loop over a block of points that stays in the
+processor's cache. Decoding it is then a small share of the work. Arithmetic is done in the order given.
+
+`code` starts with a header: the numbers of scalar instructions, scalars, registers and sums. Each instruction is
+(operation, target, three operands), and each of those four is `row * ARRAYS + array`. The scalar instructions come
+first, and work out what all points share.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels import elementary
+from fipde_cli.kernels.addresses import doubles_at
+from fipde_cli.kernels.jit import inline, kernel
+
+BLOCK = 256
+HEADER, WIDTH = 4, 5
+REGISTERS, SCALARS, OUT, FIRST_INPUT = range(4)
+_ARRAY_BITS = 4
+ARRAYS = 1 << _ARRAY_BITS
+STRIDE = BLOCK + 8  # Registers a power of two apart would compete for the same lines of the cache.
+
+# The operations up to SCALE_ADD take a scalar as their first operand. SUM adds to a scalar.
+FILL, SHIFT, SCALE, SCALE_ADD, MULTIPLY_ADD, ADD, SUBTRACT, MULTIPLY, DIVIDE, GATE, SUM = range(11)
+WHERE, MIN, MAX, ABS, SQRT, EXP, LOG, POWER, LOWERED, TANH, SIN, COS = range(11, 23)
+
+
+@inline
+def _place(array: Array, moves: int) -> tuple[Any, int, int]:
+    """Its address, and the bytes to its next row and to its next point."""
+    return np.int64(array.ctypes.data), array.strides[0], 8 * moves
+
+
+@inline
+def _address(places: tuple[tuple[int, int, int], ...], operand: int, first: int) -> int:
+    start, row, point = places[operand & (ARRAYS - 1)]
+    return start + row * (operand >> _ARRAY_BITS) + point * first
+
+
+def workspace(code: Array) -> tuple[Array, Array]:
+    """Scalars and registers. Those start on a line of the cache, since a vector that straddles two is slow."""
+    space = np.empty(code[2] * STRIDE + 8)
+    first = -space.__array_interface__["data"][0] // 8 % 8
+    return np.empty((code[1], 1)), space[first : first + space.size - 8].reshape(-1, STRIDE)
+
+
+@kernel("iiIVVMMMMMMMMM", exact=True)
+def evaluate(
+    lo: int, hi: int, code: Array, numbers: Array, c: Array,
+    x: Array, a: Array, w: Array, y: Array, z: Array, s: Array, out: Array, scalars: Array, registers: Array,
+) -> None:  # fmt: skip
+    """Writes rows of `out` at the points lo to hi. The scalars start with the sums, the numbers and `c`."""
+    for i in range(code[3]):
+        scalars[i, 0] = 0.0
+    for i in range(numbers.size):
+        scalars[code[3] + i, 0] = numbers[i]
+    for i in range(c.size):
+        scalars[code[3] + numbers.size + i, 0] = c[i]
+    # Registers and scalars hold one block. The other arrays hold all the points.
+    places = (
+        _place(registers, 0), _place(scalars, 0), _place(out, 1),
+        _place(x, 1), _place(a, 1), _place(w, 1), _place(y, 1), _place(z, 1), _place(s, 1),
+    )  # fmt: skip
+    body = HEADER + WIDTH * code[0]
+    for first in range(lo - BLOCK, hi, BLOCK):
+        shared = first < lo
+        n = np.uint64(1 if shared else min(BLOCK, hi - first))
+        for k in range(HEADER if shared else body, body if shared else code.size, WIDTH):
+            d = doubles_at(_address(places, code[k + 1], first), n)
+            p = doubles_at(_address(places, code[k + 2], first), n)
+            q = doubles_at(_address(places, code[k + 3], first), n)
+            u = doubles_at(_address(places, code[k + 4], first), n)
+            operation, scalar = code[k], p[0]
+            if operation == FILL:
+                for i in range(n):
+                    d[i] = scalar
+            elif operation == SHIFT:
+                for i in range(n):
+                    d[i] = scalar + q[i]
+            elif operation == SCALE:
+                for i in range(n):
+                    d[i] = scalar * q[i]
+            elif operation == SCALE_ADD:
+                for i in range(n):
+                    d[i] = scalar * q[i] + u[i]
+            elif operation == MULTIPLY_ADD:
+                for i in range(n):
+                    d[i] = p[i] * q[i] + u[i]
+            elif operation == ADD:
+                for i in range(n):
+                    d[i] = p[i] + q[i]
+            elif operation == SUBTRACT:
+                for i in range(n):
+                    d[i] = p[i] - q[i]
+            elif operation == MULTIPLY:
+                for i in range(n):
+                    d[i] = p[i] * q[i]
+            elif operation == DIVIDE:
+                for i in range(n):
+                    d[i] = p[i] / q[i]
+            elif operation == GATE:
+                for i in range(n):
+                    d[i] = elementary.gate(p[i], q[i])
+            elif operation == SUM:
+                d[0] += elementary.total(p, n)
+            elif operation == WHERE:
+                for i in range(n):
+                    d[i] = elementary.where(p[i], q[i], u[i])
+            elif operation <= MAX:
+                sign = 1.0 if operation == MAX else -1.0
+                for i in range(n):
+                    d[i] = sign * elementary.larger(sign * p[i], sign * q[i])
+            elif operation == ABS:
+                for i in range(n):
+                    d[i] = abs(p[i])
+            elif operation == SQRT:
+                for i in range(n):
+                    d[i] = np.sqrt(p[i])
+            elif operation == EXP:
+                for i in range(n):
+                    d[i] = elementary.exp(p[i])
+            elif operation == LOG:
+                for i in range(n):
+                    d[i] = elementary.log(p[i])
+            elif operation == POWER:
+                for i in range(n):
+                    d[i] = elementary.power(p[i], q[i])
+            elif operation == LOWERED:
+                for i in range(n):
+                    d[i] = elementary.lowered(p[i], q[i], u[i])
+            elif operation == TANH:
+                for i in range(n):
+                    d[i] = elementary.tanh(p[i])
+            else:
+                quarters, far = 1.0 if operation == COS else 0.0, False
+                for i in range(n):
+                    d[i] = elementary.sine(p[i], quarters)
+                    far |= abs(p[i]) > elementary.LARGEST_ANGLE
+                for i in range(n if far else np.uint64(0)):
+                    if abs(p[i]) > elementary.LARGEST_ANGLE:
+                        d[i] = math.cos(p[i]) if quarters else math.sin(p[i])

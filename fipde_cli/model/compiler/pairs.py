@@ -1,0 +1,104 @@
+"""Kernels for sums over pairs. Their inner loop is all the work, so they alone are generated and compiled."""
+
+import importlib.util
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache as remembered
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.files import digest
+from fipde_cli.kernels import cache
+from fipde_cli.kernels.jit import Kernel
+from fipde_cli.model.compiler.terms import Term, in_order
+
+_HEADER = """\
+from math import cos, sin, sqrt
+
+from fipde_cli.kernels.elementary import exp, gate, larger, log, lowered, power, tanh, where
+from fipde_cli.kernels.jit import inline
+
+"""
+_FORMS = {
+    "negative": "-{0}", "multiply": "{0} * {1}", "divide": "{0} / {1}", "square": "{0} * {0}",
+    "max": "larger({0}, {1})", "min": "-larger(-{0}, -{1})",
+}  # fmt: skip
+_SLOW = {"exp": 30, "log": 30, "power": 60, "tanh": 30, "sin": 150, "cos": 150}  # in multiplications
+
+
+@dataclass(frozen=True)
+class PairProgram:
+    """Row (d * charges + j) of the result sums charge j against the d-th core."""
+
+    source: str
+    numbers: Array  # A formula's numbers are arguments, so that editing one compiles nothing.
+    rows: int
+    nanoseconds: float
+
+    @property
+    def kernel(self) -> Kernel:
+        return _kernel(self.source)
+
+
+def pair_program(
+    cores: list[Term], here: list[Term], there: list[Term], charges: int, scalars: Mapping[str, int]
+) -> PairProgram:
+    """`here` are the symbols that the rows of the targets give, and `there` those of the sources."""
+    order = in_order(cores)
+    names = {term: f"v{index}" for index, term in enumerate(order)}
+    numbers = [term for term in order if term.operation == "number"]
+    leaves = [term for term in order if not term.arguments]
+
+    def loads(array: str, symbols: list[Term], point: str) -> list[str]:
+        return [f"{names[s]} = {array}[{row}, {point}]" for row, s in enumerate(symbols) if s in names]
+
+    steps = [f"{names[term]} = {_formula(term, names)}" for term in order if term.arguments]
+    arguments = ", ".join(names[leaf] for leaf in leaves)
+    channels = list(enumerate((d, j) for d in range(len(cores)) for j in range(charges)))
+    inner = [
+        *loads("sources", there, "j"),
+        f"cores = _cores({arguments})",
+        *(f"total{row} += cores[{d}] * charges[{j}, j]" for row, (d, j) in channels),
+    ]
+    outer = [
+        *loads("targets", here, "i"),
+        *(f"total{row} = 0.0" for row, _ in channels),
+        *_block("for j in range(sources.shape[1]):", inner),
+        *(f"out[{row}, i] = total{row}" for row, _ in channels),
+    ]
+    body = [
+        *(f"{names[term]} = numbers[{index}]" for index, term in enumerate(numbers)),
+        *(f"{names[term]} = c[{scalars[term.name]}]" for term in leaves if term.name and term not in here + there),
+        *_block("for i in range(lo, hi):", outer),
+    ]
+    # The sums may be reordered, and the cores may not. So those are a function of their own.
+    results = "".join(f"{names[core]}, " for core in cores)
+    lines = ["@inline", *_block(f"def _cores({arguments}):", [*steps, f"return ({results})"])]
+    lines += _block("def pair_sums(lo, hi, numbers, c, targets, sources, charges, out):", body)
+    work = sum(_SLOW.get(term.operation, len(term.arguments) / 2) for term in order) + len(channels)
+    values = np.array([term.value for term in numbers], float)
+    return PairProgram(_HEADER + "\n".join(lines) + "\n", values, len(channels), 0.03 * work)
+
+
+def _formula(term: Term, names: Mapping[Term, str]) -> str:
+    arguments = [names[argument] for argument in term.arguments]
+    if term.operation in _FORMS:
+        return _FORMS[term.operation].format(*arguments)
+    return " + ".join(arguments) if term.operation == "add" else f"{term.operation}({', '.join(arguments)})"
+
+
+def _block(head: str, lines: list[str]) -> list[str]:
+    return [head, *("    " + line for line in lines)]
+
+
+@remembered
+def _kernel(source: str) -> Kernel:
+    name = f"fipde_pairs_{digest(source)}"
+    spec = importlib.util.spec_from_file_location(name, cache.cached_file(f"{name}.py", lambda: source))
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    sys.modules[name] = module  # Numba looks a cached function's module up by name.
+    return Kernel(module.pair_sums, "iiVVMMMM")
