@@ -51,6 +51,7 @@ class Solution:
         self.value_error: float | None = summary["value_error"]
         self.value_discrete: float | None = summary["value_discrete"]
         self.reference: float | None = summary["reference"]
+        self.optimality_gap: float | None = summary.get("optimality_gap")
         self.warnings: list[str] = list(summary["warnings"])
 
     @property
@@ -61,7 +62,7 @@ class Solution:
     def policy(self, t: ArrayLike, states: ArrayLike) -> Array:
         """The controls, (n, control components), at states (n, state components) and one time or n times.
 
-        A point outside the control's box takes the control at the nearest point of the box, with a warning.
+        A point outside the control's box gets a warning, and the control at the nearest point that was computed.
         """
         size = len(self.model.states)
         try:
@@ -106,7 +107,9 @@ def solve(
     if not isinstance(model, Model):
         raise InputError(f"solve takes a model, as in solve(load_model({model!r})).")
     if not all(isinstance(path, str | os.PathLike | None) for path in (initial, settings.get("base"))):
-        raise InputError("`initial` is the path of a CSV file, and `base` is riccati, none or the path of a saved run.")
+        raise InputError(
+            "`initial` is the path of a CSV file, and `base` is riccati, hjb, none or the path of a saved run."
+        )
     job = make_job(model._source.with_initial(initial), settings)
     run = Run.of(job, solve_job(job, Observer(), thread_count=read_threads(threads)))
     for warning in run.summary["warnings"]:

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+UNBOUNDED_ADVICE = "Try a larger cost on the control, or bounds on it."
+
 
 class InputError(ValueError):
     """A model, setting or file that cannot be used. The message names the cause."""
@@ -10,6 +12,13 @@ class InputError(ValueError):
 
 class NumericalError(ArithmeticError):
     """A computation that left the finite numbers. The message says where, and what to try."""
+
+
+class Unbounded(Exception):
+    """A problem without an optimum. The message says how that shows."""
+
+    def __init__(self, message: str, advise: bool = False) -> None:
+        super().__init__(f"{message} {UNBOUNDED_ADVICE}" if advise else message)
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

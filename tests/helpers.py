@@ -65,11 +65,16 @@ def problem_of(text, **parameters):
 
 def solved(model, parameters=None, **settings):
     """`model` may also name a file in tests/problems. Warnings are left for the test to read in the solution."""
-    path = PROBLEMS / f"{model}.yaml"
+    path = next(PROBLEMS.rglob(f"{model}.yaml"), model) if isinstance(model, str) and "/" not in model else model
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        loaded = fipde_cli.load_model(path if path.exists() else model, **(parameters or {}))
+        loaded = fipde_cli.load_model(path, **(parameters or {}))
         return fipde_cli.solve(loaded, **settings)
+
+
+def solved_text(text, parameters=None, **options):
+    Path("model.yaml").write_text(text)
+    return solved("model.yaml", parameters, **options)
 
 
 def relative(values, exact):

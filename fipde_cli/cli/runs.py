@@ -20,7 +20,7 @@ from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
 from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import read_threads, resolve
+from fipde_cli.tasks.settings import GRID_STATES, read_threads, resolve
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
@@ -57,7 +57,8 @@ def show_model(
     for title, lines in equations(definition):
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
-    output.warn(jump_warnings(definition))
+    if len(definition.states) > GRID_STATES:
+        output.warn(jump_warnings(definition))
 
 
 def run(

@@ -131,7 +131,7 @@ def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, qu
     table, unfinished = plan.collect(not no_plots)
     if not json and plan.size <= _MOST_SHOWN:
         output.print_table(Table(table.header[:-1], [row[:-1] for row in table.rows]))
-    _conclude(plan, plan.size, unfinished, json, {"rows": table.records()})
+    _conclude(plan, range(plan.size), unfinished, json, {"rows": table.records()})
 
 
 def _run(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool) -> None:
@@ -143,10 +143,14 @@ def _run(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet
 
 def _work(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool) -> None:
     _run(plan, plan.pending(how.force, indices), processes, how, quiet)
-    _conclude(plan, len(indices), [state for state in map(plan.state, indices) if not state.finished], json, {})
+    _conclude(plan, indices, [state for state in map(plan.state, indices) if not state.finished], json, {})
 
 
-def _conclude(plan: Sweep, count: int, unfinished: list[PointState], json: bool, more: dict[str, object]) -> None:
+def _conclude(
+    plan: Sweep, indices: Sequence[int], unfinished: list[PointState], json: bool, more: dict[str, object]
+) -> None:
+    count = len(indices)
+    output.warn(plan.doubts(indices))
     counts = {"finished": count - len(unfinished), **Counter(state.status for state in unfinished)}
     if json:
         listed = [{"point": plan.point(s.index), "status": s.status, "reason": s.reason} for s in unfinished]

@@ -1,10 +1,12 @@
-"""Arrays at raw addresses, for kernels that choose among many arrays in their inner loops."""
+"""Arrays and kernels at raw addresses, for choosing among them in an inner loop."""
 
 import ctypes
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from fipde_cli.arrays import Array
@@ -26,3 +28,24 @@ def _pointer(context: Any, address: Any) -> Any:
 @overload(doubles_at, jit_options={"forceinline": True})
 def _compiled(address, count):  # type: ignore[no-untyped-def]
     return lambda address, count: _pointer(address)
+
+
+def call(address: Any, arguments: tuple[Any, ...]) -> None:
+    """Run the kernel at `Kernel.address`. Nothing checks that the arguments have its types."""
+    address(*arguments)
+
+
+@intrinsic
+def _call(context: Any, address: Any, arguments: Any) -> Any:
+    def run(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[1])
+        shape = ir.FunctionType(context.get_value_type(types.none), [part.type for part in parts])
+        builder.call(builder.inttoptr(values[0], shape.as_pointer()), parts)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, arguments), run
+
+
+@overload(call, inline="always")
+def _compiled_call(address, arguments):  # type: ignore[no-untyped-def]
+    return lambda address, arguments: _call(address, arguments)

@@ -2,34 +2,66 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import numba
+from numba import types
 
 from fipde_cli import interrupts
 from fipde_cli.kernels import cache
 
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-# An exact kernel keeps the order of its arithmetic. It cannot allocate, and so spends no time counting references.
-_EXACT = _OPTIONS | {"fastmath": {"contract"}, "_nrt": False}
 # Parts of kernels are never called from Python, and leaving out the wrappers for that halves their compile time.
-_PART: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": True}
-_TYPES = {"i": "i8", "f": "f8", "b": "b1", "I": "i8[::1]", "V": "f8[::1]", "M": "f8[:, ::1]", "T": "f8[:, :, ::1]"}
+_PART: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_TYPES = {
+    "i": types.int64, "f": types.float64, "b": types.boolean, "I": types.int64[::1], "J": types.int64[:, ::1],
+    "V": types.float64[::1], "M": types.float64[:, ::1], "T": types.float64[:, :, ::1],
+}  # fmt: skip
 _compiling = threading.Lock()
 
 inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, **_PART)
 reordered: Callable[[Callable[..., Any]], Any] = numba.njit(**_PART, **_OPTIONS)
 
 
-class Kernel:
-    """`arguments` has a letter per argument: i, f, b for scalars, I for integers, and V, M, T for 1, 2, 3 axes."""
+Arguments = str | tuple["Arguments", ...]
 
-    def __init__(self, function: Callable[..., Any], arguments: str, exact: bool = False) -> None:
-        self.function, self._options = function, _EXACT if exact else _OPTIONS
-        self.signature = f"({', '.join(_TYPES[letter] for letter in arguments)},)"
+
+def _types(arguments: Iterable[Arguments]) -> tuple[Any, ...]:
+    parts = ([_TYPES[c] for c in part] if isinstance(part, str) else [types.Tuple(_types(part))] for part in arguments)
+    return tuple(kind for part in parts for kind in part)
+
+
+class Kernel:
+    """A letter per argument: i, f, b for scalars, I, J for integers on 1 or 2 axes, and V, M, T for 1, 2 or 3 axes.
+
+    Letters within a tuple are one argument that is a tuple. The options are:
+    - `exact`: the arithmetic keeps its order.
+    - `allocates`: without it a kernel cannot make arrays, and so spends no time counting references.
+    - `inner`: only other kernels call it, which saves compiling a way in from Python.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *arguments: Arguments,
+        exact: bool = False,
+        allocates: bool = True,
+        inner: bool = False,
+    ) -> None:
+        self.function, self.signature = function, _types(arguments)
+        self._options: Any = _OPTIONS | {"_nrt": allocates, "no_cpython_wrapper": inner}
+        if exact:
+            self._options["fastmath"] = {"contract"}
+
+    @functools.cached_property
+    def address(self) -> Any:
+        """For `addresses.call`, by which kernels that are compiled apart call each other."""
+        if numba.config.DISABLE_JIT:
+            return self.compiled
+        return types.CompileResultWAP(self.compiled.overloads[self.signature]).__wrapper_address__()
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
@@ -69,5 +101,5 @@ class Kernel:
                 path.unlink()
 
 
-def kernel(arguments: str, exact: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, arguments, exact)
+def kernel(*arguments: Arguments, **options: bool) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, *arguments, **options)

@@ -49,7 +49,7 @@ def workspace(code: Array) -> tuple[Array, Array]:
     return np.empty((code[1], 1)), space[first : first + space.size - 8].reshape(-1, STRIDE)
 
 
-@kernel("iiIVVMMMMMMMMM", exact=True)
+@kernel("iiIVVMMMMMMMMM", exact=True, allocates=False)
 def evaluate(
     lo: int, hi: int, code: Array, numbers: Array, c: Array,
     x: Array, a: Array, w: Array, y: Array, z: Array, s: Array, out: Array, scalars: Array, registers: Array,

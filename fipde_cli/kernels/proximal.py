@@ -70,3 +70,15 @@ def onto_simplex(lo: int, hi: int, a: Array, tau: Array, entropy: float) -> None
             multiplier += (total - 1.0) / slope
         for k in range(size):
             a[k, i] = share[k] / total
+
+
+_shrink_norm, _onto_simplex = inline(shrink_norm.function), inline(onto_simplex.function)
+
+
+@kernel("MfV", inner=True)
+def of_group(a: Array, tau: float, group: Array) -> None:
+    """The map of one control at one point. `group` ends with its l2 weight, radius, simplex flag and entropy weight."""
+    if group[4]:
+        _onto_simplex(0, 1, a, np.full((1, 1), tau), group[5])
+    else:
+        _shrink_norm(0, 1, a, np.full((1, 1), tau), group[2], group[3])

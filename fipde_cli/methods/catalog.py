@@ -1,9 +1,11 @@
 """The methods by name. Their solvers are imported only when they run, since they need Numba."""
 
 import importlib
+from dataclasses import replace
 
 from fipde_cli.adjoint.grid.sizing import CELLS, NODES
 from fipde_cli.adjoint.network.sizing import ADAM, LINEAR
+from fipde_cli.methods.hjb.sizing import BEST_RESPONSE
 from fipde_cli.methods.nnpg.sizing import POLICY_GRADIENT
 from fipde_cli.tasks.progress import Outcome, Snapshot
 from fipde_cli.tasks.settings import Settings
@@ -13,10 +15,19 @@ _ENTRIES = {
     "fipde": "fipde.stages",
     "ipde": "fipde.stages",
     "emreg": "fipde.stages",
+    "hjb": "hjb.method",
     "nnpg": "nnpg.training",
     "riccati": "riccati.method",
 }
-_SIZINGS = {"emreg": CELLS, "nnpg": POLICY_GRADIENT, "riccati": Sizing(), "adam": ADAM, "linear": LINEAR, "grid": NODES}
+_SIZINGS = {
+    "hjb": BEST_RESPONSE,
+    "emreg": CELLS,
+    "nnpg": POLICY_GRADIENT,
+    "riccati": Sizing(),
+    "adam": ADAM,
+    "linear": LINEAR,
+    "grid": NODES,
+}
 
 
 def sizing_of(settings: Settings) -> Sizing:
@@ -24,4 +35,6 @@ def sizing_of(settings: Settings) -> Sizing:
 
 
 def run_method(task: Task, snapshot: Snapshot | None = None) -> Outcome:
-    return importlib.import_module(f"fipde_cli.methods.{_ENTRIES[task.given.method]}").solve(task, snapshot)
+    method = task.given.method
+    outcome = importlib.import_module(f"fipde_cli.methods.{_ENTRIES[method]}").solve(task, snapshot)
+    return replace(outcome, method=method)

@@ -1,6 +1,5 @@
 """Choosing the box and the time step from where the particles go."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.sample import Stream, draw, generator
 from fipde_cli.policies.box import Box
+from fipde_cli.policies.field import Policy, distance
 
 MOST_STEPS = 1024
 TOLERATED_ESCAPE = 0.01  # of the width of the box
@@ -39,25 +39,45 @@ def first_path(problem: Problem, feedback: Feedback, steps: int, particles: int,
         steps = needed
 
 
-def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
-    """The path's number of steps, doubled until they follow the controlled drift and the coefficients' changes."""
-    steps, states, rate = len(path.laws) - 1, problem.states, 0.0
-    low, high = extent(path)
-    for law in path.laws[: -1 : max(1, steps // 4)]:
+def fastest_rate(problem: Problem, feedback: Feedback | None, path: Path) -> float:
+    """The largest eigenvalue of the drift's Jacobian along the path: under this feedback, or with the controls held."""
+    states, rate, (low, high) = problem.states, 0.0, extent(path)
+    for law in path.laws[: -1 : max(1, (len(path.laws) - 1) // (4 if feedback else 12))]:
         x = law.cloud.x[:, :16]
-        shift = np.maximum(0.1 * law.cloud.x[:, :512].std(axis=1), 1e-3 * _size(low, high))
+        shift = np.maximum(0.1 * law.cloud.x[:, :512].std(axis=1), 1e-3 * size_of(low, high))
         moved = x[:, None] + np.hstack([np.zeros((states, 1)), np.diag(shift)])[:, :, None]
         moved = packed(moved.reshape(states, -1))
-        drift = problem.coefficients(law, problem.running.points(law, moved, feedback(law.t, moved)))[0]
-        drift = drift.reshape(states, states + 1, -1)
+        controls = feedback(law.t, moved) if feedback else np.tile(law.cloud.a[:, :16], states + 1)
+        drift = problem.coefficients(law, problem.running.points(law, moved, controls))[0].reshape(
+            states, states + 1, -1
+        )
         jacobian = np.median(drift[:, 1:] - drift[:, :1], axis=2) / shift
         if np.isfinite(jacobian).all():
             rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
+    return rate
+
+
+def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
+    """The path's number of steps, doubled until they follow the controlled drift and the coefficients' changes."""
+    steps, rate = len(path.laws) - 1, fastest_rate(problem, feedback, path)
     # The network, and the checks on a grid, use every fourth step.
     least = max(rate * problem.horizon / _RATE_PER_STEP, 4 * problem.model.steps_to_resolve_time)
     while steps < min(least, MOST_STEPS):
         steps *= 2
     return steps
+
+
+def difference(first: Feedback, second: Policy, path: Path) -> float:
+    """The relative L2 distance of two controls along the particles."""
+    times = [law.t for law in path.laws]
+    indices = (
+        np.interp((np.arange(13) + 0.5) / 13 * times[-1], times, np.arange(len(times))).round(6).round().astype(int)
+    )
+    sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
+    ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
+    # A control that is idle along the particles is measured against its size elsewhere.
+    elsewhere = second(sites[6][0], second.field.box.probes())
+    return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 
 
 def extent(path: Path) -> tuple[Array, Array]:
@@ -84,7 +104,7 @@ def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = Fal
     A side of a declared domain moves out only if particles cross it, or if a wider margin than usual is asked.
     """
     low, high = extent(path)
-    size = _size(low, high)
+    size = size_of(low, high)
     sides = np.array([low - margin * size, high + margin * size])
     for i, state in enumerate(problem.model.states):
         if state.domain is not None:
@@ -96,8 +116,7 @@ def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = Fal
             sides[:, i] = np.where(cramped & (not state.periodic and not keep_domain), sides[:, i], declared)
     periodic = np.array([state.periodic for state in problem.model.states])
     if not keep_domain:
-        for i in np.flatnonzero(~periodic).tolist():
-            sides[:, i] = [_defined_up_to(problem, path, i, *ends) for ends in zip((low[i], high[i]), sides[:, i])]
+        sides = _short_of_barriers(problem, np.array([low, high]), sides)
     clouds = np.hstack([law.cloud.x for law in path.laws[:: max(1, len(path.laws) // 8)]])
     spread = np.maximum(clouds.std(axis=1), (sides[1] - sides[0]) / 30)
     return Box(sides[0], sides[1], periodic, clouds.mean(axis=1), spread)
@@ -107,15 +126,20 @@ def oversized(box: Box, fitted: Box) -> bool:
     return bool((box.width > 2.5 * fitted.width).any())
 
 
-def widened(problem: Problem, path: Path, box: Box, room: Array) -> Box:
-    """The box with `room` added on each side where the model is defined that far."""
+def widened(problem: Problem, box: Box, room: Array) -> Box:
+    """The box with `room` added on each side where no barrier is in the way."""
     sides = np.array([box.low, box.high])
-    for i in np.flatnonzero(~box.periodic).tolist():
-        for side, sign in enumerate((-1, 1)):
-            wanted = sides[side, i] + sign * room[i]
-            if _defined_up_to(problem, path, i, sides[side, i], wanted) == wanted:
-                sides[side, i] = wanted
-    return replace(box, low=sides[0], high=sides[1])
+    wanted = sides + np.outer([-1, 1], room * ~box.periodic)
+    low, high = np.where(_short_of_barriers(problem, sides, wanted) == wanted, wanted, sides)
+    return replace(box, low=low, high=high)
+
+
+def changed_domain(problem: Problem, box: Box) -> list[str]:
+    """A warning, if the box is not the declared domain."""
+    sides = zip(problem.model.states, zip(box.low, box.high))
+    moved = np.array([state.domain not in (None, ends) for state, ends in sides])
+    used = describe(problem, box.low, box.high, moved)
+    return [f"The given domain does not suit the particles, so the box was changed to {used}."] if moved.any() else []
 
 
 def describe(problem: Problem, low: Array, high: Array, chosen: Array) -> str:
@@ -124,27 +148,18 @@ def describe(problem: Problem, low: Array, high: Array, chosen: Array) -> str:
     return ", ".join(ranges[:6]) + (", ..." if ranges[6:] else "")
 
 
-def _size(low: Array, high: Array) -> Array:
+def size_of(low: Array, high: Array) -> Array:
     """The range's width, or some scale for a state that stays at one point."""
     level = np.maximum(np.abs(low), np.abs(high))
     return np.where(high - low > 1e-9 * level, high - low, np.where(level > 0, level, 1.0))
 
 
-def _defined_up_to(problem: Problem, path: Path, axis: int, inner: float, outer: float) -> float:
-    """The side `outer`, or a nearer one if the model is undefined there, as log(x) is below 0."""
-    if inner * outer <= 0 and inner and not _defined(problem, path, axis, 0.0):
-        outer = inner / 2
-    for kept in (1, 0.5, 0.25, 0.1, 0.01):
-        side = outer if kept == 1 else inner + kept * (outer - inner)
-        if _defined(problem, path, axis, side):
-            return side
-    return inner
-
-
-def _defined(problem: Problem, path: Path, axis: int, value: float) -> bool:
-    middle = path.laws[len(path.laws) // 2]
-    x, a = middle.cloud.x[:, :8].copy(), packed(middle.cloud.a[:, :8])
-    x[axis, 0] = value
-    law = problem.running.law(middle.t, x, a)
-    moved, cost = problem.advance(law, np.ones((problem.model.brownians, x.shape[1])), 1.0)
-    return math.isfinite(moved.sum() + cost + problem.terminal.mean_cost(problem.terminal.law(problem.horizon, x)))
+def _short_of_barriers(problem: Problem, inner: Array, outer: Array) -> Array:
+    """The sides `outer`, but only half the way from `inner` to a singular level, and not beyond one that holds."""
+    sides = np.clip(outer, *problem.barriers.walls(state.domain for state in problem.model.states))
+    for barrier in problem.barriers.all:
+        side, i, inward = int(barrier.inward < 0), barrier.state, barrier.inward
+        if barrier.singular and inward * (inner[side, i] - barrier.level) > 0:
+            halfway = (inner[side, i] + barrier.level) / 2
+            sides[side, i] = sides[side, i] if inward * (sides[side, i] - barrier.level) > 0 else halfway
+    return sides

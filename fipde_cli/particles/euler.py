@@ -15,6 +15,8 @@ from fipde_cli.particles.sample import Sample
 
 Feedback = Callable[[float, Array], Array]
 
+_GUIDE_DISTANCE = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
+
 
 @dataclass(frozen=True)
 class Path:
@@ -24,17 +26,34 @@ class Path:
     final: Law
     cost: float
     cost_size: float  # the cost with no cancellation between its terms: a scale for its errors
+    scatter: float = 0.0  # with a guide, the deviation of a particle's cost from what the guide expected
 
 
-def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = True, phase: float = 0.0) -> Path:
-    """Without `keep`, only the cost and the final law are returned. `phase` is where in each step time is read."""
-    dt, summer = problem.horizon / sample.steps, PairSummer()
+def simulate(
+    problem: Problem,
+    feedback: Feedback,
+    sample: Sample,
+    keep: bool = True,
+    phase: float = 0.0,
+    guide: Feedback | None = None,
+) -> Path:
+    """Without `keep`, only the cost and the final law are returned. `phase` is where in each step time is read.
+
+    A `guide` is a guess at the cost to go. What it owes to each step's luck is taken off the cost. That has mean 0
+    whatever the guess, and leaves little variance if the guess is good.
+    """
+    summer = PairSummer()
     x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
-    for step, increments in enumerate(sample.increments):
+    own = np.zeros(x.shape[1]) if guide is None else -guide(0.0, x)[0]
+    for (start, dt), increments in zip(sample.clock(problem.horizon), sample.increments):
         interrupts.check()
-        t = (step + phase) * dt
+        t = start + phase * dt
         law = problem.running.law(t, x, feedback(t, x), summer)
         x, running = problem.advance(law, increments, dt)
+        if guide is not None:
+            luck = _luck(problem, law, increments, dt, guide)
+            cost -= float(luck.mean())
+            own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a)) - luck
         if keep:
             laws.append(law)
         if not math.isfinite(running):
@@ -48,7 +67,21 @@ def simulate(problem: Problem, feedback: Feedback, sample: Sample, keep: bool = 
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
     if keep:
         laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
-    return Path(laws, final, cost + terminal, size + abs(terminal))
+    scatter = 0.0 if guide is None else float(np.std(own + problem.terminal.costs(final, final.cloud)))
+    return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
+
+
+def _luck(problem: Problem, law: Law, increments: Array, dt: float, guide: Feedback) -> Array:
+    """The guide's first and second order change under each particle's noise, less its mean.
+
+    The guide is read at a fixed distance in the noise's direction, which says nothing of the noise's length.
+    """
+    length, distance = np.sqrt(np.square(increments).sum(axis=0)), _GUIDE_DISTANCE * math.sqrt(dt)
+    probe = increments * (distance / np.maximum(length, 1e-300))
+    ends = np.hstack([problem.advance(law, sign * probe, dt)[0] for sign in (1, -1, 0)])
+    ahead, behind, centre = guide(law.t + dt, ends).reshape(3, -1)
+    excess = (length**2 - len(increments) * dt) / distance**2
+    return (ahead - behind) * length / (2 * distance) + (ahead + behind - 2 * centre) * excess / 2
 
 
 def idle(problem: Problem) -> Feedback:

@@ -23,6 +23,8 @@ class Stream(IntEnum):
     CHECK = 2
     NETWORK = 3
     BATCH = 4
+    PROBE = 5
+    RESPONSE = 6
 
 
 def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:
@@ -33,21 +35,30 @@ def generator(seed: int, stream: Stream, *keys: int) -> np.random.Generator:
 class Sample:
     start: Array
     increments: Array  # time step, Brownian motion, particle
+    times: Array | None = None  # if the steps are not equal
 
     @property
     def steps(self) -> int:
         return len(self.increments)
 
+    def clock(self, horizon: float) -> list[tuple[float, float]]:
+        """The start and the length of each step."""
+        if self.times is None:
+            return [(step * (horizon / self.steps), horizon / self.steps) for step in range(self.steps)]
+        return list(zip(self.times.tolist(), np.diff(self.times).tolist()))
+
     def halved(self) -> "Sample":
         """The same Brownian paths on half as many steps."""
-        return Sample(self.start, self.increments[::2] + self.increments[1::2])
+        times = None if self.times is None else self.times[::2]
+        return Sample(self.start, self.increments[::2] + self.increments[1::2], times)
 
 
-def draw(model: Definition, count: int, steps: int, random: np.random.Generator) -> Sample:
-    """Particles come in pairs with one start and opposite noise.
+def draw(model: Definition, count: int, grid: int | Array, random: np.random.Generator) -> Sample:
+    """`grid` is a number of equal steps, or the times. Particles come in pairs with one start and opposite noise.
 
     Sobol points give the starts and the slowest modes of each Brownian path, which carry most of its variance.
     """
+    times, steps = (grid, len(grid) - 1) if isinstance(grid, np.ndarray) else (None, grid)
     half = (count + 1) // 2 if model.brownians else count
     files = max(len(part.rows) for part in model.initial)
     spread = sorted({i for part in model.initial for i, law in part.marginals.items() if law.kind != "point"})
@@ -57,9 +68,10 @@ def draw(model: Definition, count: int, steps: int, random: np.random.Generator)
     start = _starts(model, levels[:leading], spread, files)
     increments = np.empty((steps, model.brownians, count))
     if not model.brownians:
-        return Sample(start, increments)
+        return Sample(start, increments, times)
 
-    basis = np.cos(np.pi / steps * np.outer(np.arange(modes) + 0.5, np.arange(steps) + 0.5)) * math.sqrt(2 / steps)
+    basis, scale = _slow_modes(modes, steps, times), np.sqrt(model.horizon / steps if times is None else np.diff(times))
+    scale = np.reshape(scale, (-1, 1, 1))
     slow = levels[leading:].reshape(modes, model.brownians, half)
     blocks = range(0, half, _BLOCK)
     children = random.spawn(len(blocks))
@@ -70,13 +82,26 @@ def draw(model: Definition, count: int, steps: int, random: np.random.Generator)
             normals = child.standard_normal((steps, model.brownians * (end - first)))
             normals += basis.T @ (normal_quantiles(slow[:, :, first:end]).reshape(modes, -1) - basis @ normals)
             normals = normals.reshape(steps, model.brownians, -1)
-            scale = math.sqrt(model.horizon / steps)
             np.multiply(normals, scale, out=increments[:, :, first:end])
             mirror = increments[:, :, half + first : half + end]
             np.multiply(normals[:, :, : mirror.shape[2]], -scale, out=mirror)
 
     threads.split(fill, len(blocks), 8 * steps * _BLOCK)
-    return Sample(packed(np.hstack([start, start[:, : count - half]])), increments)
+    return Sample(packed(np.hstack([start, start[:, : count - half]])), increments, times)
+
+
+def subdivided(times: Array, parts: int) -> Array:
+    """Each step cut into equal parts."""
+    return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
+
+
+def _slow_modes(modes: int, steps: int, times: Array | None) -> Array:
+    """Orthonormal rows."""
+    waves = np.arange(modes) + 0.5
+    if times is None:
+        return np.cos(np.pi / steps * np.outer(waves, np.arange(steps) + 0.5)) * math.sqrt(2 / steps)
+    middles = (times[1:] + times[:-1]) / (2 * times[-1])
+    return np.linalg.qr((np.cos(np.pi * np.outer(waves, middles)) * np.sqrt(np.diff(times))).T)[0].T
 
 
 def normal_quantiles(levels: Array) -> Array:

@@ -16,10 +16,11 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.coverage import MOST_STEPS
-from fipde_cli.particles.euler import Feedback, simulate
-from fipde_cli.particles.sample import Sample, Stream, draw, generator
+from fipde_cli.particles.euler import Feedback, Path, simulate
+from fipde_cli.particles.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.lattice import GridField
+from fipde_cli.policies.stretched import StretchedField
 
 _FEWEST_STEPS = 64
 _FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
@@ -38,13 +39,35 @@ class Valuation:
     outside: float  # the share of the particles that start or end outside the control's box
 
 
+@dataclass(frozen=True)
+class Extrapolated:
+    value: float
+    correction: float  # the second round of extrapolation
+    path: Path  # on the finest steps
+    costs: dict[int, float]  # by the number of steps
+
+
+def extrapolated_cost(
+    problem: Problem, feedback: Feedback, sample: Sample, guide: Feedback | None = None, phase: float = 0.0
+) -> Extrapolated:
+    path, half = simulate(problem, feedback, sample, False, phase, guide), sample.halved()
+    middle, coarse = (_cost_or_nan(problem, feedback, s, phase, guide) for s in (half, half.halved()))
+    first, second = 2 * path.cost - middle, 2 * middle - coarse
+    costs = {sample.steps: path.cost, half.steps: middle, half.steps // 2: coarse}
+    return Extrapolated(first + (first - second) / 3, (first - second) / 3, path, costs)
+
+
 def value_control(
     problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
 ) -> Valuation:
     """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
-    on_grid = isinstance(policy.field, GridField)
-    count = _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else particles or (4096 if on_grid else 2048)
-    finest = 2 * steps if on_grid else steps  # A network costs far more per step.
+    own = policy.cost_to_go if policy.cost_to_go and policy.cost_to_go.times[-1] == problem.horizon else None
+    guide = policy.guide if own and problem.model.brownians else None
+    on_grid = isinstance(policy.field, GridField | StretchedField)
+    count = particles or (1024 if guide else 4096 if on_grid else 2048)
+    count = 1 if problem.model.certain else _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else count
+    steps = len(own.times) - 1 if own else steps
+    finest = 4 * steps if own and not guide else 2 * steps if on_grid else steps  # A network costs far more per step.
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2
 
@@ -55,26 +78,26 @@ def value_control(
 
     foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
     switches = problem.model.switches_in_time
+    alike = problem.model.certain and not switches  # so that every batch would give the same
 
     def noise(index: int) -> Sample:
-        return draw(problem.model, count, finest, generator(seed, Stream.VALUE, index))
+        grid = subdivided(own.times, finest // steps) if own else finest
+        return draw(problem.model, count, grid, generator(seed, Stream.VALUE, index))
 
     def batch(index: int, sample: Sample | None = None) -> list[float]:
         sample = sample or noise(index)
         # A jump in time falls anywhere within a step. Reading time at a different phase in each batch averages that.
-        phase = (0.5 + 0.618034 * index) % 1 if switches else 0.0
-        path, half = simulate(problem, feedback, sample, keep=False, phase=phase), sample.halved()
-        costs = {finest: path.cost} | {
-            s.steps: _cost_or_nan(problem, feedback, s, phase) for s in (half, half.halved())
-        }
-        first, second = 2 * path.cost - costs[finest // 2], 2 * costs[finest // 2] - costs[finest // 4]
+        found = extrapolated_cost(problem, feedback, sample, guide, (0.5 + 0.618034 * index) % 1 if switches else 0.0)
         while sample.steps > steps:
             sample = sample.halved()
-        discrete = costs[steps] if steps in costs and not switches else _cost_or_nan(problem, feedback, sample, 0.0)
-        outside = float(policy.outside(np.hstack([sample.start, path.final.cloud.x])).mean())
-        return [first + (first - second) / 3, (first - second) / 3, discrete, path.cost_size, outside]
+        known = steps in found.costs and not switches
+        discrete = found.costs[steps] if known else _cost_or_nan(problem, feedback, sample, 0.0, guide)
+        outside = float(policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
+        return [found.value, found.correction, discrete, found.path.cost_size, outside]
 
     def measure(indices: range) -> Iterable[list[float]]:
+        if alike:
+            return [batch(0)] * len(indices)
         # Batches on a grid spend much of their time in the interpreter, so there the other threads only draw noise.
         if on_grid and problem.pair_axes < 2:
             return map(batch, indices, threads.ahead(noise, indices))
@@ -94,7 +117,7 @@ def value_control(
             finest, rows = 2 * finest, []
         elif np.isnan(value):
             raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
-        elif batches is None and wanted < _BATCHES and sampling > 0.2 * abs(correction):
+        elif batches is None and wanted < _BATCHES and sampling > 0.2 * max(abs(correction), target * bool(guide)):
             wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
         elif batches is None and sampling > target and wanted == _BATCHES:
             wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, _MOST_BATCHES))
@@ -111,9 +134,9 @@ def student_quantile(level: float, degrees: int) -> float:
     return sum(term / degrees**order for order, term in enumerate(terms))
 
 
-def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float) -> float:
+def _cost_or_nan(problem: Problem, feedback: Feedback, sample: Sample, phase: float, guide: Feedback | None) -> float:
     """The longer time steps may be unstable where the shortest is not."""
     try:
-        return simulate(problem, feedback, sample, keep=False, phase=phase).cost
+        return simulate(problem, feedback, sample, False, phase, guide).cost
     except NumericalError:
         return np.nan

@@ -1,6 +1,7 @@
 """Fields and policies as flat dictionaries of plain arrays, which is how they are stored."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from fipde_cli.policies.features import AffineField, FeatureField
 from fipde_cli.policies.field import CorrectedField, Field, Policy
 from fipde_cli.policies.lattice import CellField, GridField
 from fipde_cli.policies.perceptron import PerceptronField
+from fipde_cli.policies.stretched import StretchedField
 
 _KINDS: dict[str, Any] = {
-    kind.kind: kind for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField)
+    kind.kind: kind for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField, StretchedField)
 }
 
 
@@ -40,9 +42,29 @@ def unpack_field(arrays: dict[str, Array]) -> Field:
 
 
 def pack_policy(policy: Policy) -> dict[str, Array]:
-    thresholds = {} if policy.thresholds is None else {"thresholds": policy.thresholds}
-    return pack_field(policy.field) | nest("nonsmooth", policy.nonsmooth.to_arrays()) | thresholds
+    extras: dict[str, Any] = {
+        "thresholds": policy.thresholds,
+        "trusted": policy.trusted and policy.trusted.to_array(),
+        "cost_to_go": policy.cost_to_go and policy.cost_to_go.values,
+    }
+    present = {name: array for name, array in extras.items() if array is not None}
+    return pack_field(policy.field) | nest("nonsmooth", policy.nonsmooth.to_arrays()) | present
 
 
 def unpack_policy(arrays: dict[str, Array]) -> Policy:
-    return Policy(unpack_field(arrays), Nonsmooth.from_arrays(part("nonsmooth", arrays)), arrays.get("thresholds"))
+    field, nonsmooth = unpack_field(arrays), Nonsmooth.from_arrays(part("nonsmooth", arrays))
+    trusted = Box.from_array(arrays["trusted"]) if "trusted" in arrays else None
+    values = arrays.get("cost_to_go")
+    cost_to_go = None if values is None else StretchedField.from_arrays(field.box, arrays | {"values": values})
+    return Policy(field, nonsmooth, arrays.get("thresholds"), trusted, cost_to_go)
+
+
+def numbers_of(record: Any) -> dict[str, Array]:
+    """The fields of a dataclass that are numbers or arrays."""
+    values = {entry.name: getattr(record, entry.name) for entry in fields(record)}
+    return {name: np.asarray(v) for name, v in values.items() if isinstance(v, int | float | np.bool_ | np.ndarray)}
+
+
+def values_of(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """The inverse of `numbers_of`, for a part of the arrays."""
+    return {name: array if array.ndim else array.item() for name, array in part(prefix, arrays).items()}

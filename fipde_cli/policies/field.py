@@ -1,15 +1,18 @@
 """Functions of time and state, and the policy that one of them defines."""
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.policies.box import Box
+
+if TYPE_CHECKING:
+    from fipde_cli.policies.stretched import StretchedField
 
 
 class Field(Protocol):
@@ -54,6 +57,24 @@ class Policy:
     field: Field
     nonsmooth: Nonsmooth
     thresholds: Array | None = None
+    trusted: Box | None = None  # where it was confirmed, if that is less than where it was computed
+    cost_to_go: "StretchedField | None" = None  # the best response's own, on the times that its control needs
+
+    @property
+    def box(self) -> Box:
+        return self.trusted or self.field.box
+
+    @property
+    def beyond_its_box(self) -> str:
+        """What a point out there gets."""
+        if self.trusted or self.cost_to_go:
+            return "a control that no check has confirmed"
+        return "the control at the nearest point of the box"
+
+    @property
+    def guide(self) -> "Callable[[float, Array], Array] | None":
+        """A guess at the cost to go, which takes the noise out of a simulated cost."""
+        return self.cost_to_go.soon_after if self.cost_to_go else None
 
     def __call__(self, t: float, x: Array) -> Array:
         values = self.field.nearest(t, x)
@@ -62,8 +83,8 @@ class Policy:
         return self.nonsmooth.prox(values, self.tau(t))
 
     def outside(self, x: Array) -> Array:
-        """Which points lie where the control was not computed. An affine control holds everywhere."""
-        return self.field.box.outside(x) & (self.field.kind != "affine")
+        """Which points lie beyond its box. An affine control holds everywhere."""
+        return self.box.outside(x) & (self.field.kind != "affine")
 
     def tau(self, t: float) -> Array | float:
         if self.thresholds is None:

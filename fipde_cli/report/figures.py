@@ -22,7 +22,7 @@ class View:
     def __init__(self, run: Run, control: int = 0) -> None:
         self.names, self.control, self.label = run.summary["states"], control, run.summary["controls"][control]
         policy, self.horizon = run.control(), run.summary["horizon"]
-        self.box = policy.field.box
+        self.box = policy.box
         self.low, self.high, self.centre = self.box.low.copy(), self.box.high.copy(), self.box.centre.copy()
         ranges = [
             sum(np.ptp(policy(t * self.horizon, self.points({i: self.line(i, 9)}))[control]) for t in (0, 0.5, 0.9))

@@ -1,12 +1,14 @@
 """A run into its folder, whole or not at all, and the rules for when it may replace what is there."""
 
+import shutil
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fipde_cli.errors import InputError
+from fipde_cli.files import file_name
 from fipde_cli.store.folder import Folder
-from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary
+from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary, run_folder
 from fipde_cli.tasks.progress import FINISHED
 
 if TYPE_CHECKING:
@@ -28,6 +30,18 @@ def finished_summary(folder: Folder, force: bool) -> dict[str, Any] | None:
     if not (force and ours):
         folder.refuse_strangers(CHECKPOINT)
     return None
+
+
+def keep_copy(folder: Folder, summary: dict[str, Any]) -> Path:
+    """Copy the folder's finished run into a folder inside it, which is returned. Needs the lock."""
+    copy = run_folder(
+        folder.path / f"earlier-{file_name(str(summary['configuration']))[:8]}-solver-{summary.get('solver', 1)}"
+    )
+    with copy.locked(), copy.replacement() as staging:
+        for file in folder.own_files():
+            if file.name != CHECKPOINT:
+                shutil.copyfile(file, staging / file.name)
+    return copy.path
 
 
 def write_run(run: "Run", staging: Path, plots: bool) -> None:

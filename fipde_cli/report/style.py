@@ -15,7 +15,15 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
 SIGNED, MAGNITUDE = "RdBu_r", "cividis"
-METHOD_NAMES = {"fipde": "FIPDE", "ipde": "IPDE", "emreg": "EMReg", "nnpg": "NNPG", "riccati": "Riccati"}
+METHOD_NAMES = {
+    "fipde": "FIPDE",
+    "ipde": "IPDE",
+    "emreg": "EMReg",
+    "nnpg": "NNPG",
+    "riccati": "Riccati",
+    "hjb": "best responses",
+    "auto": "the default",
+}
 
 _SETTINGS: Any = {
     "text.parse_math": False,

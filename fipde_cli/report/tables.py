@@ -107,6 +107,8 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
         "value": with_error(s["value"], s["value_error"]),
         "value_discrete": s["value_discrete"],
         "reference": s["reference"],
+        "optimality_gap": show(s.get("optimality_gap"), 2),
+        "optimality_check": s.get("optimality_check"),
         "control_error": percent(s["control_error"]),
         "pde_residual": percent(s["pde_residual"]),
         "seconds": show(s["seconds"].get("total"), 3),

@@ -1,7 +1,9 @@
 """A model with its settings, checked as far as that is possible without solving."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest
@@ -34,8 +36,27 @@ class Job:
     @cached_property
     def configuration(self) -> str:
         """A hash of all that determines the result. A base run counts by its content, not by its path."""
-        settings = self.settings.recorded() | ({"base": self.base.digest} if self.base else {})
-        return digest(repr([self.model.identity(), sorted(settings.items())]))
+        return self._hash(self.settings)
 
-    def sized(self) -> Settings:
-        return sizing_of(self.settings).filled(self.model, self.settings)
+    @cached_property
+    def configuration_in_first_release(self) -> str:
+        """Release 1.0 had no choice of method, so it knew a job with the default one as a job for fipde."""
+        s = self.settings
+        return self._hash(
+            replace(s, method="fipde", adjoint=s.adjoint or "grid", automatic=False) if s.automatic else s
+        )
+
+    def made(self, record: Mapping[str, Any]) -> bool:
+        """Whether a stored summary is of this job."""
+        return record["configuration"] == (
+            self.configuration if "solver" in record else self.configuration_in_first_release
+        )
+
+    def sized(self, method: str | None = None) -> Settings:
+        """With the defaults of its own method, or of the one that took over."""
+        s = self.settings if method in (None, self.settings.method) else Settings(str(method), seed=self.settings.seed)
+        return sizing_of(s).filled(self.model, replace(s, automatic=False))
+
+    def _hash(self, settings: Settings) -> str:
+        recorded = settings.recorded() | ({"base": self.base.digest} if self.base else {})
+        return digest(repr([self.model.identity(), sorted(recorded.items())]))

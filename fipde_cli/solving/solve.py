@@ -1,27 +1,23 @@
-"""One job from start to finish: the chosen method, the exact answer if there is one, and the valuation."""
+"""One job from start to finish: solve, check, solve another way if the check asks for it, and value the control."""
 
 import time
 from dataclasses import replace
 
-import numpy as np
-
-from fipde_cli.arrays import Array
-from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.kernels import heap, threads
 from fipde_cli.methods.catalog import run_method, sizing_of
-from fipde_cli.methods.fipde.verdicts import UNBOUNDED_ADVICE
 from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.euler import idle, simulate
-from fipde_cli.particles.sample import Stream, draw, generator
-from fipde_cli.particles.valuation import value_control
-from fipde_cli.policies.field import Policy
+from fipde_cli.solving.check import check, gap_to, hjb_task, judge
 from fipde_cli.solving.job import Job
-from fipde_cli.tasks.progress import FINISHED, Observer, Outcome, Result, Snapshot
-from fipde_cli.tasks.task import Task
+from fipde_cli.solving.measure import measure
+from fipde_cli.tasks.optimality import AIM
+from fipde_cli.tasks.progress import Observer, Outcome, Result, Snapshot
+from fipde_cli.tasks.settings import GRID_STATES, LOOPS
+from fipde_cli.tasks.task import Base, Task
 
-_SHOWN_PARTICLES, _SHOWN_TIMES = 512, 17
+_SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which show the fall in the history
 
 
 def solve_job(
@@ -33,73 +29,107 @@ def solve_job(
         observer.stage("Compiling the model")
         problem = Problem(job.model)
         reference, unbounded = exact_value(problem)
-        if unbounded and job.settings.iterations is None:  # A few iterations show the fall in the history.
-            job = replace(
-                job, settings=replace(job.settings, max_iterations=min(job.settings.max_iterations or 12, 12))
-            )
-        outcome = find_control(job, problem, observer, snapshot)
-        heap.return_freed_memory()
         if unbounded:
-            failure = f"The problem is unbounded below: {unbounded}. {UNBOUNDED_ADVICE}"
-            outcome = Outcome("diverged", outcome.history, failure=failure)
-        outcome.warnings[:0] = jump_warnings(job.model)
+            outcome = _unbounded(job, problem, observer, f"The problem is unbounded below: {unbounded}.")
+        else:
+            outcome = _Solve(job, problem, observer, reference is not None).checked(snapshot)
+        heap.return_freed_memory()
+        if outcome.gap is None:  # Only a best response sees a jump.
+            outcome.warnings[:0] = jump_warnings(job.model)
         result = Result(outcome, reference=reference)
         if outcome.policy is not None:
             observer.stage("Valuing the control on fresh noise")
-            _value(result, problem, outcome.policy, job.settings.seed)
+            measure(result, problem, outcome.policy, job.settings.seed)
         result.seconds = time.perf_counter() - started
         return result
 
 
-def find_control(
-    job: Job, problem: Problem, observer: Observer, snapshot: Snapshot | None = None, assess: bool = True
-) -> Outcome:
-    s, base, warnings = job.settings, job.base, []
-    if s.base == "riccati" or (s.base is None and s.solver in ("linear", "adam") and base is None):
-        try:
-            base = riccati_base(problem, s)
-        except (InputError, NumericalError) as error:
-            warnings = [f"{str(error).rstrip('.')}. Starting from no control."] if s.base else []
-    outcome = run_method(Task(problem, s, sizing_of(s), observer, base, assess), snapshot)
-    outcome.warnings[:0] = warnings
+def find_control(job: Job, problem: Problem, observer: Observer, assess: bool = True) -> Outcome:
+    """The job's own method, with no check but any of its own."""
+    solve = _Solve(job, problem, observer, exact=False)
+    outcome = solve.method(solve.base(), None, assess)
+    judge(outcome, job.settings)
     return outcome
 
 
-def _value(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
-    outcome, steps = result.outcome, result.outcome.used["time_steps"]
-    try:
-        result.valuation = found = value_control(problem, policy, steps, seed)
-        result.particles = _shown_particles(problem, policy, steps, seed)
-    except NumericalError as error:
-        outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
-        outcome.policy = outcome.adjoint = result.valuation = None
-        return
-    if found.error > max(0.05 * abs(found.value), 0.01 * found.size):
-        outcome.warnings.append(
-            f"The cost is known only to within {found.error:.2g}. It may have heavy tails, or change too fast."
-        )
-    exact = result.reference
-    if (
-        exact is not None
-        and outcome.status in FINISHED
-        and found.value - exact > 2 * found.error + 0.01 * abs(exact) + 1e-20
-    ):
-        outcome.warnings.append(
-            f"The cost is {found.value - exact:.2g} above the exact optimum of this model, {exact:.6g}."
-        )
+def _unbounded(job: Job, problem: Problem, observer: Observer, reason: str) -> Outcome:
+    s, history = job.settings, []
+    if s.method in LOOPS:
+        brief = replace(s, max_iterations=min(s.max_iterations or _SHOWN_FALL, _SHOWN_FALL), base="none")
+        history = find_control(replace(job, settings=brief), problem, observer).history
+    return Outcome("diverged", history, failure=str(Unbounded(reason, advise=True)), method=s.method)
 
 
-def _shown_particles(problem: Problem, policy: Policy, steps: int, seed: int) -> dict[str, Array]:
-    # The second half of a sample mirrors the first, which would show.
-    sample = draw(problem.model, 2 * _SHOWN_PARTICLES, steps, generator(seed, Stream.CHECK, 1))
-    chosen = np.unique(np.linspace(0, steps, _SHOWN_TIMES).round().astype(int))
-    laws = simulate(problem, policy, sample).laws
-    shown = {
-        "times": chosen * problem.horizon / steps,
-        "controlled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen]),
-    }
-    try:
-        laws = simulate(problem, idle(problem), sample).laws
-    except NumericalError:  # Without its control, the model may well explode.
-        return shown
-    return shown | {"uncontrolled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen])}
+class _Solve:
+    def __init__(self, job: Job, problem: Problem, observer: Observer, exact: bool) -> None:
+        self.job, self.settings, self.problem, self.observer, self.exact = job, job.settings, problem, observer, exact
+        self.warnings: list[str] = []
+        self.response: Outcome | None = None  # by best responses, if another method starts from them
+        self.latest = Outcome("diverged", [], method=job.settings.method)
+
+    def checked(self, snapshot: Snapshot | None) -> Outcome:
+        try:
+            outcome = self._best(snapshot)
+        except Unbounded as error:
+            return Outcome("diverged", self.latest.history, failure=str(error), method=self.latest.method)
+        judge(outcome, self.settings)
+        outcome.warnings[:0] = self.warnings
+        return outcome
+
+    def _best(self, snapshot: Snapshot | None) -> Outcome:
+        s, on_grid = self.settings, self.problem.states <= GRID_STATES
+        outcome = self.method(self.base(), snapshot)
+        better = None if self.response else check(self.problem, s, outcome, self.observer, self.exact)
+        succeeded = outcome.policy is not None and outcome.gap is not None and outcome.gap.small
+        if succeeded or not on_grid or s.method == "hjb":
+            return outcome
+        if s.automatic and not (s.fixes_work and outcome.failure is None):
+            start = better or outcome.policy
+            return self._better(outcome, self._respond(Base(start) if start else None))
+        # The loop could not leave its first guess, where the cost is infinite or flat. That is no fault of the user's.
+        if s.method in LOOPS and s.base is None and not s.paper and s.iterations != 0 and not outcome.history[1:]:
+            self.response = self._respond(None)
+            if self.response.policy is not None:
+                outcome = self.method(Base(self.response.policy), None)
+        return self._against_response(outcome) if self.response else outcome
+
+    def base(self) -> Base | None:
+        s = self.settings
+        if s.base == "hjb" and s.method != "hjb":
+            self.response = self._respond(None)
+            if self.response.policy is None:
+                self.warnings.append(f"{self.response.failure} Starting from no control.")
+            return Base(self.response.policy) if self.response.policy else None
+        if s.base == "riccati" or (s.base is None and s.solver in ("linear", "adam") and self.job.base is None):
+            try:
+                return riccati_base(self.problem, s)
+            except (InputError, NumericalError) as error:
+                self.warnings += [f"{str(error).rstrip('.')}. Starting from no control."] if s.base else []
+        return self.job.base
+
+    def method(self, base: Base | None, snapshot: Snapshot | None, assess: bool = True) -> Outcome:
+        s = self.settings
+        self.latest = run_method(Task(self.problem, s, sizing_of(s), self.observer, base, assess), snapshot)
+        return self.latest
+
+    def _respond(self, base: Base | None) -> Outcome:
+        return run_method(hjb_task(self.problem, self.settings, self.observer, base))
+
+    def _better(self, first: Outcome, second: Outcome) -> Outcome:
+        if first.gap is None or second.gap is None:
+            return second if second.policy or not first.policy else first
+        return second if second.gap.amount <= first.gap.amount else first
+
+    def _against_response(self, outcome: Outcome) -> Outcome:
+        """A method that started from the best response is checked against it, and may not leave it worse."""
+        s, response = self.settings, self.response
+        if response is None or response.policy is None or response.gap is None:
+            check(self.problem, s, outcome, self.observer, self.exact)
+            return outcome
+        if outcome.policy is not None:
+            loss = gap_to(self.problem, outcome, response.policy, s.seed).amount
+            outcome.gap = replace(response.gap, amount=response.gap.amount + loss)
+            if loss <= AIM * response.gap.scale or s.iterations is not None or s.method not in LOOPS:
+                return outcome
+        self.warnings.append(f"The method {s.method} did not improve on the best response, so that is the result.")
+        return response

@@ -7,19 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from fipde_cli.errors import InputError
+from fipde_cli.solving.job import Job
 from fipde_cli.store.npz import read_arrays, write_arrays
 from fipde_cli.tasks.progress import Observer, Row, Snapshot
-from fipde_cli.version import __version__
+from fipde_cli.version import SOLVER, __version__
 
 _LEAST_INTERVAL = 0.5
 _LARGEST_SHARE = 0.02
+_BUILD = f"{__version__}, solver {SOLVER}"
 
 
 class Checkpoints(Observer):
     """Passes progress on to `observer`, and saves it on the way."""
 
-    def __init__(self, path: Path, configuration: str, observer: Observer) -> None:
-        self.path, self.configuration, self.observer = path, configuration, observer
+    def __init__(self, path: Path, job: Job, observer: Observer) -> None:
+        self.path, self.job, self.configuration, self.observer = path, job, job.configuration, observer
         self.history: list[Row] = []
         self._snapshot: Callable[[], Snapshot] | None = None
         self._due = time.monotonic() + _LEAST_INTERVAL
@@ -37,7 +39,7 @@ class Checkpoints(Observer):
     def save(self, path: Path) -> bool:
         """Whether there was anything to save."""
         if self._snapshot is not None:
-            write_arrays(path, self._snapshot() | {"owner": np.array([self.configuration, __version__])})
+            write_arrays(path, self._snapshot() | {"owner": np.array([self.configuration, _BUILD])})
         return self._snapshot is not None
 
     def load(self, force: bool) -> Snapshot | None:
@@ -51,10 +53,11 @@ class Checkpoints(Observer):
             if force:
                 return None
             raise InputError(f"{self.path} is damaged or is not fipde's. Start again with --force.") from None
-        if configuration != self.configuration and not force:
+        earlier = version != _BUILD and configuration == self.job.configuration_in_first_release
+        if configuration != self.configuration and not (force or earlier):
             raise InputError(
                 f"{self.path.parent} holds an unfinished run with another configuration. Finish it with --resume and "
                 "its own options, choose another --out, or discard it with --force."
             )
         # Another version's state need not lead to this one's numbers, so the run starts again.
-        return snapshot if (configuration, version) == (self.configuration, __version__) else None
+        return snapshot if (configuration, version) == (self.configuration, _BUILD) else None

@@ -20,7 +20,7 @@ from fipde_cli import interrupts
 from fipde_cli.errors import InputError
 from fipde_cli.files import PARTIAL_PREFIX
 
-FORMAT = 1
+FORMAT = 2
 FIGURE = r"\.(png|pdf|svg)"
 
 _LOCK, _STAGING, _COMMITTED, _MOVING = (f".fipde-{name}" for name in ("lock", "staging", "committed", "moving"))
@@ -79,9 +79,9 @@ class Folder:
             raise InputError(f"{file} is damaged or is not fipde's: {error}.") from None
         if not isinstance(content, dict) or not isinstance(content.get("format"), int):
             raise InputError(f"{file} was not written by fipde: it has no format number.")
-        if content["format"] != FORMAT:
+        if not 1 <= content["format"] <= FORMAT:
             raise InputError(
-                f"{file} has format {content['format']}, and this fipde reads format {FORMAT}. Upgrade fipde."
+                f"{file} has format {content['format']}, and this fipde reads formats up to {FORMAT}. Upgrade fipde."
             )
         if "configuration" not in content:
             raise InputError(f"{file} is damaged or is not fipde's: it has no 'configuration'.")

@@ -8,18 +8,18 @@ from typing import Any
 from fipde_cli.errors import InputError
 from fipde_cli.model.language.source import Source
 from fipde_cli.solving.job import Job
-from fipde_cli.tasks.settings import resolve
+from fipde_cli.tasks.settings import NAMED_BASES, resolve
 from fipde_cli.tasks.task import Base
 
 
 def make_job(source: Source, options: Mapping[str, Any]) -> Job:
     settings = resolve(source, options)
-    if settings.base is None or settings.base in ("riccati", "none"):
+    if settings.base is None or settings.base in NAMED_BASES:
         return Job(source, settings)
     from fipde_cli.store.run import Run  # imports Numba
 
     if not Path(settings.base).is_dir():
-        raise InputError(f"--base takes riccati, none or a run folder, and there is no folder {settings.base}.")
+        raise InputError(f"--base takes riccati, hjb, none or a run folder, and there is no folder {settings.base}.")
     run = Run.read(Path(settings.base))
     difference = run.misfit(source)
     if not math.isclose(run.summary["horizon"], source.definition.horizon):

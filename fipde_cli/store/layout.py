@@ -1,6 +1,6 @@
 """What run folders and study folders hold, and where they go by default."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ from fipde_cli.errors import InputError
 from fipde_cli.files import file_name
 from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FIGURE, Folder
+from fipde_cli.version import SOLVER
 
 CHECKPOINT = "checkpoint.npz"
 SUMMARY, STUDY = "summary.json", "study.json"
@@ -57,14 +58,19 @@ def checked_summary(summary: dict[str, Any], path: Path) -> dict[str, Any]:
     return summary
 
 
-def claim_study(folder: Folder, configuration: str, force: bool) -> dict[str, Any] | None:
+def outdated(record: Mapping[str, Any]) -> bool:
+    """Whether a run or a study comes from an older solver, whose answers may be wrong where this one's are right."""
+    return record.get("solver", 1) < SOLVER
+
+
+def claim_study(folder: Folder, configurations: Collection[str], force: bool) -> dict[str, Any] | None:
     """The record of this same study if the folder has it. Needs the lock."""
     record = folder.record()
     if record is None:
         if (folder.path / SUMMARY).exists():
             raise InputError(f"{folder.path} holds a single run. Choose another --out.")
         folder.refuse_strangers()
-    elif record["configuration"] != configuration and not force:
+    elif record["configuration"] not in configurations and not force:
         raise InputError(f"{folder.path} holds a different study. Choose another --out, or replace it with --force.")
     return None if force else record
 

@@ -22,7 +22,7 @@ from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
 from fipde_cli.tasks.progress import Result, Row
-from fipde_cli.version import __version__
+from fipde_cli.version import SOLVER, __version__
 
 _GRID_NODES = {1: 201, 2: 41, 3: 15}
 _MOST_CELLS = 400_000
@@ -43,12 +43,14 @@ class Run:
         solve = outcome.history[-1].seconds if outcome.history else 0.0
         # The median leaves out the loading of kernels, and the checks before a refinement.
         typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
-        settings = job.sized().recorded() | outcome.used | {"preset": job.settings.preset}
+        method, gap = outcome.method or job.settings.method, outcome.gap
+        known = gap is not None and math.isfinite(gap.amount)
+        settings = job.sized(method).recorded() | outcome.used | {"preset": job.settings.preset}
         summary = {
             "format": FORMAT,
             "model": job.model.name,
             "description": job.model.description,
-            "method": job.settings.method,
+            "method": method,
             "parameters": job.source.parameters,
             "settings": settings,
             "requested": job.settings.recorded(),
@@ -58,6 +60,8 @@ class Run:
             "value_error": valuation and valuation.error,
             "value_discrete": valuation and valuation.discrete,
             "reference": result.reference,
+            "optimality_gap": float(gap.amount) if gap and known else None,
+            "optimality_check": gap.check if gap and known else None,
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
             "failure": outcome.failure,
@@ -65,10 +69,11 @@ class Run:
             "horizon": job.model.horizon,
             "states": list(job.model.state_names),
             "controls": list(job.model.controls),
-            "box": outcome.policy
-            and np.array([outcome.policy.field.box.low, outcome.policy.field.box.high]).T.tolist(),
+            "box": outcome.policy and np.array([outcome.policy.box.low, outcome.policy.box.high]).T.tolist(),
             "seconds": {"total": result.seconds, "solve": solve, "per_iteration": typical},
             "configuration": job.configuration,
+            "configuration_in_1.0": job.configuration_in_first_release,
+            "solver": SOLVER,
             "policy_digest": outcome.policy and array_digest(archive.pack_policy(outcome.policy)),
             "versions": {"fipde": __version__, "python": platform.python_version()}
             | {package.__name__: package.__version__ for package in (np, scipy, numba)},
@@ -132,7 +137,7 @@ class Run:
         )
         return controls, (
             f"{outside.sum()} of {len(times)} points lie outside the control's box ({box}). "
-            "Each takes the control at the nearest point of the box."
+            f"Each takes {policy.beyond_its_box}."
         )
 
     def misfit(self, source: Source) -> str | None:
@@ -145,7 +150,7 @@ class Run:
 
     def _control_table(self, policy: Policy) -> str:
         """A full grid up to three states; beyond that, a line along each state through the particles' mean."""
-        box, states = policy.field.box, len(self.summary["states"])
+        box, states = policy.box, len(self.summary["states"])
         columns = ["t", *self.summary["states"], *self.summary["controls"]]
         times = np.linspace(0, self.summary["horizon"], 21 if states == 1 else 11)
         if states in _GRID_NODES:

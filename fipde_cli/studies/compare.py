@@ -70,7 +70,7 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
             against, truth = "exact", riccati_base(problem, job.settings).policy
             note = f"Gaps and control errors are against the exact solution, whose cost is {optimum:.6g}."
         for method, found in values.items():
-            error = box_error(solved[method].control(), truth, first.control().field.box, job.model.horizon)
+            error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
             rows[method][1:5] = found.value, found.error, found.value - optimum, error
     note += " Control errors are relative L2 errors over the whole box."
     return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": optimum, "note": note}

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.kernels import threads
 from fipde_cli.methods.riccati.method import exact_value
 from fipde_cli.model.language.source import Source
@@ -82,7 +82,7 @@ def _measure(
                     raise NumericalError("the model is unbounded below")
                 if optimal is None:
                     optimal = value(_solve_from(runs.get("fipde"), source, problem, first.settings)).value
-            except NumericalError as error:
+            except (NumericalError, Unbounded) as error:
                 failures.append(f"No optimum at {values.label(point)}: {str(error).rstrip('.')}.")
                 optimal = math.nan
             outside = 0.0
@@ -116,9 +116,10 @@ def _measure(
 
 def _solve_from(run: Run | None, source: Source, problem: Problem, given: Settings) -> Any:
     """The perturbed model's own optimal control, on the default settings whatever the studied control used."""
-    job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
-    if run is not None:
-        job = replace(job, settings=replace(job.settings, base=None), base=Base(run.control(), run.adjoint))
+    job = make_job(source, {"seed": given.seed})
+    if job.settings.method == "fipde":
+        job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
+        job = replace(job, base=Base(run.control(), run.adjoint)) if run is not None else job
     outcome = find_control(job, problem, Observer(), assess=False)
     if outcome.status not in FINISHED:
         raise NumericalError(outcome.failure)

@@ -6,11 +6,11 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.interrupts import Interrupted
-from fipde_cli.report.publish import finished_summary, write_run
+from fipde_cli.report.publish import finished_summary, keep_copy, write_run
 from fipde_cli.solving.job import Job
 from fipde_cli.store.checkpoint import Checkpoints
 from fipde_cli.store.folder import Folder
-from fipde_cli.store.layout import CHECKPOINT, describe_difference, run_folder
+from fipde_cli.store.layout import CHECKPOINT, describe_difference, outdated, run_folder
 from fipde_cli.tasks.progress import FINISHED, Observer, Outcome, Result
 
 
@@ -45,17 +45,20 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
     folder = run_folder(path)
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {path}")):
         finished = finished_summary(folder, manner.force)
-        checkpoints = Checkpoints(path / CHECKPOINT, job.configuration, listener)
+        checkpoints = Checkpoints(path / CHECKPOINT, job, listener)
         # An unfinished replacement goes on with --resume alone, since --force was given when it began.
         snapshot = None
         if manner.resume or not (manner.force or finished):
             snapshot = checkpoints.load(manner.force or finished is not None)
-        if finished is None or manner.force or snapshot is not None:
+        stale = finished is not None and outdated(finished) and job.made(finished)
+        if stale:
+            listener.problem(f"The run in {path} comes from an older solver, so it is solved again")
+        if finished is None or manner.force or stale or snapshot is not None:
             if snapshot is not None:
                 listener.note(f"Resuming from iteration {len(snapshot['history']) - 1}")
             listener.begin(job)
-            return _solve(job, folder, manner, checkpoints, snapshot, replacing=finished is not None)
-        if finished["configuration"] != job.configuration:
+            return _solve(job, folder, manner, checkpoints, snapshot, finished)
+        if not job.made(finished):
             raise InputError(
                 f"{path} holds a different finished run ({describe_difference(finished, job)}). "
                 "Choose another --out, or replace it with --force."
@@ -75,11 +78,12 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
 
 
 def _solve(
-    job: Job, folder: Folder, manner: Manner, checkpoints: Checkpoints, snapshot: Any, replacing: bool
+    job: Job, folder: Folder, manner: Manner, checkpoints: Checkpoints, snapshot: Any, finished: dict[str, Any] | None
 ) -> dict[str, Any]:
     from fipde_cli.solving.solve import solve_job  # Numba is imported only once the input is known to be good.
     from fipde_cli.store.run import Run
 
+    replacing = finished is not None
     try:
         run = Run.of(job, solve_job(job, checkpoints, snapshot, manner.threads))
     except Interrupted:
@@ -102,6 +106,8 @@ def _solve(
                 write_run(run, staging, manner.plots)
         checkpoints.path.unlink(missing_ok=True)
     else:
+        if finished is not None and outdated(finished):
+            run.summary["warnings"].append(f"The older solver's result is kept in {keep_copy(folder, finished)}.")
         with folder.replacement() as staging:
             write_run(run, staging, manner.plots)
     return run.summary

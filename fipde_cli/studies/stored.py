@@ -32,8 +32,8 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         reference = exact_value(problem)[0]
     if found.outside > 1e-3:
         warnings.append(
-            f"{found.outside:.1%} of the particles are outside the control's box. They take the control at the nearest "
-            "point of the box, and the value is the cost of doing so."
+            f"{found.outside:.1%} of the particles are outside the control's box. "
+            f"They take {policy.beyond_its_box}, and the value is the cost of doing so."
         )
     if model.horizon > run.summary["horizon"]:
         warnings.append(f"The control ends at t = {run.summary['horizon']:g}, and keeps its last values after that.")

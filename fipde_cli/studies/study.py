@@ -12,12 +12,13 @@ from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.jobs import make_job
-from fipde_cli.store.layout import STUDY, claim_study, default_path, run_folder, study_folder
+from fipde_cli.store.layout import STUDY, claim_study, default_path, outdated, run_folder, study_folder
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.tasks.settings import METHODS, OPTIONS, read_options
+from fipde_cli.version import SOLVER
 
 # Options that only some methods take are kept from the others, so that one command can serve them all.
-_ONLY_FOR = {"base": ("fipde", "ipde", "emreg"), "accuracy": ("fipde", "ipde"), "adjoint": ("fipde", "ipde")}
+_ONLY_FOR = {"base": ("fipde", "ipde", "emreg"), "accuracy": ("fipde", "ipde", "hjb"), "adjoint": ("fipde", "ipde")}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
     for method in methods:
         read_options({"method": method})
         mine = {name: value for name, value in options.items() if method in _ONLY_FOR.get(name, [method])}
+        if method == "hjb" and mine.get("preset") == "paper":
+            del mine["preset"]
         if "nnpg" in methods and method != "nnpg" and "trainer" not in options:  # The network's flags are NNPG's.
             mine = {name: value for name, value in mine.items() if not OPTIONS[name].network}
         jobs[method] = make_job(source, mine | {"method": method})
@@ -51,7 +54,7 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
 
 def study_record(kind: str, job: Job, configuration: str) -> dict[str, Any]:
     about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.parameters}
-    return {"format": FORMAT, "kind": kind, **about, "configuration": configuration}
+    return {"format": FORMAT, "kind": kind, **about, "configuration": configuration, "solver": SOLVER}
 
 
 def run_study(
@@ -68,9 +71,13 @@ def run_study(
     configuration = digest(repr([kind, design, [job.configuration for job in jobs.values()]]))
     folder = study_folder(out or default_path(first, "_".join([kind, *jobs]), configuration))
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
-        record, earlier = claim_study(folder, configuration, manner.force), folder.record() or {}
+        record, earlier = claim_study(folder, [configuration], manner.force), folder.record() or {}
         if record is not None and not record["failed"]:
             listener.note(f"This study is already in {folder.path}; --force repeats it")
+            if outdated(record):
+                record["warnings"].append(
+                    "This study comes from an older solver, which could be wrong. --force repeats it."
+                )
             if manner.plots and not (folder.path / "report.html").exists():
                 _report(record, folder.path, folder.path)
         else:

@@ -19,12 +19,21 @@ from fipde_cli.model.language.source import Source
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.store.jobs import make_job
-from fipde_cli.store.layout import CHECKPOINT, STUDY, claim_study, default_path, read_summary, run_folder, study_folder
+from fipde_cli.store.layout import (
+    CHECKPOINT,
+    STUDY,
+    claim_study,
+    default_path,
+    outdated,
+    read_summary,
+    run_folder,
+    study_folder,
+)
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
 from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import read_options
+from fipde_cli.tasks.settings import NAMED_BASES, read_options
 
 _ERROR = "error.txt"
 
@@ -37,6 +46,7 @@ class PointState:
     value: float | None = None
     value_error: float | None = None
     seconds: float | None = None
+    outdated: bool = False
 
     @property
     def finished(self) -> bool:
@@ -74,18 +84,20 @@ class Sweep:
         given, stated = _anchored(given, ""), _anchored(stated or {}, os.path.dirname(source.root.file))
         if "base" in grid and "base" not in source.parameters:
             grid = grid | {"base": [_anchored({"base": base}, "")["base"] for base in grid["base"]]}
-        configurations = []
+        configurations, earlier = [], []
         for point in values.combinations(grid):
             try:
                 job = _job(source, given, point)
             except InputError as error:
                 raise InputError(f"At {values.label(point)}: {error}") from None
             configurations.append(job.configuration)
+            earlier.append(job.configuration_in_first_release)
         configuration, job = digest(repr([list(grid), configurations])), replace(job, source=source)
         folder = study_folder(out or default_path(job, "_".join(["sweep", *grid]), configuration))
         with folder.locked():
-            stored = claim_study(folder, configuration, force) or folder.record()
-            if stored is None or stored["configuration"] != configuration:
+            same = [configuration, *([digest(repr([list(grid), earlier]))] * ("solver" not in (folder.record() or {})))]
+            stored = claim_study(folder, same, force) or folder.record()
+            if stored is None or stored["configuration"] not in same:
                 record = study_record("sweep", job, configuration) | {"grid": grid, "options": given}
                 with folder.replacement() as staging:
                     for name, text in source.export(stated).items():
@@ -111,7 +123,8 @@ class Sweep:
         folder = self.folder(index)
         try:
             summary = read_summary(folder)
-            if summary["configuration"] != self.configurations[index]:
+            planned = summary["configuration"] if "solver" in self.record else summary.get("configuration_in_1.0")
+            if (planned or summary["configuration"]) != self.configurations[index]:
                 return PointState(index, "missing", "its folder holds a run of an earlier sweep")
         except InputError as error:
             with suppress(OSError):
@@ -135,7 +148,7 @@ class Sweep:
         folder = self.folder(index)
         try:
             job = _job(self._source, self.options, self.point(index))
-            if job.configuration != self.configurations[index]:
+            if not job.made(self.record | {"configuration": self.configurations[index]}):
                 raise InputError("the sweep's model.yaml, or its base run, has changed since the sweep was planned")
             if not manner.force and (state := self.state(index)).settled:
                 return state
@@ -181,6 +194,13 @@ class Sweep:
                 study_report(self.record, self.path, self.path)
         return table, [state for state in states if not state.finished]
 
+    def doubts(self, indices: Sequence[int]) -> list[str]:
+        count = sum(state.outdated and state.settled for state in map(self.state, indices))
+        text = "of these points come from an older solver, which could be wrong and not say so"
+        return [f"{count} {text}. Repeat the sweep with --force to solve them again; their results are kept."] * bool(
+            count
+        )
+
     def describe(self, state: PointState) -> str:
         return f"point {state.index} ({values.label(self.point(state.index))}): {state.status}: {state.reason}"
 
@@ -200,7 +220,7 @@ def _job(source: Source, options: Mapping[str, Any], point: Mapping[str, Any]) -
 
 def _anchored(options: dict[str, Any], folder: str) -> dict[str, Any]:
     """Workers may run elsewhere, so a base run is stored by its absolute path."""
-    if options.get("base", "none") in ("riccati", "none"):
+    if options.get("base", "none") in NAMED_BASES:
         return options
     return options | {"base": os.path.abspath(os.path.join(folder, options["base"]))}
 
@@ -208,5 +228,11 @@ def _anchored(options: dict[str, Any], folder: str) -> dict[str, Any]:
 def _state(index: int, summary: Mapping[str, Any]) -> PointState:
     reason = summary.get("failure") or ("stopped by a signal" if summary["status"] == "interrupted" else "")
     return PointState(
-        index, summary["status"], reason, summary["value"], summary["value_error"], summary["seconds"].get("total")
+        index,
+        summary["status"],
+        reason,
+        summary["value"],
+        summary["value_error"],
+        summary["seconds"].get("total"),
+        outdated(summary),
     )

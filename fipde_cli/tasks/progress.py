@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fipde_cli.arrays import Array
+from fipde_cli.tasks.optimality import Gap
 
 if TYPE_CHECKING:
     from fipde_cli.particles.valuation import Valuation
@@ -35,6 +36,18 @@ class Observer:
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         """`snapshot()` gives all that is needed to go on from here to the same numbers."""
 
+    def stages_only(self) -> "Observer":
+        """For a method that works on behalf of another."""
+        return _StagesOnly(self)
+
+
+class _StagesOnly(Observer):
+    def __init__(self, observer: Observer) -> None:
+        self.observer = observer
+
+    def stage(self, description: str) -> None:
+        self.observer.stage(description)
+
 
 @dataclass
 class Outcome:
@@ -47,6 +60,8 @@ class Outcome:
     used: dict[str, Any] = field(default_factory=dict)  # the settings as the solver ended with them
     control_error: float | None = None
     pde_residual: float | None = None
+    gap: Gap | None = None
+    method: str = ""  # what produced the control
 
 
 @dataclass

@@ -11,7 +11,9 @@ from fipde_cli.model.language.expand import Scope
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 
-METHODS = ("fipde", "ipde", "emreg", "nnpg", "riccati")
+LOOPS, RIVALS = ("fipde", "ipde"), ("emreg", "nnpg", "riccati")
+METHODS = ("auto", *LOOPS, "hjb", *RIVALS)
+NAMED_BASES = ("riccati", "hjb", "none")
 GRID_STATES = 3
 DEFAULT_ACCURACY = 5e-3  # the relative error of the control that refinement aims for
 
@@ -53,14 +55,16 @@ def _network(help: str, kind: type = str, **limits: Any) -> Any:
 class Settings:
     """None leaves the choice to the solver."""
 
-    method: str = _option("fipde, ipde, emreg, nnpg or riccati.", default="fipde", choices=METHODS)
+    method: str = _option(
+        "auto (the default), fipde, ipde, hjb, emreg, nnpg or riccati.", default="fipde", choices=METHODS
+    )
     adjoint: str | None = _option(
         "grid or network; by default the grid up to three states.", choices=("grid", "network")
     )
-    base: str | None = _option("The first control, and the network's candidate: riccati, none or a run folder.")
+    base: str | None = _option("The first control, and the network's candidate: riccati, hjb, none or a run folder.")
     preset: str | None = _option("paper, for the paper's own settings, or a preset of the model.")
     iterations: int | None = _option("Run exactly this many iterations.", int)
-    tolerance: float | None = _option("Stop when the relative stationarity residual is below this.", float)
+    tolerance: float | None = _option("Stop when the relative residual, or for hjb the gap, is below this.", float)
     max_iterations: int | None = _option(
         "Give up after this many iterations (300, or 1000 with --accuracy).", int, least=1
     )
@@ -86,6 +90,12 @@ class Settings:
     terminal_weight: float | None = _network("The loss's weight on the terminal condition.", float)
     boundary_weight: float | None = _network("The loss's weight on the boundary.", float, zero=True)
     weights_halve_after: int | None = _network("Halve those two weights after this many iterations.", int)
+    automatic: bool = False  # whether `method` is only the first that is tried
+
+    @property
+    def fixes_work(self) -> bool:
+        sizes = (self.time_steps, self.nodes, self.particles, self.width)
+        return self.iterations is not None or self.paper or (any(sizes) and not self.accuracy)
 
     @property
     def paper(self) -> bool:
@@ -94,19 +104,20 @@ class Settings:
     @property
     def solver(self) -> str:
         """The method, or for the paper's loop its way with the adjoint: grid, linear or adam."""
-        if self.method not in ("fipde", "ipde"):
+        if self.method not in LOOPS:
             return self.method
         return self.trainer if self.adjoint == "network" and self.trainer else "grid"
 
     def recorded(self) -> dict[str, Any]:
         """What determines the result. The preset has already been expanded into the rest."""
-        return {name: getattr(self, name) for name in OPTIONS if getattr(self, name) is not None and name != "preset"}
+        settings = replace(self, method="auto", adjoint=None, trainer=None) if self.automatic else self
+        return {name: value for name in OPTIONS if (value := getattr(settings, name)) is not None and name != "preset"}
 
     def with_defaults(self, **defaults: Any) -> "Settings":
         return replace(self, **{name: value for name, value in defaults.items() if getattr(self, name) is None})
 
 
-OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Settings)}
+OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Settings) if entry.metadata}
 
 _PAPER = {"scheme": "paper", "step_size": 1 / 6, "iterations": 20, "time_steps": 50, "particles": 10_000}
 _PAPER_NETWORK = {"depth": 2, "width": 20, "activation": "sigmoid", "schedule": "plateau"}
@@ -116,6 +127,10 @@ _PAPER_ADAM = {
 }  # fmt: skip
 _PAPER_NNPG = {"iterations": 100, "adam_steps": 500, "batch": 1000, "learning_rate": 0.0005}
 _ADAM_ONLY = ("depth", "activation", "adam_steps", "refit_steps", "batch", "learning_rate", "schedule")
+# Giving any of these asks for the paper's loop.
+_FOR_THE_LOOP = {"adjoint", "base", "iterations", "tolerance", "max_iterations", "step_size", "scheme"} | {
+    name for name, option in OPTIONS.items() if option.network
+}
 
 
 def flag(name: str) -> str:
@@ -151,10 +166,11 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
     given, stated = read_options(options), _section(source, source.sections.get("solver"))
     if "iterations" in given and "accuracy" in given:
         raise InputError("--iterations fixes the work and --accuracy lets it grow. Give one of them.")
-    if stated.get("base", "none") not in ("riccati", "none"):
+    if stated.get("base", "none") not in NAMED_BASES:
         stated["base"] = os.path.join(os.path.dirname(source.root.file), stated["base"])
     values = stated | given
-    method = values.get("method", "fipde")
+    named = values.get("method", "auto")
+    method = "fipde" if named == "auto" else named
     wants_network = len(source.definition.states) > GRID_STATES or bool(values.keys() & {"trainer", *_ADAM_ONLY})
     adjoint = values.get("adjoint", "network" if wants_network and method != "emreg" else "grid")
     values = stated | _preset(source, values.get("preset"), method, adjoint) | given
@@ -162,28 +178,36 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
         values.pop("iterations", None)
     if "iterations" in values:
         values.pop("accuracy", None)
-    if method in ("fipde", "ipde"):
+    automatic = named == "auto" and not values.keys() & _FOR_THE_LOOP
+    if automatic and len(source.definition.states) <= GRID_STATES and not source.definition.mean_field:
+        method = "hjb"  # One agent's best response is the whole answer.
+    values |= {"method": method, "automatic": automatic}
+    if method in LOOPS:
         values["adjoint"] = adjoint
         if adjoint == "network":
             values.setdefault("trainer", "adam" if values.keys() & _ADAM_ONLY else "linear")
-    if values.get("base", "none") not in ("riccati", "none"):
+    if values.get("base", "none") not in NAMED_BASES:
         values["base"] = os.path.abspath(values["base"])
     return _checked(Settings(**values), source)
 
 
 def _checked(settings: Settings, source: Source) -> Settings:
     states, method = len(source.definition.states), settings.method
-    if (method == "emreg" or (settings.adjoint == "grid" and method in ("fipde", "ipde"))) and states > GRID_STATES:
+    if settings.base == "hjb" and states > GRID_STATES:
+        raise InputError(f"--base hjb needs a grid, which holds up to {GRID_STATES} states; this model has {states}.")
+    if (method in ("emreg", "hjb") or (settings.adjoint == "grid" and method in LOOPS)) and states > GRID_STATES:
         what, instead = (
-            ("The method emreg", "another method") if method == "emreg" else ("--adjoint grid", "the network")
+            (f"The method {method}", "another method") if method not in LOOPS else ("--adjoint grid", "the network")
         )
         raise InputError(
             f"{what} needs a grid, which holds up to {GRID_STATES} states; this model has {states}. Use {instead}."
         )
     if settings.accuracy and (method in ("emreg", "nnpg") or settings.paper or settings.trainer == "adam"):
-        raise InputError("--accuracy works with fipde and ipde, and not with the paper's scheme or the adam trainer.")
+        raise InputError(
+            "--accuracy works with fipde, ipde and hjb, and not with the paper's scheme or the adam trainer."
+        )
     if settings.base not in (None, "none") and method in ("nnpg", "riccati"):
-        raise InputError(f"The method {method} cannot start from --base. Use fipde, ipde or emreg.")
+        raise InputError(f"The method {method} cannot start from --base. Use fipde, ipde, hjb or emreg.")
     return settings
 
 
@@ -213,4 +237,6 @@ def _preset(source: Source, name: str | None, method: str, adjoint: str) -> dict
                 values |= found
     if method == "riccati":
         values.pop("base", None)
+    if method == "hjb" and name == "paper":
+        raise InputError("The paper has no settings for the method hjb. Leave out --preset paper.")
     return values

@@ -5,17 +5,12 @@ from pathlib import Path
 import exact
 import numpy as np
 import pytest
-from helpers import MINIMAL, error_along_particles, solved
+from helpers import MINIMAL, error_along_particles, solved, solved_text
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 slow = pytest.mark.slow
-
-
-def solved_text(text, parameters=None, **options):
-    Path("model.yaml").write_text(text)
-    return solved("model.yaml", parameters, **options)
 
 
 def assert_matches_riccati(solution, riccati):
@@ -91,7 +86,7 @@ def test_cole_hopf_problems(model, adjoint):
     ("model", "value", "control"),
     [
         ("mean-function", 1.5, lambda t, x: -1 + 0 * x),
-        ("merton", np.exp(-2 * (0.02 + 0.06**2 / (4 * 0.25**2))), lambda t, x: 0.48 + 0 * x),
+        ("inverse-utility", np.exp(-2 * (0.02 + 0.06**2 / (4 * 0.25**2))), lambda t, x: 0.48 + 0 * x),
         pytest.param("consumption", 6 * np.log(6) - 0.04 * 17.5, lambda t, x: x * [2 / 3, 1 / (6 - t)], marks=slow),
     ],
 )
@@ -126,7 +121,7 @@ cost: {running: r*sum(a^2)/2, terminal: x}
 """
 
 
-@pytest.mark.parametrize("adjoint", ["grid", "network"])
+@pytest.mark.parametrize("options", [{"adjoint": "grid"}, {"adjoint": "network"}, {"method": "hjb"}], ids=str)
 @pytest.mark.parametrize(
     ("kind", "r", "control", "value"),
     [
@@ -139,8 +134,8 @@ cost: {running: r*sum(a^2)/2, terminal: x}
         ("entropy: 1", 0, [1 / (1 + np.exp(-1)), 1 / (1 + np.e)], -np.log(np.exp(-3) + np.exp(-4))),
     ],
 )
-def test_each_nonsmooth_cost_and_constraint(kind, r, control, value, adjoint):
-    solution = solved_text(STEERING % kind, {"r": r}, adjoint=adjoint)
+def test_each_nonsmooth_cost_and_constraint(kind, r, control, value, options):
+    solution = solved_text(STEERING % kind, {"r": r}, **options)
     assert solution.value == pytest.approx(value, rel=1e-4)
     assert solution.policy(0.0, [0.0])[0] == pytest.approx(control, rel=5e-3, abs=0)
 

@@ -28,8 +28,9 @@ LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
         ("cs6d", {"base": "none", "accuracy": 0.01}),
         ("tracking", {"trainer": "adam", "iterations": 3, "adam_steps": 20, "refit_steps": 20}),
         ("tracking", {"method": "nnpg", "iterations": 3, "adam_steps": 3}),
+        (PROBLEMS / "textbook/fishery.yaml", {}),
     ],
-    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg"],
+    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb"],
 )
 def test_every_method_resumes_to_the_same_numbers(model, options):
     job, saved = make_job(Source.open(model), options), []
@@ -41,7 +42,7 @@ def test_every_method_resumes_to_the_same_numbers(model, options):
 
     def outcome(result):
         run = Run.of(job, result)
-        return run.summary["value"], run.summary["policy_digest"], [row[:4] for row in run.history]
+        return run.summary["value"], run.summary["policy_digest"], repr([row[:4] for row in run.history])
 
     unbroken = outcome(solve_job(job, Saver()))
     for path in (saved[len(saved) // 2], saved[-2]):

@@ -20,7 +20,11 @@ def contents(folder="run"):
 
 @pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("*") if (path / "summary.json").exists()))
 def test_runs_of_format_1_open_whole(name, cli):
-    shutil.copytree(STORED / name, "run")
+    assert_opens_whole(STORED / name, cli)
+
+
+def assert_opens_whole(folder, cli):
+    shutil.copytree(folder, "run")
     solution, table = fipde_cli.load_run("run"), np.loadtxt("run/control.csv", delimiter=",", skiprows=1)
     states = 1 + len(solution.model.states)
     assert solution.policy(table[:, 0], table[:, 1:states]) == pytest.approx(table[:, states:], abs=1e-4)
@@ -132,7 +136,7 @@ def test_a_replacement_cut_short_at_any_point_leaves_one_whole_result(operations
         ("policy.npz", lambda data: data[:1000], "policy.npz is damaged"),
         ("policy.npz", lambda data: (STORED / "grid/policy.npz").read_bytes(), "another run"),
         ("summary.json", lambda data: data[:50], "summary.json is damaged"),
-        ("summary.json", lambda data: data.replace(b'"format": 1', b'"format": 2'), "Upgrade"),
+        ("summary.json", lambda data: data.replace(b'"format": 2', b'"format": 3'), "Upgrade"),
         ("summary.json", lambda data: data.replace(b'"status"', b'"state"'), "'status'"),
         ("model.yaml", lambda data: MINIMAL.replace("x", "y").encode(), "states"),
         ("convergence.csv", lambda data: b"a,b\n", "convergence.csv"),
@@ -154,3 +158,35 @@ def test_a_base_run_gives_the_first_control_or_says_why_it_cannot(cli):
     for change, words in ((["--d", 2], "6 in all"), (["--T", 2], "horizon is 1, not 2")):
         done = cli("run", "cs6d", *change, "--base", "base")
         assert done.status == 2 and words in done.err
+
+
+def test_a_run_of_an_older_solver_is_solved_afresh_and_kept(cli):
+    shutil.copytree(STORED / "grid", "run")
+    before = contents()
+    done = cli("run", "run/model.yaml", "--no-plots", "--out", "run")
+    (kept,) = Path("run").glob("earlier-*")
+    assert done.status == 0 and "older solver" in done.err and summary("run")["optimality_gap"] is not None
+    assert contents(kept) == before and fipde_cli.load_run(kept).summary["format"] == 1
+    assert "already" in cli("run", "run/model.yaml", "--no-plots", "--out", "run").err
+
+
+def test_the_default_method_recognises_its_runs_from_release_1(cli):
+    """That release knew this command by another hash."""
+    cli(*RUN)
+    older = {key: value for key, value in summary("run").items() if key != "solver"}
+    Path("run/summary.json").write_text(json.dumps(older | {"configuration": "d3fd5c5e"}))
+    assert cli(*RUN).status == 2
+    Path("run/summary.json").write_text(json.dumps(older | {"configuration": "f1257407c01c7a2a2369dabc"}))
+    assert "older solver" in cli(*RUN).err and "solver" in summary("run")
+
+
+def test_a_sweep_of_an_older_solver_says_so_and_keeps_its_results_when_forced(cli):
+    shutil.copytree(STORED / "sweep", "sweep")
+    assert "1 of these points come from an older solver" in cli("collect", "sweep", "--no-plots").err
+    assert cli("work", "sweep", "--force").status == 0 and len(list(Path("sweep").glob("points/*/earlier-*"))) == 1
+    done = cli("collect", "sweep", "--no-plots")
+    assert done.status == 0 and "older" not in done.err
+
+
+def test_runs_of_format_2_open_whole(cli):
+    assert_opens_whole(STORED.with_name("format2") / "stretched", cli)

@@ -1,7 +1,6 @@
 """What a solve has decided so far. With the loop's state and the history, it is all that a checkpoint needs."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from fipde_cli.methods.fipde.descent import State
 from fipde_cli.methods.fipde.resolution import Resolution
 from fipde_cli.methods.fipde.step_rule import StepRule
 from fipde_cli.methods.fipde.stopping_rule import StoppingRule
-from fipde_cli.policies.archive import nest, pack_policy, part, unpack_policy
+from fipde_cli.policies.archive import nest, numbers_of, pack_policy, part, unpack_policy, values_of
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
 from fipde_cli.tasks.progress import Row, Snapshot
@@ -28,11 +27,11 @@ class Course:
         return {
             "history": np.array(history[: state.iteration + 1], float),
             "box": self.resolution.box.to_array(),
-            **nest("course", _numbers(self)),
-            **nest("resolution", _numbers(self.resolution)),
-            **nest("state", _numbers(state)),
-            **nest("steps", _numbers(state.steps)),
-            **nest("stop", _numbers(state.stop)),
+            **nest("course", numbers_of(self)),
+            **nest("resolution", numbers_of(self.resolution)),
+            **nest("state", numbers_of(state)),
+            **nest("steps", numbers_of(state.steps)),
+            **nest("stop", numbers_of(state.stop)),
             **nest("memory", state.memory),
             **nest("coarser", pack_policy(self.coarser) if self.coarser else {}),
             **nest("retreat", self.retreat or {}),
@@ -40,21 +39,12 @@ class Course:
 
 
 def restore(snapshot: Snapshot) -> tuple[Course, State]:
-    def values(name: str) -> dict[str, Any]:
-        return {key: array if array.ndim else array.item() for key, array in part(name, snapshot).items()}
-
     coarser = part("coarser", snapshot)
     course = Course(
-        Resolution(Box.from_array(snapshot["box"]), **values("resolution")),
+        Resolution(Box.from_array(snapshot["box"]), **values_of("resolution", snapshot)),
         coarser=unpack_policy(coarser) if coarser else None,
         retreat=part("retreat", snapshot) or None,
-        **values("course"),
+        **values_of("course", snapshot),
     )
-    steps, stop = StepRule(**values("steps")), StoppingRule(**values("stop"))
-    return course, State(steps=steps, stop=stop, memory=part("memory", snapshot), **values("state"))
-
-
-def _numbers(record: Any) -> Snapshot:
-    """The fields of a dataclass that are numbers or arrays."""
-    values = {entry.name: getattr(record, entry.name) for entry in fields(record)}
-    return {name: np.asarray(v) for name, v in values.items() if isinstance(v, int | float | np.ndarray)}
+    steps, stop = StepRule(**values_of("steps", snapshot)), StoppingRule(**values_of("stop", snapshot))
+    return course, State(steps=steps, stop=stop, memory=part("memory", snapshot), **values_of("state", snapshot))

@@ -103,7 +103,3 @@ class Point:
     @property
     def stalled(self) -> bool:
         return self.state.stop.stalled(self.state.steps)
-
-    @property
-    def drifting(self) -> bool:
-        return self.state.stop.drifting(self.gradient.stationarity, self.state.cost)

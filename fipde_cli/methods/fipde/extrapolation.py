@@ -12,14 +12,15 @@ import numpy as np
 
 from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.grid.solver import GridSolver
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.methods.fipde.descent import Descent, Point, State
 from fipde_cli.methods.fipde.step_rule import NATURAL_STEP, StepRule
 from fipde_cli.particles import coverage
-from fipde_cli.particles.euler import Feedback, Path, simulate
+from fipde_cli.particles.coverage import difference
+from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
-from fipde_cli.policies.field import Policy, between, distance
+from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.lattice import Lattice
 
 _MOST_ITERATIONS = 100
@@ -91,7 +92,7 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
         coarsest = companion(coarse)
         smear, start = coarsest.solver.scheme.smear, coarsest.policy
         room = np.round(np.array(coarse_grid.shape) / 5) * coarse_grid.spacing
-        box = coverage.widened(problem, point.path, lattice.box, room)
+        box = coverage.widened(problem, lattice.box, room)
         wide = Lattice(box, tuple(int(cells) + 1 for cells in np.round(box.width / coarse_grid.spacing)))
         wider = solve(wide, coarsest.sample, smear, start).policy
         other = start
@@ -107,17 +108,6 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
         boundary=difference(wider, start, point.path),
         iteration=2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1),
     )
-
-
-def difference(first: Feedback, second: Policy, path: Path) -> float:
-    """The relative L2 distance of two controls along the particles."""
-    steps = len(path.laws) - 1
-    indices = ((np.arange(13) + 0.5) / 13 * steps).round().astype(int)
-    sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
-    ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
-    # A control that is idle along the particles is measured against its size elsewhere.
-    elsewhere = second(sites[6][0], second.field.box.probes())
-    return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 
 
 def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:

@@ -12,7 +12,7 @@ from fipde_cli.methods.fipde.course import Course
 from fipde_cli.methods.fipde.descent import Descent, Point
 from fipde_cli.methods.fipde.discretisation import Discretisation, Move
 from fipde_cli.methods.fipde.resolution import Resolution, may_add_steps
-from fipde_cli.particles.coverage import MOST_STEPS
+from fipde_cli.particles.coverage import MOST_STEPS, difference
 from fipde_cli.particles.sample import Sample, Stream, generator
 from fipde_cli.tasks.progress import Outcome
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
@@ -39,7 +39,7 @@ class OnNetwork(Discretisation):
         random = generator(s.seed, Stream.CHECK)
         outcome.pde_residual, misfit = held_out_residual(self.problem, outcome.adjoint, policy, point.path, random)
         if course.coarser is not None:
-            outcome.control_error = extrapolation.difference(course.coarser, policy, point.path)
+            outcome.control_error = difference(course.coarser, policy, point.path)
         if may_move and s.accuracy and (outcome.control_error is None or outcome.control_error > s.accuracy):
             wider = replace(level, steps=2 * level.steps, particles=2 * level.particles, width=level.width * 8 // 5 + 1)
             if wider.width <= _WIDEST and self.task.affords(**wider.sizes()):

@@ -134,8 +134,6 @@ class _Stages:
             outcome.failure = verdicts.stall(point, self.history[0].value, self.course.cost_scale)
         elif move := self.kind.assess(outcome, descent, point, self.course, may_move):
             return move
-        if outcome.status == "converged" and self.task.assess and not self.problem.model.linear_quadratic:
-            verdicts.judge_minimum(outcome, descent, point)
         verdicts.judge_box(outcome, self.problem, level.box, point)
         verdicts.judge_error(outcome, s, point.residual)
         if not may_add_steps(self.task):
@@ -146,11 +144,9 @@ class _Stages:
 
     def _more_steps(self, point: Point, policy: Policy, ending: bool) -> Resolution | None:
         level = self.course.resolution
-        if not (may_add_steps(self.task) and (ending or point.drifting or point.state.stop.waited == _LONG_WAIT)):
+        if not (may_add_steps(self.task) and (ending or point.state.stop.waited == _LONG_WAIT)):
             return None
         steps = coverage.steps_needed(self.problem, policy, point.path)
-        if point.drifting or (point.stalled and not point.acceptable and not self.settings.step_size):
-            steps = max(steps, min(4 * level.steps, coverage.MOST_STEPS))
         finer = replace(level, steps=steps)
         return finer if steps > level.steps and self.task.affords(**finer.sizes()) else None
 

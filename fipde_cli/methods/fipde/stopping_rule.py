@@ -15,7 +15,6 @@ _LOWER_GAP, _VISIBLE_COST = 0.99, 1e-3
 _PATIENCE, _SHORT_PATIENCE, _FUTILE_STEP = 40, 8, 1e-4
 _NEAR_RESIDUAL = 0.05  # Below this the cost is nearly quadratic, so its flatness can be measured.
 _USUAL_FLATNESS, _FLATTEST = 3.0, 1000.0
-_SETTLED_AGE, _SETTLED_RESIDUAL = 20, 0.01  # Momentum's own swings have died down by then.
 
 
 @dataclass(frozen=True)
@@ -51,11 +50,6 @@ class StoppingRule:
 
     def stalled(self, steps: StepRule) -> bool:
         return not steps.size or self.waited > (_PATIENCE if steps.size > _FUTILE_STEP else _SHORT_PATIENCE)
-
-    def drifting(self, measures: Stationarity, cost: float) -> bool:
-        """The gradient leads away from the lowest Euler cost, so the time step is too long for the two to agree."""
-        rising = self.gain < 0 and cost - self.lowest_cost > _VISIBLE_COST * measures.worth
-        return rising and self.age > _SETTLED_AGE and measures.residual > _SETTLED_RESIDUAL
 
     def informed(self, measures: Stationarity, steps: StepRule) -> "StoppingRule":
         """With the flatness: how little the residual changed over the last move, if it did so twice running."""

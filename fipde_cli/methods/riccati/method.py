@@ -10,6 +10,7 @@ from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Path, idle
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
+from fipde_cli.tasks.optimality import Gap
 from fipde_cli.tasks.progress import Outcome, Row, Snapshot
 from fipde_cli.tasks.settings import Settings
 from fipde_cli.tasks.task import Base, Task
@@ -31,7 +32,9 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
     history = [Row(0, path.cost, 0.0 if exact else math.nan, math.nan, time.perf_counter() - started)]
     outcome = Outcome("converged" if exact else "completed", history, base.policy, base.adjoint)
     outcome.used = {"time_steps": len(path.laws) - 1, "particles": s.particles}
-    if not exact:
+    if exact:
+        outcome.gap = Gap(0.0, 1.0, "global")
+    else:
         outcome.warnings.append(
             "The model is not linear-quadratic, so this control is only an approximation: it solves a linear-quadratic "
             "fit to the model. The value is its true cost."

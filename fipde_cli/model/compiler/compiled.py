@@ -7,12 +7,13 @@ A pointwise program reads `c, x, a, w, y, z, s`. `c` holds t, dt, the parameters
 from dataclasses import dataclass
 from functools import cached_property
 
+from fipde_cli.model.compiler.agent import agent_program
 from fipde_cli.model.compiler.calculus import partials
 from fipde_cli.model.compiler.derive import Derived, derive
 from fipde_cli.model.compiler.layers import Moments, PairSums, primed
 from fipde_cli.model.compiler.pairs import PairProgram, pair_program
 from fipde_cli.model.compiler.program import Places, Program
-from fipde_cli.model.compiler.terms import STEP, TIME, Term, add, multiply, symbol
+from fipde_cli.model.compiler.terms import STEP, TIME, ZERO, Term, add, multiply, number, symbol
 from fipde_cli.model.language.definition import Definition
 
 _MOST_KEPT = 16
@@ -47,6 +48,10 @@ class CompiledHamiltonian:
         self.cost, self.gradient = self.places.program(sums=[d.cost]), self.places.program(d.gradient)
         read = {name for sensitivities in d.sensitivities for term in sensitivities for name in term.symbols}
         self.reads = [[int(name[1:]) for name in read if name[0] == letter] for letter in "yz"]
+
+    @cached_property
+    def costs(self) -> Program:
+        return self.places.program([self.derived.cost])
 
     def _plan(self, layer: Moments | PairSums, inputs: list[Term], sensitivities: list[Term]) -> MomentPlan | PairPlan:
         first, places = next(iter(layer.symbols.values())).name, self.places
@@ -89,6 +94,26 @@ class Compiled:
     @cached_property
     def curvature(self) -> Program:
         return self.running.places.program([*self.derivation.curvature, *self.derivation.reach])
+
+    @cached_property
+    def move(self) -> Program:
+        """One agent's drift, running cost, noise, and how each noise that a control scales bends along itself.
+
+        The drift gives up the mean of that bend, as in Stratonovich's form.
+        """
+        d, bends = self.derivation, []
+        drift, states = list(d.drift), [symbol("x", i) for i in range(len(d.drift))]
+        for i, brownian, sigma in d.noise:
+            slopes = partials(sigma if sigma.has("a") else ZERO, states)
+            bends.append(add(*(multiply(slopes[j], other) for j, k, other in d.noise if k == brownian)))
+            drift[i] = add(drift[i], multiply(number(-0.5), bends[-1]))
+        rows = [sigma for _, _, sigma in d.noise] + (bends if any(sigma.has("a") for _, _, sigma in d.noise) else [])
+        return agent_program(d.running, self.running.places, drift, rows)
+
+    @cached_property
+    def payoff(self) -> Program:
+        """One agent's terminal cost."""
+        return agent_program(self.derivation.terminal, self.terminal.places)
 
 
 _kept: dict[str, Compiled] = {}

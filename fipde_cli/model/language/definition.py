@@ -1,7 +1,8 @@
 """What a model file says, once it is read and checked."""
 
 import hashlib
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
 from typing import Literal
@@ -9,10 +10,11 @@ from typing import Literal
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.graph import Node, evaluate, stored_digest, walk
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, alone, evaluate, stored_digest, walk
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
+_RARE = 4.5  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,13 @@ class Marginal:
     kind: Literal["point", "uniform", "normal", "lognormal"]
     first: float
     second: float = 0.0
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        if self.kind == "uniform":
+            return self.first, self.second
+        low, high = self.first - _RARE * self.second, self.first + _RARE * self.second
+        return (math.exp(min(low, 700)), math.exp(min(high, 700))) if self.kind == "lognormal" else (low, high)
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,33 @@ class Definition:
     @property
     def dynamics(self) -> list[Node]:
         return [node for state in self.states for node in (state.drift, *state.noise.values())]
+
+    @cached_property
+    def support(self) -> Array:
+        """The least and the greatest start of each state, but for a few in a million."""
+        ranges = []
+        for part in self.initial:
+            ends = {i: law.ends for i, law in part.marginals.items()}
+            ends |= {i: (row.min(), row.max()) for rows in part.rows for i, row in zip(rows.states, rows.values)}
+            ranges.append([ends[i] for i in range(len(self.states))])
+        return np.array([np.min(ranges, axis=(0, 2)), np.max(ranges, axis=(0, 2))])
+
+    @property
+    def mean_field(self) -> bool:
+        return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
+
+    @property
+    def certain(self) -> bool:
+        """Whether every agent takes the same path."""
+        return not self.brownians and np.array_equal(*self.support)
+
+    def alone(self) -> "Definition":
+        """The model of an agent who is the whole population."""
+        change = partial(alone, known={})
+        states = [
+            replace(s, drift=change(s.drift), noise={k: change(e) for k, e in s.noise.items()}) for s in self.states
+        ]
+        return replace(self, states=tuple(states), running=change(self.running), terminal=change(self.terminal))
 
     def identity(self) -> str:
         """Equal for two definitions of one problem, however their files are laid out."""

@@ -52,6 +52,17 @@ def number(value: float) -> Node:
     return Node("number", leaf=value, constant=value)
 
 
+def alone(node: Node, known: dict[str, Node]) -> Node:
+    """The expression in a population of one."""
+    if node.uses.isdisjoint(("other", *LAW_OPERATIONS)):
+        return node
+    if node.digest not in known:
+        arguments = [alone(argument, known) for argument in node.arguments]
+        own = arguments[0] if node.operation in ("mean", "pairwise", "other") else None
+        known[node.digest] = number(0.0) if node.operation == "var" else own or Node(node.operation, *arguments)
+    return known[node.digest]
+
+
 def stored_digest(node: Node, known: dict[str, str]) -> str:
     """The digest by which stored runs and sweeps know an expression. The order of divisors is no part of it."""
     node = node.gathered or node

@@ -1,6 +1,7 @@
 """The nonsmooth part of the running cost: norms, entropy and constraints on each control."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -88,13 +89,18 @@ class Nonsmooth:
             return 0.0
         threads, _, vectors = _kernels()
         total = sum(threads.split(vectors.weighted_magnitude, a.shape[1], 0.2 * len(a), a, self._limits[0]))
+        return (total + sum(float(costs.sum()) for costs in self._shared_costs(a))) / a.shape[1]
+
+    def costs(self, a: Array) -> Array:
+        return sum(self._shared_costs(a), self._limits[0] @ np.abs(a))
+
+    def _shared_costs(self, a: Array) -> Iterator[Array]:
         for penalty in self.penalties:
             block = a[penalty.rows]
             if penalty.l2:
-                total += penalty.l2 * float(np.sqrt(np.square(block).sum(axis=0)).sum())
+                yield penalty.l2 * np.sqrt(np.square(block).sum(axis=0))
             if penalty.entropy:
-                total += penalty.entropy * float((block * np.log(np.maximum(block, 1e-300))).sum())
-        return total / a.shape[1]
+                yield penalty.entropy * (block * np.log(np.maximum(block, 1e-300))).sum(axis=0)
 
     @cached_property
     def widths(self) -> Array:

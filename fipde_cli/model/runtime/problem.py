@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fipde_cli.kernels import threads, vectors
 from fipde_cli.model.compiler.compiled import CompiledHamiltonian, MomentPlan, PairPlan, compile_model
 from fipde_cli.model.compiler.program import Program
 from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.runtime.barriers import Barriers, Sampled, find_barriers
 from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
 
 
@@ -101,6 +103,10 @@ class _PairLayer:
         arrays = self._with_slopes(law, at), covector, received, inputs[self.charges], multipliers
         threads.split(vectors.pair_multipliers, covector.shape[1], 0.5 * len(inputs) * self.size, *arrays)
 
+    def expansion(self, at: Points) -> tuple[Array, Array]:
+        """The core's variables at these points, and the sums' slopes in the agent's own."""
+        return at.inputs[self.first][: self.charges.start], at.slopes[self.first][1:].reshape(-1, at.x.shape[1])
+
     def _with_slopes(self, law: Law, at: Points) -> Array:
         if self.first not in at.slopes:
             at.slopes[self.first] = self._sum(self._slopes, law, at).reshape(-1, self.size, at.x.shape[1])
@@ -116,6 +122,7 @@ class Hamiltonian:
     """H = drift . y + noise : z + running cost, or the terminal cost, as a function of a point and a law."""
 
     def __init__(self, compiled: CompiledHamiltonian, parameters: list[float]) -> None:
+        self._compiled = compiled
         self._layers = [_PairLayer(p) if isinstance(p, PairPlan) else _MomentLayer(p) for p in compiled.layers]
         self._cost, self._gradient = _Pointwise(compiled.cost), _Pointwise(compiled.gradient)
         self._scalars = np.zeros(len(compiled.places.scalars))
@@ -143,6 +150,19 @@ class Hamiltonian:
 
     def mean_cost(self, law: Law) -> float:
         return float(self._cost.means(law)[0])
+
+    def costs(self, law: Law, at: Points) -> Array:
+        return _Pointwise(self._compiled.costs).values(law, at)[0]
+
+    def surroundings(self, law: Law, x: Array, a: Array, y: Array, z: Array) -> Array:
+        """The rows that one agent's programs read at these points. Follows `learn`."""
+        pairs = [layer for layer in self._layers if isinstance(layer, _PairLayer)]
+        if not pairs:
+            return np.empty((0, x.shape[1]))
+        at = self.points(law, x, a)
+        for layer in reversed(pairs):
+            layer.backward(law, at, y, z, learning=False)
+        return np.vstack([at.work, *(rows for layer in pairs for rows in layer.expansion(at))])
 
     def learn(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS) -> None:
         """Take the nonlocal terms of the gradient from the adjoint at the particles."""
@@ -179,11 +199,25 @@ class Problem:
         self.quadratic = np.array(derivation.quadratic)
         self._periods = [(i, *state.domain) for i, state in enumerate(model.states) if state.periodic and state.domain]
 
+    @cached_property
+    def barriers(self) -> Barriers:
+        return find_barriers(self.model, self._sampled)
+
+    def _sampled(self, t: float, crowd: Array, x: Array, a: Array) -> Sampled:
+        law, final = self.running.law(t, crowd, a), self.terminal.law(self.horizon, crowd)
+        at = self.running.points(law, x, a)
+        ends = self.terminal.costs(final, self.terminal.points(final, x))
+        drift, noise = self.coefficients(law, at)
+        size = np.zeros_like(drift)
+        np.add.at(size, [state for state, _ in self.noise_entries], np.abs(noise))
+        return Sampled(drift, size, self.running.costs(law, at), ends)
+
     def advance(self, law: Law, increments: Array, dt: float) -> tuple[Array, float]:
         """One Euler step of the particles, and their mean running cost before it."""
         law.scalars[1] = dt
         moved = np.empty_like(law.cloud.x)
         cost = float(self._advance.means(law, increments, out=moved)[0])
+        self.barriers.hold(law.cloud.x, moved, lambda: self._advance.values(law, law.cloud, 0 * increments))
         return self.wrap(moved), cost + self.nonsmooth.mean_cost(law.cloud.a)
 
     def wrap(self, x: Array) -> Array:

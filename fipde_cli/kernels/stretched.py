@@ -1,0 +1,237 @@
+"""Interpolation on a grid of one to three axes whose nodes may lie anywhere along each.
+
+`axes` has a row of increasing nodes per axis. `turns` has the period of each axis, or 0. A periodic axis repeats its
+first node at its end. Values are stored flat, in C order.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels.jit import inline, kernel
+
+_BLOCK = 256
+_ONE: Any = np.uint64(1)
+_TWO: Any = np.uint64(2)
+_REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
+_DOUBT = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
+# A node's curvature may be at most this many times either neighbour's. Smooth functions never come near that.
+_CURVATURE_RATIO = 3.0
+
+
+@inline
+def _locate(axes: Array, turns: Array, x: Array, first: int, size: int, corner: Array, place: Array) -> None:
+    """The lowest node of each point's cell. For each axis, `place` gets the fraction of the cell, and its width.
+
+    A point beyond the grid is moved onto it, and the last row of `place` is then 1.
+    """
+    last, n, cell = np.uint64(axes.shape[1] - 2), np.uint64(size), corner[_BLOCK:]
+    for i in range(n):
+        corner[i], place[6, i] = 0, 0.0
+    for axis in range(axes.shape[0]):
+        nodes, position, part, width = axes[axis], x[axis, first:], place[axis], place[3 + axis]
+        low, high, period = nodes[0], nodes[-1], turns[axis]
+        for i in range(n):
+            s = position[i] - period * np.floor((position[i] - low) / period) if period else position[i]
+            place[6, i] = place[6, i] if (s >= low) & (s <= high) else 1.0
+            s = s if s > low else low
+            part[i], cell[i] = s if s < high else high, 0
+        # Bisecting for all points at once has no branch to mispredict.
+        span = last + _ONE
+        while span > _ONE:
+            half = span >> _ONE
+            for i in range(n):
+                cell[i] += half if nodes[cell[i] + half] <= part[i] else np.uint64(0)
+            span -= half
+        for i in range(n):
+            width[i] = nodes[cell[i] + _ONE] - nodes[cell[i]]
+            part[i], corner[i] = (part[i] - nodes[cell[i]]) / width[i], corner[i] * (last + _TWO) + cell[i]
+
+
+@inline
+def _line(v: Array, k: int, step: int, s: float) -> float:
+    return v[k] + s * (v[k + step] - v[k])
+
+
+@inline
+def _square(v: Array, k: int, row: int, step: int, s: float, t: float) -> float:
+    near = _line(v, k, step, t)
+    return near + s * (_line(v, k + row, step, t) - near)
+
+
+@inline
+def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float, u: float) -> float:
+    near = _square(v, k, row, step, t, u)
+    return near + s * (_square(v, k + plane, row, step, t, u) - near)
+
+
+@kernel("iiMVMMM")
+def linear(lo: int, hi: int, axes: Array, turns: Array, values: Array, x: Array, out: Array) -> None:
+    """Points outside the grid take the value at the nearest point of it."""
+    corner, place, row = np.empty(2 * _BLOCK, np.uint64), np.empty((7, _BLOCK)), np.uint64(axes.shape[1])
+    for first in range(lo, hi, _BLOCK):
+        size = min(_BLOCK, hi - first)
+        _locate(axes, turns, x, first, size, corner, place)
+        for component in range(values.shape[0]):
+            v, result = values[component], out[component, first:]
+            if axes.shape[0] == 1:
+                for i in range(size):
+                    result[i] = _line(v, corner[i], _ONE, place[0, i])
+            elif axes.shape[0] == 2:
+                for i in range(size):
+                    result[i] = _square(v, corner[i], row, _ONE, place[0, i], place[1, i])
+            else:
+                for i in range(size):
+                    result[i] = _cube(v, corner[i], row * row, row, _ONE, place[0, i], place[1, i], place[2, i])
+
+
+@inline
+def _along(place: Array, axis: int, i: int) -> tuple[float, float, float]:
+    """The fraction of the cell, then where curvature is read and its weight."""
+    s, width = place[axis, i], place[3 + axis, i]
+    return s, (1.0 + s) * (1 / 3), s * (s - 1.0) * width * width
+
+
+# A function for `cubic`: the axes and the table from `with_curvature`, and the periods.
+LANDSCAPE = ("MVV",)
+Landscape = tuple[Array, Array, Array]
+
+
+@kernel("ii", LANDSCAPE, "fMV")
+def cubic(lo: int, hi: int, landscape: Landscape, far: float, x: Array, out: Array) -> None:
+    """Multilinear, plus each axis's curvature: exact for quadratics, and fourth order where the function is smooth.
+
+    Points outside the grid take the value at the nearest point of it, plus `far`.
+    """
+    axes, table, turns = landscape
+    corner, place, step = np.empty(2 * _BLOCK, np.uint64), np.empty((7, _BLOCK)), np.uint64(1 + axes.shape[0])
+    row = np.uint64(axes.shape[1]) * step
+    plane = row * np.uint64(axes.shape[1])
+    for first in range(lo, hi, _BLOCK):
+        size, result = min(_BLOCK, hi - first), out[first:]
+        _locate(axes, turns, x, first, size, corner, place)
+        if axes.shape[0] == 1:
+            for i in range(size):
+                k, (s, s_bend, s_weight) = corner[i] * step, _along(place, 0, i)
+                result[i] = _line(table, k, step, s) + s_weight * _line(table, k + _ONE, step, s_bend)
+        elif axes.shape[0] == 2:
+            for i in range(size):
+                k = corner[i] * step
+                (s, s_bend, s_weight), (t, t_bend, t_weight) = _along(place, 0, i), _along(place, 1, i)
+                result[i] = (
+                    _square(table, k, row, step, s, t)
+                    + s_weight * _square(table, k + _ONE, row, step, s_bend, t)
+                    + t_weight * _square(table, k + _TWO, row, step, s, t_bend)
+                )
+        else:
+            for i in range(size):
+                k, (u, u_bend, u_weight) = corner[i] * step, _along(place, 2, i)
+                (s, s_bend, s_weight), (t, t_bend, t_weight) = _along(place, 0, i), _along(place, 1, i)
+                result[i] = (
+                    _cube(table, k, plane, row, step, s, t, u)
+                    + s_weight * _cube(table, k + _ONE, plane, row, step, s_bend, t, u)
+                    + t_weight * _cube(table, k + _TWO, plane, row, step, s, t_bend, u)
+                    + u_weight * _cube(table, k + _ONE + _TWO, plane, row, step, s, t, u_bend)
+                )
+        for i in range(size):
+            result[i] += far if place[6, i] else 0.0
+
+
+@inline
+def _limited(before: float, here: float, after: float) -> float:
+    """Curvature counts only as far as its neighbours bear it out, so that no kink or jump makes a false hollow."""
+    if not (before * here > 0.0 and after * here > 0.0):
+        return 0.0
+    roughness = (before + after) / here - 2.0
+    size = min(abs(here) * max(1.0 - roughness * roughness, 0.0), _CURVATURE_RATIO * min(abs(before), abs(after)))
+    return math.copysign(size, here)
+
+
+@inline
+def _continued(nodes: Array, values: Array, end: int, inward: int, k: int, stride: int, floor: float) -> float:
+    """The value for `values[k]`, the added node `end` of a line. A minimiser exploits any optimism out there."""
+    x0, x1, x2, x3 = nodes[end + inward], nodes[end + 2 * inward], nodes[end + 3 * inward], nodes[end + 4 * inward]
+    v0, v1, v2, v3 = values[k + stride], values[k + 2 * stride], values[k + 3 * stride], values[k + 4 * stride]
+    first, second, third = (v1 - v0) / (x1 - x0), (v2 - v1) / (x2 - x1), (v3 - v2) / (x3 - x2)
+    near, far = (second - first) / (x2 - x0), (third - second) / (x3 - x1)
+    return max(v0 + (nodes[end] - x0) * (first + (nodes[end] - x1) * (near + _DOUBT * abs(near - far))), floor)
+
+
+@kernel("MVV")
+def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Array]:
+    """The axes with a node added at each end, and at each node its value and second divided differences."""
+    states, n = inner.shape[0], inner.shape[1] + 2
+    axes, table, step = np.empty((states, n)), np.zeros(n**states * (1 + states)), 1 + states
+    bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), values.min()
+    for line in range(values.size // (n - 2)):
+        row = 0 if states == 1 else line + 1 if states == 2 else (line // (n - 2) + 1) * n + line % (n - 2) + 1
+        for i in range(n - 2):
+            table[np.uint64((row * n + i + 1) * step)] = values[np.uint64(line * (n - 2) + i)]
+    for axis in range(states):
+        nodes, lines = axes[axis], n ** (states - 1 - axis)
+        for i in range(n - 2):
+            nodes[i + 1] = inner[axis, i]
+        nodes[0] = nodes[-3] - turns[axis] if turns[axis] else nodes[1] - _REACH * (nodes[2] - nodes[1])
+        nodes[-1] = nodes[2] + turns[axis] if turns[axis] else nodes[-2] + _REACH * (nodes[-2] - nodes[-3])
+        for line in range(n ** (states - 1)):
+            stride, start = lines * step, (line // lines * lines * n + line % lines) * step
+            end = start + (n - 1) * stride
+            table[start] = (
+                table[end - 2 * stride] if turns[axis] else _continued(nodes, table, 0, 1, start, stride, floor)
+            )
+            table[end] = (
+                table[start + 2 * stride] if turns[axis] else _continued(nodes, table, n - 1, -1, end, -stride, floor)
+            )
+    for axis in range(states):
+        nodes, lines = axes[axis], n ** (states - 1 - axis)
+        for i in range(1, n):
+            inverse[i], span[i] = 1.0 / (nodes[i] - nodes[i - 1]), 1.0 / (nodes[i] - nodes[max(i - 2, 0)])
+        for line in range(n ** (states - 1)):
+            stride, start, slope = lines * step, (line // lines * lines * n + line % lines) * step, 0.0
+            for i in range(1, n):
+                k = np.uint64(start + i * stride)
+                before, slope = slope, (table[k] - table[k - np.uint64(stride)]) * inverse[i]
+                bend[i - 1] = (slope - before) * span[i]
+            if turns[axis]:
+                bend[0], bend[n - 1] = bend[n - 3], bend[2]
+            else:  # The added nodes are no evidence, so the last true curvature has one neighbour for both sides.
+                bend[1], bend[n - 2] = bend[3], bend[n - 4]
+            for i in range(n):
+                j = min(max(i, 2), n - 3) if not turns[axis] else n - 3 if i == 0 else 2 if i == n - 1 else i
+                table[np.uint64(start + i * stride + 1 + axis)] = _limited(bend[j - 1], bend[j], bend[j + 1])
+    return axes, table
+
+
+@kernel("MfVM")
+def fill_forbidden(axes: Array, toll: float, values: Array, controls: Array) -> None:
+    """Give each node whose value is not finite a ramp up from an allowed node in line with it, and that node's control.
+
+    An infinite value would spread by a cell in every step. The ramp starts with a step of `toll`.
+    """
+    states, n = axes.shape
+    ramp, source = np.empty(n), np.empty(n, np.int64)
+    for axis in range(states):
+        stride, nodes = n ** (states - 1 - axis), axes[axis]
+        for line in range(values.size // n):
+            start = line // stride * stride * n + line % stride
+            for i in range(n):
+                ramp[i] = math.inf
+            for way in (1, -1):
+                foot, slope = -1, 0.0
+                for j in range(n):
+                    i = j if way > 0 else n - 1 - j
+                    value = values[start + i * stride]
+                    if math.isfinite(value):
+                        rise = value - values[start + foot * stride] if foot >= 0 else 0.0
+                        foot, slope = i, abs(rise / (nodes[i] - nodes[foot])) if foot >= 0 else 0.0
+                    elif foot >= 0:
+                        rise = slope * abs(nodes[i] - nodes[foot]) + toll
+                        if values[start + foot * stride] + rise < ramp[i]:
+                            ramp[i], source[i] = values[start + foot * stride] + rise, start + foot * stride
+            for i in range(n):
+                if ramp[i] < math.inf:
+                    values[start + i * stride] = ramp[i]
+                    for row in range(controls.shape[0]):
+                        controls[row, start + i * stride] = controls[row, source[i]]

@@ -1,0 +1,1 @@
+"""Best responses alone: as a method, and as the check of every other method on a grid."""

@@ -1,0 +1,102 @@
+"""With a mean field, best responses are repeated until the law that they answer is the law that they make."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.particles.euler import Feedback, Path, simulate
+from fipde_cli.particles.sample import Sample
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.stretched import StretchedField, nodes_of
+from fipde_cli.response.agent import Agent
+from fipde_cli.response.backward import Crowd, Response, respond
+
+_MOST_ROUNDS = 30
+_MEMORY = 4  # earlier rounds that Anderson's mixing draws on
+_SHORTEST_STEP = 1e-3
+_STAGNANT = 0.7  # An advantage that falls by less has met the errors of the grid and of the particles.
+_SITES = 32  # particles at each time, at which controls are compared
+
+# Whether to stop, from what has been gained, the advantage that is left, and whether that has stopped falling.
+Enough = Callable[[float, float, bool], bool]
+
+
+def settle(
+    agent: Agent, blank: StretchedField, feedback: Feedback, sample: Sample, enough: Enough
+) -> tuple[Policy, Response, float]:
+    """`blank` has the times and nodes.
+
+    Returns the control, the last response, and the advantage of the first over `feedback`.
+    """
+    problem, every = agent.problem, sample.steps // (2 * (len(blank.times) - 1))
+
+    def policy(values: Array) -> Policy:
+        return Policy(blank.with_values(values), problem.nonsmooth)
+
+    def tried(values: Array) -> Path | None:
+        try:
+            return simulate(problem, policy(values), sample)
+        except NumericalError:
+            return None
+
+    path = simulate(problem, feedback, sample)
+    sites = [law.cloud.x[:, :_SITES].copy() for law in path.laws[:: 2 * every]]
+    mixing, values, first_cost, advantages = _Anderson(), None, path.cost, []
+    for _ in range(_MOST_ROUNDS):
+        response = respond(agent, blank.times, blank.axes, Crowd(path.laws[::every], path.final, feedback))
+        advantages.append(response.advantage)
+        if enough(
+            first_cost - path.cost,
+            response.advantage,
+            response.advantage > _STAGNANT * min([*advantages[:-1], math.inf]),
+        ):
+            break
+        if values is None:
+            values = np.array([feedback(t, nodes_of(axes)) for t, axes in zip(blank.times, blank.axes)])
+        change = blank.with_values(response.controls - values)
+        mixing.add(
+            values, change.values, np.hstack([change.at(n, x) / agent.sizes[:, None] for n, x in enumerate(sites)])
+        )
+        while True:
+            proposal = mixing.proposal()
+            # Near the end, the simulation's own time step hides what is left to gain.
+            if (trial := tried(proposal)) and trial.cost <= path.cost + min(response.advantage, *advantages) / 10:
+                values, path, feedback = proposal, trial, policy(proposal)
+                break
+            if not mixing.retreat():
+                break
+        if path is not trial:
+            break
+    # A mixture has no exact zeros or switches. So the response itself is the answer, unless it does visibly worse.
+    if values is None or ((pure := tried(response.controls)) and pure.cost <= path.cost + response.advantage):
+        values = response.controls
+    return policy(values), response, advantages[0]
+
+
+class _Anderson:
+    """The next iterate from the last few: the combination whose residual would be least if the map were linear."""
+
+    def __init__(self) -> None:
+        self.rounds: list[tuple[Array, Array, Array]] = []
+        self.step = 1.0
+
+    def add(self, values: Array, residual: Array, measured: Array) -> None:
+        self.rounds = [*self.rounds[-_MEMORY:], (values, residual, measured.ravel())]
+
+    def proposal(self) -> Array:
+        *earlier, last = (measured for _, _, measured in self.rounds)
+        weights = np.linalg.lstsq(last[:, None] - np.array(earlier).T, last, rcond=1e-6)[0] if earlier else np.empty(0)
+        shares = zip([*weights, 1 - weights.sum()], self.rounds)
+        first, *rest = (share * (values + self.step * residual) for share, (values, residual, _) in shares)
+        return sum(rest, first)
+
+    def retreat(self) -> bool:
+        """After a proposal that costs more: forget the past, or else shorten the step. False if it is too short."""
+        if self.rounds[1:]:
+            del self.rounds[:-1]
+        else:
+            self.step /= 3
+        return self.step > _SHORTEST_STEP

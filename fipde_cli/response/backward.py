@@ -1,0 +1,91 @@
+"""One backward pass of dynamic programming.
+
+Each step finds the cheapest move from every node. Noise that no control scales acts between the moves, half of a
+step's on either side, which makes the splitting second order.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import Array
+from fipde_cli.model.runtime.problem import Law
+from fipde_cli.particles.euler import Feedback
+from fipde_cli.policies.stretched import interpolate, nodes_of
+from fipde_cli.response.agent import Agent, Surface
+
+_FOLLOWED = 256  # particles, at which the present control is set against the best
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """The law that the agent responds to, at the start and the middle of each step, and the control that made it."""
+
+    laws: Sequence[Law]
+    final: Law
+    feedback: Feedback
+
+
+@dataclass(frozen=True)
+class Response:
+    """`controls` and `values` are (time, row, node)."""
+
+    controls: Array
+    values: Array
+    start: Surface
+    advantage: float  # what the crowd's own control loses against the best, summed along its paths
+
+
+def respond(agent: Agent, times: Array, axes: Array, crowd: Crowd) -> Response:
+    problem, steps, widths = agent.problem, len(times) - 1, np.diff(times)
+    count, m = axes.shape[2] ** problem.states, problem.controls
+    controls, values = np.empty((steps + 1, m, count)), np.empty((steps + 1, 1, count))
+    surface, advantage = agent.terminal(axes[-1], crowd.final), 0.0
+    values[-1, 0] = surface.values
+    # At the next time: each node's control for its whole step, and that control's rate of change along its path.
+    later = np.vstack([np.repeat(agent.idle, count, axis=1), np.zeros((m, count))])
+    for n in range(steps - 1, -1, -1):
+        interrupts.check()
+        law, between = crowd.laws[2 * n + 1], (widths[n] + (widths[n + 1] if n + 1 < steps else 0)) / 2
+        agent.learn(law, crowd.laws[2 * n + 2], surface, widths[n])
+        surface = agent.diffused(surface, law, times[n + 1], between)
+        x = nodes_of(axes[n])
+        start = interpolate(axes[n + 1], agent.turns, later[:m], x)
+        move = agent.choose(surface, law, times[n], widths[n], x, start, axes[n], thorough=n == steps - 1)
+        if problem.mean_field:
+            advantage += _advantage(agent, surface, crowd, n, widths[n], axes[n], move.controls)
+        surface = agent.surface(axes[n], move.prices, move.controls)
+        ahead = interpolate(axes[n + 1], agent.turns, later, move.ends)
+        rate = (ahead[:m] - move.controls) / between if n + 1 < steps else np.zeros((m, count))
+        controls[n] = _at_start(agent, move.controls, rate, ahead[m:], widths[n])
+        later, values[n, 0] = np.vstack([move.controls, rate]), surface.values
+    controls[-1] = interpolate(axes[-2], agent.turns, controls[-2], nodes_of(axes[-1]))
+    return Response(controls, values, agent.diffused(surface, crowd.laws[1], 0.0, widths[0] / 2), advantage)
+
+
+def _at_start(agent: Agent, held: Array, rate: Array, next_rate: Array, dt: float) -> Array:
+    """A control that is held for a step is the true one at its middle. This takes it back to the start.
+
+    The smaller of two successive rates counts, so that a switch is not taken for a trend.
+    """
+    trend = np.clip(rate, np.minimum(next_rate, 0), np.maximum(next_rate, 0))
+    if not agent.problem.nonsmooth.present:
+        return held - dt / 2 * trend
+    moved = held - dt / 2 * trend
+    return agent.problem.nonsmooth.prox(np.where(moved * held > 0, moved, 0.0), 0.0)
+
+
+def _advantage(agent: Agent, surface: Surface, crowd: Crowd, n: int, dt: float, axes: Array, best: Array) -> float:
+    """Both moves are priced on the same surface, so its own errors largely cancel."""
+    problem, law, middle = agent.problem, crowd.laws[2 * n], crowd.laws[2 * n + 1]
+    x, a = law.cloud.x[:, :_FOLLOWED].copy(), law.cloud.a[:, :_FOLLOWED].copy()
+    drift = problem.coefficients(law, problem.running.points(law, x, a))[0]
+    held = crowd.feedback(middle.t, x + dt / 2 * drift)
+    # Each point is there twice, so that the grid's own best control is one of the candidates.
+    starts = np.hstack([held, interpolate(axes, agent.turns, best, x)])
+    move = agent.choose(surface, middle, law.t, dt, np.hstack([x, x]), starts, axes, search=False)
+    losses = move.first_prices[: x.shape[1]] - move.prices.reshape(2, -1).min(axis=0)
+    return float(losses.mean()) if np.isfinite(losses).all() else math.inf

@@ -1,0 +1,47 @@
+"""The times of the best response: even steps, which shorten towards the end if the terminal cost is stiff."""
+
+import math
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import Path
+
+_SHORTENING = 10  # Steps start to shorten at about this share of the horizon before the end.
+_STIFF_SHARE = 1e-3  # of the cost's scale, which a wrong control over the last step may cost
+_SHORTEST = 1e-8  # of the horizon
+_AT_A_JUMP = 1e-6  # Within the last t of time, the control matters to about sqrt(t) of the agents.
+_POINTS = 256
+
+
+def schedule(horizon: float, steps: int, layer: float) -> Array:
+    """About `steps` even steps, and then ever shorter ones down to `layer` before the end."""
+    left = np.r_[0, np.geomspace(min(layer, horizon) * 1e-4, horizon, 4000)]
+    count = steps * (left / horizon + np.log1p(left / layer) / _SHORTENING)
+    times = horizon - np.interp(np.linspace(count[-1], 0, 2 * round(count[-1] / 2) + 1), count, left)
+    times[0] = 0.0
+    return times
+
+
+def final_layer(problem: Problem, path: Path, sizes: Array, scale: float, jumps: bool) -> float:
+    """How long before the end a control of the usual size can still change the terminal cost by a visible amount."""
+    last = path.laws[-1]
+    x, a = last.cloud.x[:, :_POINTS].copy(), last.cloud.a[:, :_POINTS].copy()
+
+    def drift(controls: Array) -> Array:
+        return problem.coefficients(last, problem.running.points(last, x, controls))[0]
+
+    def cost(points: Array) -> Array:
+        return problem.terminal.costs(path.final, problem.terminal.points(path.final, points))
+
+    changes = [sign * shift[:, None] for shift in np.diag(sizes) for sign in (1, -1)]
+    pushes = [drift(problem.nonsmooth.prox(a + change, 0.0)) - drift(a) for change in changes]
+    layer = problem.horizon * (_AT_A_JUMP if jumps and problem.model.brownians else 1)
+    while layer > _SHORTEST * problem.horizon:
+        dt = layer / _SHORTENING
+        bends = np.abs([cost(x + dt * push) + cost(x - dt * push) - 2 * cost(x) for push in pushes])
+        if np.where(np.isfinite(bends), bends, scale).mean(axis=1).max() <= _STIFF_SHARE * scale:
+            break
+        layer /= math.e
+    return layer
