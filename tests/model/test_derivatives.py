@@ -107,3 +107,20 @@ def test_a_kernel_of_two_coordinates_uses_a_mesh_and_a_rough_one_does_not():
         exact = (1 / (k + np.square(x[:, :200, None] - x[:, None]).sum(axis=0))).mean(axis=1)
         error = np.abs(problem.coefficients(law, law.cloud)[0][0, :200] / exact - 1).max()
         assert error < tolerance and (k < 1 or error > 1e-10)
+
+
+def test_pair_sums_in_three_coordinates_take_linear_work_and_match_direct_ones(monkeypatch):
+    problem, direct, pairs = Problem(Source.open("cs6d", {"beta": 1}).definition), PairKernel.direct, []
+    monkeypatch.setattr(PairKernel, "direct", lambda *a: pairs.append(a[2].shape[1] * a[3].shape[1]) or direct(*a))
+
+    def evaluate(count, summer):
+        x = np.random.default_rng(0).normal(0.5, 0.35, (6, count))
+        pairs.clear()
+        law = problem.running.law(0.3, x, np.zeros((3, count)), summer)
+        problem.running.learn(law, x, x[:0])
+        return np.vstack([problem.coefficients(law, law.cloud)[0], problem.running.gradient(law, law.cloud, x, x[:0])])
+
+    exact = evaluate(4000, lambda kernel, *arguments: kernel.direct(*arguments))
+    assert np.sqrt(np.mean((evaluate(4000, PairSummer()) - exact) ** 2)) < 2e-4
+    evaluate(32000, PairSummer())
+    assert sum(pairs) < 0.1 * 32000**2

@@ -1,15 +1,16 @@
-"""Sums of a kernel over all pairs: on a mesh where that is both accurate and cheaper, else directly."""
+"""Sums of a kernel over all pairs: on a mesh or through knots where that is accurate and cheaper, else directly."""
 
 import numpy as np
 
 from fipde_cli.arrays import Array, packed
-from fipde_cli.kernels import mesh, threads
+from fipde_cli.kernels import mesh, scattered, threads
 from fipde_cli.model.compiler.pairs import PairProgram
 
 MESH_AXES = 2
 _TOLERANCE = 2e-4
 _PROBES = 8
 _CHECK_EVERY = 16
+_PAIRS_PER_ENTRY = 6  # what an entry of an interpolation table costs
 
 
 class PairKernel:
@@ -30,6 +31,11 @@ class PairKernel:
         threads.split(mesh.gather, out.shape[1], 4 ** len(near[0]) * self.rows / 4, near, potentials, targets, out)
         return out
 
+    def through_knots(self, c: Array, targets: Array, sources: Array, charges: Array, count: int) -> Array:
+        """A sum is smoother than its kernel, so a few targets tell it at the others."""
+        chosen = scattered.knots(targets, count)
+        return scattered.interpolate(targets, chosen, self.direct(c, packed(targets[:, chosen]), sources, charges))
+
     def _total(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         out = np.empty((self.rows, targets.shape[1]))
         arrays = self.program.numbers, c, targets, sources, charges, out
@@ -38,7 +44,7 @@ class PairKernel:
 
 
 class PairSummer:
-    """Chooses each kernel's mesh along one pass through time, by checking it against direct sums at a few targets."""
+    """Chooses each kernel's nodes along one pass through time, by checking against direct sums at a few targets."""
 
     def __init__(self) -> None:
         self._state: dict[tuple[PairKernel, int], tuple[int, int]] = {}
@@ -47,10 +53,11 @@ class PairSummer:
         axes = max(len(targets), len(sources))
         key = kernel, targets.shape[1]
         # These sizes and their successors fill whole vector registers.
-        nodes, calls = self._state.get(key, (64 if axes == 1 else 16, 0))
+        nodes, calls = self._state.get(key, (16 if axes == MESH_AXES else 64, 0))
         pairs = targets.shape[1] * sources.shape[1]
-        while axes <= MESH_AXES and 3 * nodes ** (len(targets) + len(sources)) < pairs:
-            out = kernel.on_mesh(c, targets, sources, charges, nodes)
+        meshed = axes <= MESH_AXES
+        while (3 * nodes ** (len(targets) + len(sources)) if meshed else _knot_work(nodes, targets, sources)) < pairs:
+            out = (kernel.on_mesh if meshed else kernel.through_knots)(c, targets, sources, charges, nodes)
             # Early calls are all checked, since a cloud that starts as a point spreads fast.
             if (calls > 1 and calls % _CHECK_EVERY) or _agrees(kernel, c, targets, sources, charges, out):
                 self._state[key] = nodes, calls + 1
@@ -58,6 +65,11 @@ class PairSummer:
             nodes = nodes * 4 // 3 if nodes % 3 == 0 else nodes * 3 // 2
         self._state[key] = nodes, 0
         return kernel.direct(c, targets, sources, charges)
+
+
+def _knot_work(count: int, targets: Array, sources: Array) -> float:
+    """In pairs of a direct sum."""
+    return count * (sources.shape[1] + _PAIRS_PER_ENTRY * targets.shape[1]) + count**3 / 10
 
 
 def _agrees(kernel: PairKernel, c: Array, targets: Array, sources: Array, charges: Array, out: Array) -> bool:
