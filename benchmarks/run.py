@@ -7,9 +7,11 @@ the best of the repeats counts, since other load on the machine only ever adds t
 """
 
 import argparse
+import csv
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -101,6 +103,34 @@ def processes(options: argparse.Namespace) -> Iterator[Row]:
         yield f"peak MB of {words}, with figures", compiling, fipde(words, plots=True)().megabytes, "<= 400"
 
 
+def _problems(options: argparse.Namespace, folder: str, median: int, slowest: int, megabytes: int) -> Iterator[Row]:
+    """The problems of one folder of the tests, in units of 20 baseline iterations."""
+    place, runs = HERE.parent / "tests/problems" / folder, {}
+    unit = 20 * per_iteration(in_turn(options.repeats, baseline("liquidation 1 20"))[0])
+    for row in csv.DictReader((place / "answers.csv").read_text().splitlines()):
+        model, changed = next(place.glob(f"{row['model']}.yaml"), row["model"]), row.get("parameters")
+        runs[f"{row['model']} {changed or ''}".strip()] = fipde(
+            f"run {model} {'--set ' + changed if changed else ''}"
+        )()
+    slow, large = (max(runs, key=lambda name: getattr(runs[name], what)) for what in ("seconds", "megabytes"))
+    middle = statistics.median(run.seconds for run in runs.values())
+    yield against(f"the median of {len(runs)} in {folder} / 20 baseline iterations", middle, unit, f"<= {median}")
+    yield against(f"the slowest of them, {slow}", runs[slow].seconds, unit, f"<= {slowest}")
+    yield "peak MB of any of them", large, runs[large].megabytes, f"<= {megabytes}"
+
+
+def textbook(options: argparse.Namespace) -> Iterator[Row]:
+    yield from _problems(options, "textbook", 1, 5, 1000)
+
+
+def networks(options: argparse.Namespace) -> Iterator[Row]:
+    yield from _problems(options, "many-states", 5, 30, 2000)
+    theirs, ours = in_turn(1, baseline("liquidation 1 20"), fipde("run log-target --d 100", cache="cold"))
+    yield against(
+        "log-target --d 100, cold / 20 baseline iterations", fastest(ours), 20 * per_iteration(theirs), "<= 15"
+    )
+
+
 def rivals(options: argparse.Namespace) -> Iterator[Row]:
     if options.mfgsolver:
         rival = partial(measure, options.mfgsolver, HERE / "rivals/mfgsolver_tracking.py")
@@ -156,7 +186,10 @@ def kernels(options: argparse.Namespace) -> Iterator[Row]:
     yield from measure(sys.executable, HERE / "kernels.py").printed
 
 
-GROUPS = {group.__name__: group for group in (iterations, processes, rivals, scaling, studies, sweeps, kernels)}
+GROUPS = {
+    group.__name__: group
+    for group in (iterations, processes, textbook, networks, rivals, scaling, studies, sweeps, kernels)
+}
 
 
 def main() -> None:

@@ -114,9 +114,9 @@ def split_noise(problem: Problem, noise: Array) -> tuple[Array, list[Array]]:
     return variance, shared
 
 
-def terminal_gradient(problem: Problem, path: Path, x: Array) -> Array:
-    problem.terminal.learn(path.final)
-    values = problem.terminal.gradient(path.final, problem.terminal.points(path.final, x))
+def terminal_gradient(problem: Problem, final: Law, x: Array) -> Array:
+    problem.terminal.learn(final)
+    values = problem.terminal.gradient(final, problem.terminal.points(final, x))
     if not np.isfinite(values).all():
         where = problem.describe(problem.horizon, x[:, np.isfinite(values).all(axis=0).argmin()])
         raise NumericalError(f"the terminal cost's derivative is not finite {where}. Give a domain that avoids it")

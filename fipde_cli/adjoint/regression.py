@@ -13,7 +13,7 @@ from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.grid.solver import NodalControl
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import Array
-from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.model.runtime.problem import Law, Problem
 from fipde_cli.particles.euler import Path
 from fipde_cli.particles.sample import Sample
 from fipde_cli.policies.box import Box
@@ -33,8 +33,8 @@ class RegressionSolver(NodalControl):
         problem, running, states = self.problem, self.problem.running, self.problem.states
         gradient, curvature = np.zeros_like(psi), np.ones_like(psi)
         visited = np.zeros((len(psi), self.lattice.size), bool)
-        y = protocol.terminal_gradient(problem, path, path.final.cloud.x)
-        slopes = LinearSlopes(problem, path, self.edges.box)
+        y = protocol.terminal_gradient(problem, path.final, path.final.cloud.x)
+        slopes = LinearSlopes(problem, path.final, self.edges.box)
         for j in range(len(psi) - 2, -1, -1):
             interrupts.check()
             law = path.laws[j]
@@ -86,11 +86,11 @@ class LinearSlopes:
     Along a state in which the particles have no spread, a slope keeps its value from the later time before.
     """
 
-    def __init__(self, problem: Problem, path: Path, box: Box) -> None:
+    def __init__(self, problem: Problem, final: Law, box: Box) -> None:
         self._entries = np.array(problem.slope_entries, int).reshape(-1, 2).T
         self._fit = np.zeros((problem.states, problem.states))
         x = box.at(np.random.default_rng(0).uniform(0.25, 0.75, (problem.states, 8 * problem.states)))
-        self(x, protocol.terminal_gradient(problem, path, x))
+        self(x, protocol.terminal_gradient(problem, final, x))
 
     def __call__(self, x: Array, y: Array) -> Array:
         every = math.ceil(x.shape[1] / 512)
@@ -99,7 +99,10 @@ class LinearSlopes:
         if (varied := spread > 1e-9 * np.abs(x[:, 0])).any() and np.isfinite(outputs).all():
             scale = spread[varied, None]
             self._fit[varied] = np.linalg.lstsq((inputs[varied] / scale).T, outputs.T, rcond=1e-5)[0] / scale
-        return np.repeat(self._fit[self._entries[1], self._entries[0]][:, None], x.shape[1], axis=1)
+        return self.last(x.shape[1])
+
+    def last(self, count: int) -> Array:
+        return np.repeat(self._fit[self._entries[1], self._entries[0]][:, None], count, axis=1)
 
 
 def _cell_means(values: Array, cell: Array, counts: Array) -> Array:

@@ -7,6 +7,7 @@ from fipde_cli.adjoint.grid.sizing import CELLS, NODES
 from fipde_cli.adjoint.network.sizing import ADAM, LINEAR
 from fipde_cli.methods.hjb.sizing import BEST_RESPONSE
 from fipde_cli.methods.nnpg.sizing import POLICY_GRADIENT
+from fipde_cli.methods.shooting.sizing import SHOOTING
 from fipde_cli.tasks.progress import Outcome, Snapshot
 from fipde_cli.tasks.settings import Settings
 from fipde_cli.tasks.task import Sizing, Task
@@ -16,11 +17,13 @@ _ENTRIES = {
     "ipde": "fipde.stages",
     "emreg": "fipde.stages",
     "hjb": "hjb.method",
+    "shooting": "shooting.method",
     "nnpg": "nnpg.training",
     "riccati": "riccati.method",
 }
 _SIZINGS = {
     "hjb": BEST_RESPONSE,
+    "shooting": SHOOTING,
     "emreg": CELLS,
     "nnpg": POLICY_GRADIENT,
     "riccati": Sizing(),

@@ -12,6 +12,7 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Law, Problem
 from fipde_cli.particles.sample import Sample
+from fipde_cli.policies.field import Policy
 
 Feedback = Callable[[float, Array], Array]
 
@@ -54,6 +55,8 @@ def simulate(
             luck = _luck(problem, law, increments, dt, guide)
             cost -= float(luck.mean())
             own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a)) - luck
+        elif isinstance(feedback, Policy):
+            cost -= float(feedback.luck(t, law.cloud.a, increments).mean())
         if keep:
             laws.append(law)
         if not math.isfinite(running):

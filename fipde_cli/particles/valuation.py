@@ -21,12 +21,14 @@ from fipde_cli.particles.sample import Sample, Stream, draw, generator, subdivid
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.lattice import GridField
 from fipde_cli.policies.stretched import StretchedField
+from fipde_cli.policies.tracker import TrackerField
 
 _FEWEST_STEPS = 64
 _FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
-_PRECISION = 1e-3
+_PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of what `converged` allows
+_COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _PARTICLES_IF_DIRECT = 1024  # whatever the caller asks, since direct pair sums are quadratic
 
 
@@ -61,27 +63,37 @@ def value_control(
     problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
 ) -> Valuation:
     """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
-    own = policy.cost_to_go if policy.cost_to_go and policy.cost_to_go.times[-1] == problem.horizon else None
-    guide = policy.guide if own and problem.model.brownians else None
+    own = policy.times if policy.times is not None and policy.times[-1] == problem.horizon else None
+    guide = policy.guide if own is not None and problem.model.brownians else None
     on_grid = isinstance(policy.field, GridField | StretchedField)
-    count = particles or (1024 if guide else 4096 if on_grid else 2048)
+    hedged = bool(guide) or policy.hedge is not None
+    precision = _TRAINED_PRECISION if isinstance(policy.field, TrackerField) else _PRECISION
+    count = particles or (
+        1024
+        if guide
+        else 4096
+        if on_grid
+        else min(2048 if own is None else 1024, 2 * (_COORDINATES // problem.states // 2))
+    )
     count = 1 if problem.model.certain else _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else count
-    steps = len(own.times) - 1 if own else steps
-    finest = 4 * steps if own and not guide else 2 * steps if on_grid else steps  # A network costs far more per step.
+    steps = steps if own is None else len(own) - 1
+    finest = steps * (
+        4 if own is not None and not hedged else 2 if on_grid or hedged else 1
+    )  # A network costs far more per step.
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2
 
-    def feedback(t: float, x: Array) -> Array:
+    def held(t: float, x: Array) -> Array:
         """A control from another model is held to this one's constraints."""
-        a = policy(t, x)
-        return problem.nonsmooth.prox(a, 0.0) if foreign else a
+        return problem.nonsmooth.prox(policy(t, x), 0.0)
 
     foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
+    feedback = held if foreign else policy
     switches = problem.model.switches_in_time
     alike = problem.model.certain and not switches  # so that every batch would give the same
 
     def noise(index: int) -> Sample:
-        grid = subdivided(own.times, finest // steps) if own else finest
+        grid = finest if own is None else subdivided(own, finest // steps)
         return draw(problem.model, count, grid, generator(seed, Stream.VALUE, index))
 
     def batch(index: int, sample: Sample | None = None) -> list[float]:
@@ -111,7 +123,7 @@ def value_control(
         sampling = float(
             student_quantile(_QUANTILE, len(rows) - 1) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5
         )
-        target = _PRECISION * max(abs(value), 0.1 * size)
+        target = (_PRECISION / 10 if alike else precision) * max(abs(value), 0.1 * size)
         rough = not abs(correction) <= max(target, sampling)
         if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
             finest, rows = 2 * finest, []

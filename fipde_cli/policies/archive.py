@@ -14,9 +14,11 @@ from fipde_cli.policies.field import CorrectedField, Field, Policy
 from fipde_cli.policies.lattice import CellField, GridField
 from fipde_cli.policies.perceptron import PerceptronField
 from fipde_cli.policies.stretched import StretchedField
+from fipde_cli.policies.tracker import TrackerField
 
 _KINDS: dict[str, Any] = {
-    kind.kind: kind for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField, StretchedField)
+    kind.kind: kind
+    for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField, StretchedField, TrackerField)
 }
 
 
@@ -44,6 +46,7 @@ def unpack_field(arrays: dict[str, Array]) -> Field:
 def pack_policy(policy: Policy) -> dict[str, Array]:
     extras: dict[str, Any] = {
         "thresholds": policy.thresholds,
+        "hedge": policy.hedge,
         "trusted": policy.trusted and policy.trusted.to_array(),
         "cost_to_go": policy.cost_to_go and policy.cost_to_go.values,
     }
@@ -56,7 +59,7 @@ def unpack_policy(arrays: dict[str, Array]) -> Policy:
     trusted = Box.from_array(arrays["trusted"]) if "trusted" in arrays else None
     values = arrays.get("cost_to_go")
     cost_to_go = None if values is None else StretchedField.from_arrays(field.box, arrays | {"values": values})
-    return Policy(field, nonsmooth, arrays.get("thresholds"), trusted, cost_to_go)
+    return Policy(field, nonsmooth, arrays.get("thresholds"), trusted, cost_to_go, arrays.get("hedge"))
 
 
 def numbers_of(record: Any) -> dict[str, Array]:

@@ -59,15 +59,27 @@ class Policy:
     thresholds: Array | None = None
     trusted: Box | None = None  # where it was confirmed, if that is less than where it was computed
     cost_to_go: "StretchedField | None" = None  # the best response's own, on the times that its control needs
+    hedge: Array | None = None  # at the thresholds' times: (control, Brownian motion), for `luck`
 
     @property
     def box(self) -> Box:
         return self.trusted or self.field.box
 
     @property
+    def times(self) -> Array | None:
+        """Steps that are short where its feedback is stiff, if it has such."""
+        return self.field.times if self.field.kind in ("stretched", "tracker") else None  # type: ignore[attr-defined]
+
+    def luck(self, t: float, a: Array, increments: Array) -> Array:
+        """A guess, from the controls, at what each particle's noise adds to its cost. Its mean is 0."""
+        if self.hedge is None or self.thresholds is None or self.hedge.shape[2] != len(increments):
+            return np.zeros(1)
+        return -(a * (between(self.thresholds[:, 0], self.hedge, t) @ increments)).sum(axis=0)
+
+    @property
     def beyond_its_box(self) -> str:
         """What a point out there gets."""
-        if self.trusted or self.cost_to_go:
+        if self.trusted or self.times is not None:
             return "a control that no check has confirmed"
         return "the control at the nearest point of the box"
 

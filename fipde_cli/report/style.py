@@ -19,6 +19,7 @@ METHOD_NAMES = {
     "fipde": "FIPDE",
     "ipde": "IPDE",
     "emreg": "EMReg",
+    "shooting": "Shooting",
     "nnpg": "NNPG",
     "riccati": "Riccati",
     "hjb": "best responses",

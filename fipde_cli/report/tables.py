@@ -109,6 +109,7 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
         "reference": s["reference"],
         "optimality_gap": show(s.get("optimality_gap"), 2),
         "optimality_check": s.get("optimality_check"),
+        "starts": s.get("starts") and ", ".join(f"{count} from {origin}" for origin, count in s["starts"].items()),
         "control_error": percent(s["control_error"]),
         "pde_residual": percent(s["pde_residual"]),
         "seconds": show(s["seconds"].get("total"), 3),

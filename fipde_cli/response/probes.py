@@ -14,9 +14,11 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError, Unbounded
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Feedback, idle, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 
+_FEWEST_STEPS, _RATE_PARTICLES = 32, 256
 _PIECES = 8
 _DECADES = (-8.0, 8.0)  # since nothing is known of the units
 _PATHS, _POINTS, _MOST_PROBES = 16, 4096, 512  # paths for each probe, and in all
@@ -45,6 +47,23 @@ def scattered(
     low, high = np.minimum(low, widest - 3)[:, None], np.minimum(high, widest)[:, None]
     levels = random.permuted(np.tile((np.arange(count) + random.random()) / count, (len(sizes), 1)), axis=1)
     return np.where(levels < 0.5, -1, 1) * 10 ** (low + (high - low) * np.abs(2 * levels - 1))
+
+
+def resolved_survey(problem: Problem, seed: int) -> tuple[Survey, Array]:
+    """The survey, and its times. They grow finer until they follow the dynamics under the best probe."""
+    model, steps = problem.model, max(_FEWEST_STEPS, problem.model.steps_to_resolve_time)
+    while True:
+        times = np.linspace(0, problem.horizon, steps + 1)
+        try:
+            found = survey(problem, steps, seed)
+            sample = draw(model, 1 if model.certain else _RATE_PARTICLES, times, generator(seed, Stream.SOLVE))
+            rate = coverage.fastest_rate(problem, None, simulate(problem, found.best, sample))
+            if rate * problem.horizon <= steps or steps >= coverage.MOST_STEPS:
+                return found, times
+        except NumericalError:
+            if steps >= coverage.MOST_STEPS:
+                raise
+        steps = min(4 * steps, coverage.MOST_STEPS)
 
 
 def survey(problem: Problem, steps: int, seed: int) -> Survey:

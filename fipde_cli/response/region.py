@@ -20,6 +20,7 @@ _SHARES = 0.3, 0.45, 0.25  # of the nodes: along the paths, over the core, and i
 _TAIL = 8.0  # its length, in half-widths of the core
 _LOG_TAIL = 1.5, 2.0  # the same where distances are logarithms, plus a length of its own. More would only overflow.
 _LONGEST_TAIL = 100.0  # in widths of the core, however far a control could still pay
+_BAND = 8  # The range of the paths at one time is about this many of their deviations.
 _NARROWEST = 0.03  # of the core, for the band around the paths, which for a single path has no width of its own
 _NARROWING = 0.25  # the last part of the horizon, in which that band narrows further
 _BLUR = 0.05  # of the core: how far a jump is spread over the whole horizon, and so by the root of time
@@ -116,7 +117,7 @@ class Region:
             fine = [(jump, blur[-1]) for jump in jumps] + [(band[:, -1, i].mean(), _NARROWEST**2 * np.ptp(core))]
             x = warp.table(core, ends, fine)
             place, (low, high), (least, most) = warp(x), warp(core), warp(band[:, :, i])
-            width = np.maximum((most - least) / 4, narrowing * _NARROWEST * (high - low))
+            width = np.maximum((most - least) / _BAND, narrowing * _NARROWEST * (high - low))
             along = np.arcsinh((place - (least + most)[:, None] / 2) / width[:, None])
             across = _rising(_plateau(place, low, high)) + _rising(_plateau(x, *core))
             beyond = np.arcsinh((2 * place - low - high) / (high - low))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path
 
@@ -15,10 +16,13 @@ _AT_A_JUMP = 1e-6  # Within the last t of time, the control matters to about sqr
 _POINTS = 256
 
 
-def schedule(horizon: float, steps: int, layer: float) -> Array:
-    """About `steps` even steps, and then ever shorter ones down to `layer` before the end."""
-    left = np.r_[0, np.geomspace(min(layer, horizon) * 1e-4, horizon, 4000)]
-    count = steps * (left / horizon + np.log1p(left / layer) / _SHORTENING)
+def schedule(model: Definition, steps: int, layer: float) -> Array:
+    """About `steps` even steps, more where coefficients change, and ever shorter ones down to `layer` at the end."""
+    horizon, variation = model.horizon, model.variation_in_time
+    even = np.linspace(0, horizon, len(variation))
+    left = np.union1d(even, np.geomspace(min(layer, horizon) * 1e-4, horizon, 4000))
+    changes = variation[-1] - np.interp(horizon - left, even, variation)
+    count = steps * (left / horizon + (np.log1p(left / layer) + changes) / _SHORTENING)
     times = horizon - np.interp(np.linspace(count[-1], 0, 2 * round(count[-1] / 2) + 1), count, left)
     times[0] = 0.0
     return times

@@ -8,20 +8,27 @@ import numpy as np
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.methods.catalog import sizing_of
 from fipde_cli.methods.riccati.method import riccati_base
+from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.ruler import Ruler, idle_cost
+from fipde_cli.particles.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
-from fipde_cli.tasks.optimality import Gap, cost_scale
+from fipde_cli.response.schedule import schedule
+from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, Gap, cost_scale
 from fipde_cli.tasks.progress import Observer, Outcome
 from fipde_cli.tasks.settings import GRID_STATES, RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
-_PARTICLES = 1024
+_PARTICLES, _LOCAL_PARTICLES = 1024, 256
+_FINER = 1.4
+_RESOLVED = 0.05  # of the scale. A response that is less sure of its cost may have missed a better basin.
 
 
-def hjb_task(problem: Problem, settings: Settings, observer: Observer, base: Base | None = None) -> Task:
-    """Best responses on their own default sizes. They report their stages, and leave the checkpoints alone."""
-    own = Settings(method="hjb", seed=settings.seed, accuracy=settings.accuracy if settings.automatic else None)
+def helper_task(
+    method: str, problem: Problem, settings: Settings, observer: Observer, base: Base | None = None
+) -> Task:
+    """Another method on its own default sizes. It reports its stages, and leaves the checkpoints alone."""
+    own = Settings(method=method, seed=settings.seed, accuracy=settings.accuracy if settings.automatic else None)
     return Task(problem, own, sizing_of(own), observer.stages_only(), base)
 
 
@@ -35,27 +42,68 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
     observer.stage("Checking the control")
     try:
         if exact:
-            outcome.gap = gap_to(problem, outcome, riccati_base(problem, settings).policy, settings.seed)
+            gap = gap_to(problem, outcome, riccati_base(problem, settings).policy, settings.seed)
+            outcome.gap = replace(gap, amount=max(gap.amount, 0.0))
         elif problem.states <= GRID_STATES:
             from fipde_cli.methods.hjb import method as hjb
 
-            task = hjb_task(problem, replace(settings, automatic=False), observer, Base(outcome.policy))
-            return hjb.check(task, outcome, whole_box=settings.method not in RIVALS and not settings.paper)
+            task = helper_task("hjb", problem, replace(settings, automatic=False), observer, Base(outcome.policy))
+            better = hjb.check(task, outcome, whole_box=settings.method not in RIVALS and not settings.paper)
+            if better is None:
+                settle_locally(problem, outcome, settings.seed)
+            return better
+        else:
+            _check_locally(problem, outcome, settings.seed)
     except (NumericalError, InputError) as error:
         outcome.warnings.append(f"The check of the control failed: {str(error).rstrip('.')}.")
         outcome.gap = Gap(math.inf, 1.0, "global")
     return None
 
 
-def gap_to(problem: Problem, outcome: Outcome, rival: Policy, seed: int) -> Gap:
-    """How much more the outcome's control costs than the rival, on the same noise."""
+def smooth(problem: Problem) -> bool:
+    """Whether the cost to go is, so that its slope tells all that a small change of the control could gain."""
+    return bool(problem.quadratic.all() and problem.model.brownians and not any(jump_warnings(problem.model)))
+
+
+def settle_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
+    """For a control that beats the finest response: if only the response's own error is in doubt, check it locally."""
+    gap = outcome.gap
+    if gap and not gap.small and gap.amount < _RESOLVED * gap.scale and smooth(problem):
+        local = replace(outcome, gap=None)
+        _check_locally(problem, local, seed)
+        if local.gap and local.gap.amount < gap.amount:
+            outcome.gap = replace(gap, amount=local.gap.amount, check="local")
+
+
+def _check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
+    from fipde_cli.shooting.check import local_check
+
     assert outcome.policy is not None
-    own = outcome.policy.cost_to_go or rival.cost_to_go
-    even = np.linspace(0, problem.horizon, 2 * math.ceil(max(outcome.used["time_steps"], 64) / 4) + 1)
-    ruler = Ruler(problem, own.times if own else even, _PARTICLES, seed, outcome.policy.guide or rival.guide)
-    ours, theirs = ruler(outcome.policy), ruler(rival)
+    times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], 64) + 1)
+    times = times if outcome.policy.times is None else subdivided(outcome.policy.times, 2)
+    particles = _PARTICLES if problem.states <= GRID_STATES else _LOCAL_PARTICLES
+    found = local_check(problem, outcome.policy, times, particles, generator(seed, Stream.CHECK, 1))
+    scale = cost_scale(found.cost, found.size, idle_cost(problem, times, seed))
+    outcome.gap = Gap(found.gap, scale, "local", LOCAL_TOLERANCE)
+    outcome.control_error = found.control_error if outcome.control_error is None else outcome.control_error
+
+
+def gap_to(problem: Problem, outcome: Outcome, rival: Policy, seed: int) -> Gap:
+    """How much more the outcome's control costs than the rival, on the same noise. It is negative if it costs less."""
+    assert outcome.policy is not None
+    steps = 2 * math.ceil(max(outcome.used["time_steps"], 64) / 4)
+    even = (
+        schedule(problem.model, steps, math.inf)
+        if problem.model.switches_in_time
+        else np.linspace(0, problem.horizon, steps + 1)
+    )
+    times = next(times for times in (outcome.policy.times, rival.times, even) if times is not None)
+    ruler = Ruler(problem, times, _PARTICLES, seed, outcome.policy.guide or rival.guide)
+    ours, theirs = (
+        ruler(replace(policy, hedge=None)) for policy in (outcome.policy, rival)
+    )  # or their noise would differ
     scale = cost_scale(theirs.cost, theirs.size, idle_cost(problem, even, seed))
-    return Gap(max(ours.cost - theirs.cost, 0.0) if math.isfinite(theirs.cost) else math.inf, scale, "global")
+    return Gap(ours.cost - theirs.cost if math.isfinite(theirs.cost) else math.inf, scale, "global")
 
 
 def judge(outcome: Outcome, settings: Settings) -> None:
@@ -80,13 +128,10 @@ def judge(outcome: Outcome, settings: Settings) -> None:
 
 def _remedy(outcome: Outcome, settings: Settings) -> str:
     if outcome.method == "hjb":
-        return (
-            ""
-            if settings.tolerance or settings.max_iterations
-            else "Try --method hjb --tolerance 0.002, which allows finer grids."
-        )
-    return (
-        ""
-        if settings.automatic or outcome.policy is None or len(outcome.policy.box.low) > GRID_STATES
-        else "Try --method hjb."
-    )
+        sizes = (round(_FINER * outcome.used[name]) for name in ("nodes", "time_steps"))
+        return "A finer grid may come closer: try --method hjb --nodes {} --time-steps {}.".format(*sizes)
+    if outcome.method == "shooting":
+        return f"Longer training may come closer: try --method shooting --max-iterations {len(outcome.history) + 1}."
+    if settings.automatic or outcome.policy is None:
+        return ""
+    return f"Try --method {'hjb' if len(outcome.policy.box.low) <= GRID_STATES else 'shooting'}."

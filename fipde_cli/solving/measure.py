@@ -31,9 +31,9 @@ def measure(result: Result, problem: Problem, policy: Policy, seed: int) -> None
 
 def _shown_particles(problem: Problem, policy: Policy, steps: int, seed: int) -> dict[str, Array]:
     # The second half of a sample mirrors the first, which would show.
-    times = subdivided(policy.cost_to_go.times, 4) if policy.cost_to_go else np.linspace(0, problem.horizon, steps + 1)
+    times = np.linspace(0, problem.horizon, steps + 1) if policy.times is None else subdivided(policy.times, 4)
     sample = draw(
-        problem.model, 2 * _SHOWN_PARTICLES, times if policy.cost_to_go else steps, generator(seed, Stream.CHECK, 1)
+        problem.model, 2 * _SHOWN_PARTICLES, steps if policy.times is None else times, generator(seed, Stream.CHECK, 1)
     )
     chosen = np.unique(np.abs(times - np.linspace(0, problem.horizon, _SHOWN_TIMES)[:, None]).argmin(axis=1))
     laws = simulate(problem, policy, sample).laws

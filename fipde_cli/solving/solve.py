@@ -9,7 +9,8 @@ from fipde_cli.methods.catalog import run_method, sizing_of
 from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.solving.check import check, gap_to, hjb_task, judge
+from fipde_cli.solving.automatic import beyond_the_grid, polished
+from fipde_cli.solving.check import check, gap_to, helper_task, judge
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import measure
 from fipde_cli.tasks.optimality import AIM
@@ -78,10 +79,16 @@ class _Solve:
 
     def _best(self, snapshot: Snapshot | None) -> Outcome:
         s, on_grid = self.settings, self.problem.states <= GRID_STATES
+        if s.automatic and not (on_grid or self.exact or s.fixes_work):
+            return beyond_the_grid(Task(self.problem, s, sizing_of(s), self.observer), self.base, snapshot)
         outcome = self.method(self.base(), snapshot)
+        if s.automatic and s.method == "hjb":
+            return polished(self.problem, s, self.observer, outcome)
         better = None if self.response else check(self.problem, s, outcome, self.observer, self.exact)
         succeeded = outcome.policy is not None and outcome.gap is not None and outcome.gap.small
-        if succeeded or not on_grid or s.method == "hjb":
+        if outcome.policy is None and not (on_grid or s.paper) and s.method in LOOPS:
+            outcome.failure = f"{outcome.failure} For unstable or stiff dynamics, use --method shooting."
+        if succeeded or not on_grid or s.method in ("hjb", "shooting"):
             return outcome
         if s.automatic and not (s.fixes_work and outcome.failure is None):
             start = better or outcome.policy
@@ -113,7 +120,7 @@ class _Solve:
         return self.latest
 
     def _respond(self, base: Base | None) -> Outcome:
-        return run_method(hjb_task(self.problem, self.settings, self.observer, base))
+        return run_method(helper_task("hjb", self.problem, self.settings, self.observer, base))
 
     def _better(self, first: Outcome, second: Outcome) -> Outcome:
         if first.gap is None or second.gap is None:
@@ -128,7 +135,7 @@ class _Solve:
             return outcome
         if outcome.policy is not None:
             loss = gap_to(self.problem, outcome, response.policy, s.seed).amount
-            outcome.gap = replace(response.gap, amount=response.gap.amount + loss)
+            outcome.gap = replace(response.gap, amount=max(response.gap.amount + loss, 0.0))
             if loss <= AIM * response.gap.scale or s.iterations is not None or s.method not in LOOPS:
                 return outcome
         self.warnings.append(f"The method {s.method} did not improve on the best response, so that is the result.")

@@ -62,6 +62,7 @@ class Run:
             "reference": result.reference,
             "optimality_gap": float(gap.amount) if gap and known else None,
             "optimality_check": gap.check if gap and known else None,
+            "starts": outcome.starts,
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
             "failure": outcome.failure,

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from fipde_cli.tasks.progress import Outcome
 
 TOLERANCE = 5e-3  # of the cost's scale, between a control and the best that an independent check finds
+LOCAL_TOLERANCE = 1e-2  # the same beyond three states, where the check is local
+NETWORK_ACCURACY = 0.07  # what a network's control aims for. A cost within 1% leaves an error of about 10%.
 AIM = TOLERANCE / 10  # what refinement aims for, since a gap is only an estimate
 _CANCELLED = 0.1  # of the size of its terms. A value below that is small by accident, and no fair scale.
 _LEAST_GAIN = 0.02  # of the value. Where control gains less, the value's own errors would decide.

@@ -61,6 +61,7 @@ class Outcome:
     control_error: float | None = None
     pde_residual: float | None = None
     gap: Gap | None = None
+    starts: dict[str, int] | None = None  # how many first controls of each origin were tried
     method: str = ""  # what produced the control
 
 

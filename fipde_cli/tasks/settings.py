@@ -12,7 +12,7 @@ from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 
 LOOPS, RIVALS = ("fipde", "ipde"), ("emreg", "nnpg", "riccati")
-METHODS = ("auto", *LOOPS, "hjb", *RIVALS)
+METHODS = ("auto", *LOOPS, "hjb", "shooting", *RIVALS)
 NAMED_BASES = ("riccati", "hjb", "none")
 GRID_STATES = 3
 DEFAULT_ACCURACY = 5e-3  # the relative error of the control that refinement aims for
@@ -56,7 +56,7 @@ class Settings:
     """None leaves the choice to the solver."""
 
     method: str = _option(
-        "auto (the default), fipde, ipde, hjb, emreg, nnpg or riccati.", default="fipde", choices=METHODS
+        "auto (the default), fipde, ipde, hjb, shooting, emreg, nnpg or riccati.", default="fipde", choices=METHODS
     )
     adjoint: str | None = _option(
         "grid or network; by default the grid up to three states.", choices=("grid", "network")
@@ -204,9 +204,9 @@ def _checked(settings: Settings, source: Source) -> Settings:
         )
     if settings.accuracy and (method in ("emreg", "nnpg") or settings.paper or settings.trainer == "adam"):
         raise InputError(
-            "--accuracy works with fipde, ipde and hjb, and not with the paper's scheme or the adam trainer."
+            "--accuracy works with fipde, ipde, hjb and shooting, and not with the paper's scheme or the adam trainer."
         )
-    if settings.base not in (None, "none") and method in ("nnpg", "riccati"):
+    if settings.base not in (None, "none") and method in ("shooting", "nnpg", "riccati"):
         raise InputError(f"The method {method} cannot start from --base. Use fipde, ipde, hjb or emreg.")
     return settings
 
@@ -237,6 +237,6 @@ def _preset(source: Source, name: str | None, method: str, adjoint: str) -> dict
                 values |= found
     if method == "riccati":
         values.pop("base", None)
-    if method == "hjb" and name == "paper":
-        raise InputError("The paper has no settings for the method hjb. Leave out --preset paper.")
+    if method in ("hjb", "shooting") and name == "paper":
+        raise InputError(f"The paper has no settings for the method {method}. Leave out --preset paper.")
     return values

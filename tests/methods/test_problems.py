@@ -184,8 +184,10 @@ def test_a_short_pulse_in_time_is_not_missed():
 @slow
 def test_a_saddle_is_not_a_result():
     text = MINIMAL.replace("noise: sigma", "domain: [-2, 2]").replace("normal(0.5, 0.2)", "0")
-    solution = solved_text(text.replace("terminal: x^2", "terminal: (x^2 - 1)^2"), {"k": 0.5})
-    assert solution.status == "not_converged" and "not a minimum" in solution.warnings[0]
+    text = text.replace("terminal: x^2", "terminal: (x^2 - 1)^2")
+    alone, default = solved_text(text, {"k": 0.5}, method="fipde"), solved_text(text, {"k": 0.5})
+    assert alone.status == "not_converged" and alone.optimality_gap == pytest.approx(1 - 7 / 16, rel=0.01)
+    assert default.status == "converged" and default.value == pytest.approx(7 / 16, rel=1e-3)
 
 
 def test_a_box_that_is_too_small_is_widened_or_reported():

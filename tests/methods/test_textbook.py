@@ -1,6 +1,7 @@
 """Problems from textbooks and papers, on default settings, against answers from other methods."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -61,8 +62,9 @@ def test_a_prize_on_an_interval_is_just_reached():
 @slow
 def test_a_jump_that_the_grid_cannot_resolve_is_no_result_and_the_remedy_helps():
     solution = solved("dartboard")
-    finer = solved("dartboard", method="hjb", tolerance=0.002)
-    assert solution.status == "not_converged" and "--method hjb --tolerance 0.002" in solution.warnings[0]
+    nodes, steps = re.search(r"--method hjb --nodes (\d+) --time-steps (\d+)", solution.warnings[0]).groups()
+    finer = solved("dartboard", method="hjb", nodes=nodes, time_steps=steps)
+    assert solution.status == "not_converged"
     assert -0.2353 - finer.value_error < finer.value < solution.value
 
 

@@ -29,8 +29,12 @@ LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
         ("tracking", {"trainer": "adam", "iterations": 3, "adam_steps": 20, "refit_steps": 20}),
         ("tracking", {"method": "nnpg", "iterations": 3, "adam_steps": 3}),
         (PROBLEMS / "textbook/fishery.yaml", {}),
+        (
+            PROBLEMS / "many-states/corridor.yaml",
+            {"method": "shooting", "iterations": 2, "adam_steps": 3, "particles": 32},
+        ),
     ],
-    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb"],
+    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb", "shooting"],
 )
 def test_every_method_resumes_to_the_same_numbers(model, options):
     job, saved = make_job(Source.open(model), options), []

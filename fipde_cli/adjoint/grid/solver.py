@@ -85,7 +85,7 @@ class GridSolver(NodalControl):
         """Backward through time: the cost's gradient and curvature in the control, and the adjoint at a few times."""
         problem, running, states = self.problem, self.problem.running, self.problem.states
         gradient, curvature, last = np.empty_like(psi), np.empty_like(psi), len(psi) - 1
-        u = edge = protocol.terminal_gradient(problem, path, self.lattice.nodes)
+        u = edge = protocol.terminal_gradient(problem, path.final, self.lattice.nodes)
         kept = [*range(0, last, max(1, last // _STORED_TIMES)), last]
         source, stored = NO_ROWS, np.empty((len(kept), *u.shape))
         for j in range(last, -1, -1):

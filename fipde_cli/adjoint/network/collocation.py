@@ -129,7 +129,7 @@ class CollocationSolver:
                 guess = self.base.nearest(knot.law.t, knot.at.x)
                 candidate[j] = _quiet_fit(knot.projection, guess)
             if knot.equation is None:
-                final = protocol.terminal_gradient(problem, path, knot.at.x)
+                final = protocol.terminal_gradient(problem, path.final, knot.at.x)
                 adjoint[j] = knot.projection.fit(final, candidate[j])
                 derivatives, raw = self._derivatives(knot, adjoint[j])
             else:

@@ -189,7 +189,7 @@ class GalerkinSolver:
             coupling[:, :, problem.states :] /= horizon**0.5
             couplings.append(coupling)
         x = np.hstack(self._sites)
-        final = protocol.terminal_gradient(problem, path, x)
+        final = protocol.terminal_gradient(problem, path.final, x)
         if self.base is not None:
             final = final - self.base(horizon, x)
         side, count = x.copy(), x.shape[1]

@@ -24,7 +24,7 @@ _RATE_PER_STEP = 0.7  # at the coarsest resolution. A move is refused from about
 _MOST_STEPS = 4096
 _STEP_OVERHEAD = 5000  # nodes that take as long as the rest of a step, with its share of the simulations
 _SHORTER_TAILS = 0.8
-_PARTS = 4  # Euler steps of the crowd to a step of the response, at the coarsest resolution
+_PARTS = 4  # Euler steps of the crowd to a step of the response, at the coarsest resolution and then twice as many
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class Grid:
         """At the standing's level, but for sizes that are given, and fit for the dynamics along this path."""
         usual_nodes, usual_steps = resolution(problem.states, standing.level)
         rate = coverage.fastest_rate(problem, None, path) * problem.horizon / _RATE_PER_STEP
-        needed = max(rate, problem.model.steps_to_resolve_time) * usual_steps / resolution(problem.states, 0)[1]
+        needed = rate * usual_steps / resolution(problem.states, 0)[1]
         layer = final_layer(problem, path, standing.sizes, standing.scale, standing.region.has_jumps)
         steps = steps or min(max(usual_steps, round(needed)), _MOST_STEPS)
-        return cls(nodes or usual_nodes, schedule(problem.horizon, steps, layer))
+        return cls(nodes or usual_nodes, schedule(problem.model, steps, layer))
 
     def work(self, problem: Problem) -> float:
         """In nodes times steps, of a model with one control."""
@@ -71,7 +71,7 @@ def best_response(
     axes = region.axes(times, grid.nodes, tails * (_SHORTER_TAILS if standing.level % 2 else 1.0))
     blank = StretchedField(region.box(_reported(problem, region)), times, axes, np.empty(0))
     if problem.mean_field:
-        sample = draw(problem.model, particles, subdivided(times, _PARTS), random)
+        sample = draw(problem.model, particles, subdivided(times, _PARTS * (2 if standing.level else 1)), random)
         found = Pass(*settle(agent, blank, leader, sample, enough))
     else:
         x = problem.model.support[:1].T.copy()

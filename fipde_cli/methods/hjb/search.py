@@ -33,11 +33,12 @@ _KNOWN_WELL = 0.3  # Another method's gap is known well enough once the rest is 
 # The most work for a pass: while the status is in doubt, while the gap is above the aim, and for the control's error.
 _MOST_WORK, _AMPLE_WORK, _EASY_WORK = 2.5e7, 7e6, 1.5e6
 _ROUNDS_OF_A_CROWD = 4  # about how many responses a pass takes with a mean field
+_FLATNESS = 8  # Where a crowd gains from moving together, its gap may be this many times one agent's advantage.
 _UNSETTLED = 0.05  # of the value function's last change. While that is large, it may hide a better control.
 _MOST_MOVES, _LONG_TAILS, _STEEP_FALL = 8, 2.0, 0.25
 _FIXED_LEVEL = 2  # for the sizes that the user left open, beside those that they fixed
 _GROWING = "The problem looks unbounded below: the cost falls each time that the region grows."
-_PROBE_STEPS, _FEW_PARTICLES = 32, 256
+_FEW_PARTICLES = 256
 
 
 class Search:
@@ -50,7 +51,7 @@ class Search:
         self.fixed = (None, None) if given.accuracy else (given.nodes, given.time_steps)
         self.aim = given.tolerance or AIM
         self.history: list[Row] = []
-        self.survey, self.probe_times = self._surveyed()
+        self.survey, self.probe_times = probes.resolved_survey(self.problem, self.settings.seed)
         self.idle_cost = idle_cost(self.problem, self.probe_times, self.settings.seed)
 
     def start(self) -> Standing:
@@ -102,21 +103,6 @@ class Search:
             if long < usual - _STEEP_FALL * max(abs(usual), standing.size):
                 raise Unbounded(_GROWING, advise=True)
 
-    def _surveyed(self) -> tuple[probes.Survey, Array]:
-        """The probes' time step grows finer until it follows the dynamics under the best of them."""
-        problem, steps = self.problem, max(_PROBE_STEPS, self.problem.model.steps_to_resolve_time)
-        while True:
-            times = np.linspace(0, problem.horizon, steps + 1)
-            try:
-                found = probes.survey(problem, steps, self.settings.seed)
-                rate = coverage.fastest_rate(problem, None, self._paths(found.best, times, _FEW_PARTICLES))
-                if rate * problem.horizon <= steps or steps >= coverage.MOST_STEPS:
-                    return found, times
-            except NumericalError:
-                if steps >= coverage.MOST_STEPS:
-                    raise
-            steps = min(4 * steps, coverage.MOST_STEPS)
-
     def _paths(self, feedback: Feedback, times: Array, particles: int = 1024) -> Path:
         random = generator(self.settings.seed, Stream.SOLVE)
         return simulate(self.problem, feedback, draw(self.problem.model, min(particles, self.particles), times, random))
@@ -142,7 +128,7 @@ class Search:
         self.task.observer.stage(f"Best response on {' x '.join([str(grid.nodes)] * problem.states)} nodes")
         random = generator(seed, Stream.RESPONSE, len(self.history))
         found = best_response(problem, old, grid, leader, self.particles, random, partial(self._enough, old.scale))
-        if leader is self.given and self.checks and found.first_advantage <= self.aim * old.scale:
+        if leader is self.given and self.checks and _FLATNESS * found.first_advantage <= self.aim * old.scale:
             optimum = old.given_cost - found.first_advantage
             return replace(old, best=found.policy, cost=old.given_cost, optimum=optimum, done=True)
         ruler = Ruler(problem, grid.times, self.particles, seed, found.policy.guide)
@@ -168,7 +154,7 @@ class Search:
     def _enough(self, scale: float, gained: float, advantage: float, stagnant: bool) -> bool:
         """For a crowd's rounds. A control's error is about the root of its advantage, so a method needs far less."""
         if self.checks or stagnant:
-            return advantage <= max(self.checks * _KNOWN_WELL / 2 * gained, self.aim * scale)
+            return _FLATNESS**self.checks * advantage <= max(self.checks * _KNOWN_WELL * gained, self.aim * scale)
         return advantage <= min(self.aim, (self.task.given.accuracy or DEFAULT_ACCURACY) ** 2 / 4) * scale
 
     def _left(self, found: Pass, new: Measure, before: Measure, promise: float, last_promise: float) -> float:

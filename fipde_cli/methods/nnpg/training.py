@@ -16,6 +16,7 @@ from fipde_cli.adjoint.network.optimiser import Adam
 from fipde_cli.adjoint.regression import LinearSlopes, martingale_part
 from fipde_cli.arrays import Array, Precision, packed
 from fipde_cli.errors import NumericalError
+from fipde_cli.methods.nnpg import stabilised
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Path, idle, simulate
@@ -64,13 +65,10 @@ class PolicyGradient:
         return path.cost, total * (dt / sample.start.shape[1])
 
     def _through_prox(self, raw: Array, a: Array, slope: Array) -> Array:
-        """The proximal map's Jacobian is symmetric, so a difference along the gradient pulls the gradient back."""
         if not self.problem.nonsmooth.present:
             return slope
         direction = self.tau * slope + raw - a  # (raw - a) / tau is a subgradient of the nonsmooth cost
-        length = 1e-6 / (np.abs(direction / self.scale[:, None]).max(axis=0) + 1e-300)
-        ahead, behind = (self.problem.nonsmooth.prox(raw + sign * length * direction, self.tau) for sign in (1, -1))
-        return (ahead - behind) / (2 * length * self.tau)
+        return self.problem.nonsmooth.pull_back(raw, self.tau, direction, self.scale[:, None]) / self.tau
 
 
 def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[int, Array, Array]]:
@@ -88,7 +86,7 @@ def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[in
 
 def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Array, Array]:
     """The size of a Newton step from no control, and a proximal step far below it."""
-    sizes, curvatures, slopes = [], [], LinearSlopes(problem, path, box)
+    sizes, curvatures, slopes = [], [], LinearSlopes(problem, path.final, box)
     for j, y, slope in _backward(problem, path, sample):
         law = path.laws[j]
         z = np.zeros((len(problem.z_entries), y.shape[1]))
@@ -106,6 +104,8 @@ def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Arr
 
 
 def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
+    if stabilised.suits(task):
+        return stabilised.solve(task)
     problem, s = task.problem, task.settings
     history = restore_history(snapshot["history"]) if snapshot else []
     try:

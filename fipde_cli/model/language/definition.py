@@ -139,16 +139,27 @@ class Definition:
         return any("time" in node.arguments[0].uses for node in choices)
 
     @cached_property
-    def steps_to_resolve_time(self) -> int:
-        """How many equal steps follow every coefficient's own course in time, so that no short pulse is missed."""
-        times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
+    def _courses(self) -> list[Array]:
+        """The coefficients that depend on time alone, at even times."""
         parents = (node for node in walk([Node("add", *self.dynamics, self.running)]) if node.uses & _VARIABLES)
         courses = {
             a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
         }
-        clock = Node("time").digest
-        for course in islice((node for node in courses.values() if node.size < 200), 10):
-            values = np.array([evaluate(course, {clock: t}) for t in times.tolist()])
+        clock, times = Node("time").digest, np.linspace(0, self.horizon, 4097).tolist()
+        small = islice((node for node in courses.values() if node.size < 200), 10)
+        return [np.array([evaluate(course, {clock: t}) for t in times]) for course in small]
+
+    @cached_property
+    def variation_in_time(self) -> Array:
+        """At even times, how far those coefficients have moved so far, in units of their ranges."""
+        changes = [np.nan_to_num(np.abs(np.diff(v)) / (np.ptp(np.nan_to_num(v)) or 1)) for v in self._courses]
+        return np.r_[0, np.cumsum(np.max(changes, axis=0))] if changes else np.zeros(2)
+
+    @cached_property
+    def steps_to_resolve_time(self) -> int:
+        """How many equal steps follow every coefficient's own course in time, so that no short pulse is missed."""
+        times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
+        for values in self._courses:
             allowed = 0.1 * np.abs(values - np.median(values)).mean() + 1e-12 * np.abs(values).max()
             while needed < 4096:
                 every = 4096 // needed

@@ -84,6 +84,20 @@ class Nonsmooth:
                 threads.split(proximal.shrink_norm, count, 3 * len(block), block, step, penalty.l2, penalty.ball)
         return a
 
+    def pull_back(self, raw: Array, tau: Array | float, cotangent: Array, sizes: Array) -> Array:
+        """The proximal map's Jacobian is symmetric, so a difference along the cotangent pulls it back."""
+        length = 1e-6 / (np.abs(cotangent / sizes).max(axis=0) + 1e-300)
+        ahead, behind = (self.prox(raw + sign * length * cotangent, tau) for sign in (1, -1))
+        return (ahead - behind) / (2 * length)
+
+    def subgradient(self, a: Array) -> Array:
+        """Of the norms, at controls that are allowed."""
+        slopes = self._limits[0][:, None] * np.sign(a)
+        for penalty in self.penalties:
+            block = a[penalty.rows]
+            slopes[penalty.rows] += penalty.l2 * block / (np.linalg.norm(block, axis=0) + 1e-300)
+        return slopes
+
     def mean_cost(self, a: Array) -> float:
         if not self.present:
             return 0.0

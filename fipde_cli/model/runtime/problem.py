@@ -212,13 +212,13 @@ class Problem:
         np.add.at(size, [state for state, _ in self.noise_entries], np.abs(noise))
         return Sampled(drift, size, self.running.costs(law, at), ends)
 
-    def advance(self, law: Law, increments: Array, dt: float) -> tuple[Array, float]:
+    def advance(self, law: Law, increments: Array, dt: float, wrap: bool = True) -> tuple[Array, float]:
         """One Euler step of the particles, and their mean running cost before it."""
         law.scalars[1] = dt
         moved = np.empty_like(law.cloud.x)
         cost = float(self._advance.means(law, increments, out=moved)[0])
         self.barriers.hold(law.cloud.x, moved, lambda: self._advance.values(law, law.cloud, 0 * increments))
-        return self.wrap(moved), cost + self.nonsmooth.mean_cost(law.cloud.a)
+        return self.wrap(moved) if wrap else moved, cost + self.nonsmooth.mean_cost(law.cloud.a)
 
     def wrap(self, x: Array) -> Array:
         for i, low, high in self._periods:

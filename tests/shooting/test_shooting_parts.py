@@ -1,0 +1,109 @@
+"""Each part of shooting against something independent of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import TANGLED, problem_of
+
+from fipde_cli.particles.euler import idle
+from fipde_cli.particles.sample import draw
+from fipde_cli.shooting.check import local_check
+from fipde_cli.shooting.paths import Paths
+from fipde_cli.shooting.soap import Optimiser
+from fipde_cli.shooting.starts import optimal_paths
+from fipde_cli.shooting.training import _gradient, first_policy
+from fipde_cli.shooting.wells import well_centres
+
+TIMES = np.linspace(0, 1, 33)
+PLAIN = """\
+horizon: 1
+parameters: {sigma: 0.5}
+states: {x: {size: 4, drift: a, noise: sigma}}
+controls: {a: {size: 4}}
+initial: {x: "normal(1, 0.3)"}
+cost: {running: sum(a^2)/2, terminal: sum(x^2)}
+"""
+SWING = """\
+horizon: 1
+states:
+  h: {drift: w, domain: [-pi, pi], periodic: true}
+  w: {drift: sin(h) + a, noise: 0.2}
+  z: {drift: 8*z*(1 - z^2) + b, noise: 0.3}
+controls: {a: {}, b: {}}
+initial: {h: "normal(2, 0.5)", w: 1, z: "normal(0, 0.3)"}
+cost: {running: a^2 + b^2 + cos(h), terminal: w^2 + z*w}
+"""
+
+
+def tracker(problem, times, start=None):
+    random = np.random.default_rng(0)
+    return first_policy(problem, start, draw(problem.model, 128, times, random), 1.0, [8, 8], random)[0]
+
+
+@pytest.mark.parametrize("text", [TANGLED, SWING], ids=["mean field", "an angle and two clumps"])
+def test_the_gradient_matches_finite_differences(text):
+    problem, random = problem_of(text), np.random.default_rng(1)
+    times = TIMES[::2] * problem.horizon
+    policy, sample = tracker(problem, times), draw(problem.model, 64, times, random)
+    policy = replace(policy, hedge=None)
+    weights = [w + random.normal(0, 0.05, w.shape).astype(np.float32) for w in policy.field.weights]
+
+    def paths(weights):
+        return Paths(
+            problem, replace(policy, field=policy.field.with_weights(weights)), sample.start, times, sample.increments
+        )
+
+    centre = paths(weights)
+    for layer, gradient in enumerate(_gradient(centre.field, centre)):
+        direction = (2e-4 * gradient / np.linalg.norm(gradient)).astype(np.float32)
+        up, down = (
+            paths([w + sign * direction if i == layer else w for i, w in enumerate(weights)]).cost for sign in (1, -1)
+        )
+        assert (up - down) / 2 == pytest.approx(np.vdot(gradient, direction) / 64, rel=0.02)
+    assert policy.field.split.tolist() == ([2] if text is SWING else [])
+
+
+def regulated(problem):
+    sizes, start = np.ones(problem.controls), np.ones(problem.states)
+    return optimal_paths(problem, TIMES, idle(problem), sizes, start, np.random.default_rng(0))[0]
+
+
+def test_a_convex_problem_has_one_path_with_the_exact_cost_and_gains():
+    (path,) = regulated(problem_of(PLAIN))
+    assert path.cost == pytest.approx(4 / 3, rel=1e-4)
+    assert path.gains[0] == pytest.approx(-2 / 3 * np.eye(4), abs=1e-3)
+
+
+def test_a_narrow_well_far_from_every_path_is_found():
+    problem = problem_of(PLAIN.replace("terminal: sum(x^2)", "terminal: -200*exp(-30*sum((x + 3)^2))"))
+    assert well_centres(problem, np.ones(4))[0][0] == pytest.approx([-3] * 4)
+    assert regulated(problem)[0].cost == pytest.approx(32 - 200, abs=0.05)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.5])
+@pytest.mark.parametrize("shift", [0.05, 0.2])
+def test_the_local_check_measures_a_known_error(sigma, shift):
+    """A control that is off by a constant loses exactly half of its square."""
+    problem = problem_of(PLAIN, sigma=sigma)
+    policy = tracker(problem, TIMES, regulated(problem)[0])
+    field = policy.field.with_weights(policy.field.weights)
+    field.reference = replace(field.reference, control=field.reference.control + shift)
+    found = local_check(problem, replace(policy, field=field), TIMES, 512, np.random.default_rng(2))
+    assert 0.6 < found.gap / (4 * shift**2 / 2) < 1.7
+    assert 0.5 < found.control_error / (shift / 0.75) < 2
+
+
+def test_rotating_makes_an_ill_conditioned_quadratic_easy():
+    random = np.random.default_rng(0)
+    mixing = np.linalg.qr(random.normal(size=(12, 12)))[0] * np.geomspace(1, 1e-2, 12)
+    target = random.normal(size=(3, 12))
+
+    def left(rotate):
+        optimiser = Optimiser([np.zeros((3, 12))], rotate)
+        for step in range(300):
+            x = mixing @ random.normal(size=(12, 64))
+            optimiser.step([(optimiser.weights[0] - target) @ x @ x.T], 0.05 * (1 - step / 300))
+        return np.linalg.norm(optimiser.weights[0] - target)
+
+    assert left(True) < 0.2 * left(False)
