@@ -25,12 +25,12 @@ def compare(
     common: Common,
     model: ModelName = DEFAULT_MODEL,
     methods: Annotated[
-        list[str] | None, option("--method", "Any of hjb, ipde, emreg, nnpg and riccati.", "M...")
+        list[str] | None, option("--method", "Any of hjb, shooting, ipde, emreg, nnpg and riccati.", "M...")
     ] = None,
 ) -> None:
     """Solve by FIPDE and by each named method, and value them on common noise."""
     if not methods:
-        raise InputError("Name a method to compare with: --method hjb, ipde, emreg, nnpg or riccati.")
+        raise InputError("Name a method to compare with: --method hjb, shooting, ipde, emreg, nnpg or riccati.")
     how = common.manner
     from fipde_cli.studies.compare import compare
 

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
-from fipde_cli.errors import NumericalError
 from fipde_cli.methods.catalog import run_method, sizing_of
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.solving.check import check, gap_to, helper_task, settle_locally, smooth
-from fipde_cli.tasks.optimality import AIM, LOCAL_TOLERANCE, NETWORK_ACCURACY
+from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, NETWORK_ACCURACY
 from fipde_cli.tasks.progress import Observer, Outcome, Snapshot
 from fipde_cli.tasks.settings import Settings
 from fipde_cli.tasks.task import Base, Task
@@ -17,41 +15,42 @@ from fipde_cli.tasks.task import Base, Task
 _BRIEF = 40  # iterations. Where FIPDE suits a problem, it converges in fewer.
 _ROUGH_ON_A_GRID = 0.02  # an error of the control, above which FIPDE is tried too
 _MOST_STATES_FOR_FEATURES = 32  # Their least-squares problems grow with the cube of the states.
-_TRIAL = {"iterations": 0, "time_steps": 64, "particles": 512}
+_TRIAL = {"iterations": 0, "time_steps": 64}
 
 
 def polished(problem: Problem, s: Settings, observer: Observer, response: Outcome) -> Outcome:
     """The adjoint of a smooth problem is smooth, and FIPDE's grid resolves it with less work than a best response."""
     gap, policy = response.gap, response.policy
-    if not (smooth(problem) and gap and policy) or (gap.small and (response.control_error or 0) <= _ROUGH_ON_A_GRID):
+    noisy = len({state for state, _ in problem.noise_entries}) == problem.states
+    if not (noisy and smooth(problem) and gap and policy) or (
+        gap.small and (response.control_error or 0) <= _ROUGH_ON_A_GRID
+    ):
         return response
-    loop = Settings("fipde", "grid", seed=s.seed, max_iterations=_BRIEF)
+    loop = Settings("fipde", "grid", seed=s.seed, accuracy=s.accuracy, max_iterations=None if s.accuracy else _BRIEF)
     outcome = run_method(Task(problem, loop, sizing_of(loop), observer.stages_only(), Base(policy)))
     if outcome.status != "converged" or (outcome.control_error or math.inf) > (response.control_error or math.inf):
         return response
     loss = gap_to(problem, outcome, policy, s.seed).amount
     outcome.gap = replace(gap, amount=max(gap.amount + loss, 0.0))
-    if loss <= 0:
-        settle_locally(problem, outcome, s.seed)
-    return outcome if loss <= AIM * gap.scale else response
+    if loss > 0:
+        return response
+    settle_locally(problem, outcome, s.seed)
+    return outcome
 
 
 def beyond_the_grid(task: Task, base: Callable[[], Base | None], snapshot: Snapshot | None) -> Outcome:
     """FIPDE is quick and accurate where its fixed features fit the adjoint. Shooting serves everywhere else."""
-    from fipde_cli.methods.shooting.method import beaten
-
     problem, s = task.problem, task.given
     shooting = helper_task("shooting", problem, s, task.observer)
-    if not _features_fit(task):
+    if not _features_fit(task, base):
         return run_method(replace(shooting, observer=task.observer), snapshot)
     first = run_method(
         replace(task, given=s if s.accuracy else replace(s, max_iterations=_BRIEF), base=base()), snapshot
     )
     check(problem, s, first, task.observer, exact=False)
     sure = first.gap is not None and replace(first.gap, amount=2 * first.gap.amount).small
-    with suppress(NumericalError):
-        if sure and (first.control_error or 0) <= NETWORK_ACCURACY and not beaten(shooting, first):
-            return first
+    if sure and (first.control_error or 0) <= NETWORK_ACCURACY:
+        return first
     second = run_method(shooting)
     if first.policy is None or second.policy is None or second.gap is None:
         return second if second.policy or not first.policy else first
@@ -61,13 +60,13 @@ def beyond_the_grid(task: Task, base: Callable[[], Base | None], snapshot: Snaps
     return replace(first, starts=second.starts) if worse else second
 
 
-def _features_fit(task: Task) -> bool:
-    """Judged by one coarse solve of the adjoint. A crowd always gets FIPDE first, since shooting it is slow."""
+def _features_fit(task: Task, base: Callable[[], Base | None]) -> bool:
+    """Judged by one solve of the adjoint. A crowd always gets FIPDE first, since shooting it is slow."""
     problem = task.problem
     if problem.states > _MOST_STATES_FOR_FEATURES or not problem.model.brownians:
         return False
     if problem.mean_field:
         return True
     task.observer.stage("Trying the adjoint's features")
-    trial = run_method(replace(task, given=task.given.with_defaults(**_TRIAL), observer=Observer()))
+    trial = run_method(replace(task, given=task.given.with_defaults(**_TRIAL), observer=Observer(), base=base()))
     return trial.pde_residual is not None and trial.pde_residual <= NETWORK_ACCURACY

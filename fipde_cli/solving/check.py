@@ -1,6 +1,7 @@
 """The independent check of a control, and the status that follows from it."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from fipde_cli.tasks.progress import Observer, Outcome
 from fipde_cli.tasks.settings import GRID_STATES, RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
-_PARTICLES, _LOCAL_PARTICLES = 1024, 256
+_PARTICLES, _CROWD_PARTICLES = 1024, 256
 _FINER = 1.4
 _RESOLVED = 0.05  # of the scale. A response that is less sure of its cost may have missed a better basin.
 
@@ -54,6 +55,8 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
             return better
         else:
             _check_locally(problem, outcome, settings.seed)
+            if settings.method not in RIVALS and not settings.paper:
+                _try_other_starts(helper_task("shooting", problem, settings, observer), outcome)
     except (NumericalError, InputError) as error:
         outcome.warnings.append(f"The check of the control failed: {str(error).rstrip('.')}.")
         outcome.gap = Gap(math.inf, 1.0, "global")
@@ -81,11 +84,22 @@ def _check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     assert outcome.policy is not None
     times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], 64) + 1)
     times = times if outcome.policy.times is None else subdivided(outcome.policy.times, 2)
-    particles = _PARTICLES if problem.states <= GRID_STATES else _LOCAL_PARTICLES
+    particles = _CROWD_PARTICLES if problem.mean_field else _PARTICLES
     found = local_check(problem, outcome.policy, times, particles, generator(seed, Stream.CHECK, 1))
     scale = cost_scale(found.cost, found.size, idle_cost(problem, times, seed))
     outcome.gap = Gap(found.gap, scale, "local", LOCAL_TOLERANCE)
     outcome.control_error = found.control_error if outcome.control_error is None else outcome.control_error
+
+
+def _try_other_starts(task: Task, outcome: Outcome) -> None:
+    """A control that is locally the best may lie in the wrong basin."""
+    from fipde_cli.methods.shooting.method import lead
+
+    if outcome.gap and outcome.gap.small and outcome.policy:
+        with suppress(NumericalError):
+            behind, outcome.starts = lead(task, outcome.policy)
+            if outcome.gap.tolerance * outcome.gap.scale < behind < math.inf:
+                outcome.gap = replace(outcome.gap, amount=behind)
 
 
 def gap_to(problem: Problem, outcome: Outcome, rival: Policy, seed: int) -> Gap:
@@ -130,6 +144,8 @@ def _remedy(outcome: Outcome, settings: Settings) -> str:
     if outcome.method == "hjb":
         sizes = (round(_FINER * outcome.used[name]) for name in ("nodes", "time_steps"))
         return "A finer grid may come closer: try --method hjb --nodes {} --time-steps {}.".format(*sizes)
+    if outcome.gap and outcome.gap.check == "local" and math.isinf(outcome.gap.amount):
+        return ""
     if outcome.method == "shooting":
         return f"Longer training may come closer: try --method shooting --max-iterations {len(outcome.history) + 1}."
     if settings.automatic or outcome.policy is None:

@@ -1,5 +1,6 @@
 """One job from start to finish: solve, check, solve another way if the check asks for it, and value the control."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -35,7 +36,7 @@ def solve_job(
         else:
             outcome = _Solve(job, problem, observer, reference is not None).checked(snapshot)
         heap.return_freed_memory()
-        if outcome.gap is None:  # Only a best response sees a jump.
+        if outcome.gap is None or outcome.gap.check == "local":  # Only a best response sees a jump.
             outcome.warnings[:0] = jump_warnings(job.model)
         result = Result(outcome, reference=reference)
         if outcome.policy is not None:
@@ -73,6 +74,8 @@ class _Solve:
             outcome = self._best(snapshot)
         except Unbounded as error:
             return Outcome("diverged", self.latest.history, failure=str(error), method=self.latest.method)
+        if outcome.gap and outcome.gap.check == "local" and any(jump_warnings(self.problem.model)):
+            outcome.gap = replace(outcome.gap, amount=math.inf)
         judge(outcome, self.settings)
         outcome.warnings[:0] = self.warnings
         return outcome
@@ -82,15 +85,18 @@ class _Solve:
         if s.automatic and not (on_grid or self.exact or s.fixes_work):
             return beyond_the_grid(Task(self.problem, s, sizing_of(s), self.observer), self.base, snapshot)
         outcome = self.method(self.base(), snapshot)
-        if s.automatic and s.method == "hjb":
+        if s.automatic and s.method == "hjb" and outcome.gap:
             return polished(self.problem, s, self.observer, outcome)
         better = None if self.response else check(self.problem, s, outcome, self.observer, self.exact)
         succeeded = outcome.policy is not None and outcome.gap is not None and outcome.gap.small
+        takes_over = s.automatic and not succeeded and not (s.fixes_work and outcome.failure is None)
+        if takes_over and not on_grid:
+            return self._better(outcome, run_method(helper_task("shooting", self.problem, s, self.observer)))
         if outcome.policy is None and not (on_grid or s.paper) and s.method in LOOPS:
             outcome.failure = f"{outcome.failure} For unstable or stiff dynamics, use --method shooting."
         if succeeded or not on_grid or s.method in ("hjb", "shooting"):
             return outcome
-        if s.automatic and not (s.fixes_work and outcome.failure is None):
+        if takes_over:
             start = better or outcome.policy
             return self._better(outcome, self._respond(Base(start) if start else None))
         # The loop could not leave its first guess, where the cost is infinite or flat. That is no fault of the user's.

@@ -70,7 +70,6 @@ def test_the_default_is_right_and_says_so(row):
     assert solution.summary["starts"]["no control"] == 1 and sum(solution.summary["starts"].values()) >= 3
     if row["model"] in EXACT:
         error = error_along_particles(solution, EXACT[row["model"]])
-        print(row["model"], error, solution.summary["control_error"])
         assert error < 0.1 and 0.5 < solution.summary["control_error"] / error < 2
 
 
@@ -100,6 +99,19 @@ def test_shooting_keeps_nonsmooth_costs_exact(control, value):
     solution = solved_text(f"{text}\ncontrols: {{a: {{size: 4, {control}}}}}")
     assert (solution.status, solution.summary["method"]) == ("converged", "shooting")
     assert solution.value == pytest.approx(value, rel=1e-3)
+
+
+def test_a_jump_beyond_the_grid_cannot_be_checked():
+    text = (FOLDER / "trap.yaml").read_text().replace("20*exp(-2*sum((x - 2)^2))", "where(x[0] > 1, 5, 0)")
+    solution = solved_text(text.replace(", noise: 0.3", ""))
+    assert solution.status == "not_converged" and any("jump" in text for text in solution.warnings)
+
+
+@slow
+def test_the_loop_alone_does_not_pass_in_the_trap():
+    solution = solved("trap", method="fipde")
+    assert solution.status == "not_converged" and "--method shooting" in solution.warnings[0]
+    assert solution.optimality_gap == pytest.approx(solution.value + 3.587, rel=0.02)
 
 
 def test_the_loop_says_why_it_stopped_and_what_helps():
@@ -173,5 +185,4 @@ def test_a_swarm_of_unicycles_matches_the_direct_optimum_of_a_finite_one():
         method="L-BFGS-B",
         options={"maxiter": 80},
     )
-    print(ours / 128, direct.fun / 128, solution.value)
     assert solution.status == "converged" and direct.fun < ours < 1.02 * direct.fun

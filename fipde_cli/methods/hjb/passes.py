@@ -24,7 +24,7 @@ _RATE_PER_STEP = 0.7  # at the coarsest resolution. A move is refused from about
 _MOST_STEPS = 4096
 _STEP_OVERHEAD = 5000  # nodes that take as long as the rest of a step, with its share of the simulations
 _SHORTER_TAILS = 0.8
-_PARTS = 4  # Euler steps of the crowd to a step of the response, at the coarsest resolution and then twice as many
+_PARTS = 4  # Euler steps of the crowd to a step of the response, and twice as many on fine grids
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def best_response(
     axes = region.axes(times, grid.nodes, tails * (_SHORTER_TAILS if standing.level % 2 else 1.0))
     blank = StretchedField(region.box(_reported(problem, region)), times, axes, np.empty(0))
     if problem.mean_field:
-        sample = draw(problem.model, particles, subdivided(times, _PARTS * (2 if standing.level else 1)), random)
+        sample = draw(problem.model, particles, subdivided(times, _PARTS * (2 if standing.level > 1 else 1)), random)
         found = Pass(*settle(agent, blank, leader, sample, enough))
     else:
         x = problem.model.support[:1].T.copy()

@@ -22,6 +22,8 @@ from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.ruler import Measure, Ruler, idle_cost
 from fipde_cli.particles.sample import Stream, draw, generator, subdivided
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.response import probes
 from fipde_cli.response.region import Region
 from fipde_cli.tasks.optimality import AIM, TOLERANCE, cost_scale
@@ -32,7 +34,7 @@ from fipde_cli.tasks.task import Task
 _KNOWN_WELL = 0.3  # Another method's gap is known well enough once the rest is this share of what has been found.
 # The most work for a pass: while the status is in doubt, while the gap is above the aim, and for the control's error.
 _MOST_WORK, _AMPLE_WORK, _EASY_WORK = 2.5e7, 7e6, 1.5e6
-_ROUNDS_OF_A_CROWD = 4  # about how many responses a pass takes with a mean field
+_ROUNDS_OF_A_CROWD = 4  # about how many responses a pass takes while a crowd is unsettled
 _FLATNESS = 8  # Where a crowd gains from moving together, its gap may be this many times one agent's advantage.
 _UNSETTLED = 0.05  # of the value function's last change. While that is large, it may hide a better control.
 _MOST_MOVES, _LONG_TAILS, _STEEP_FALL = 8, 2.0, 0.25
@@ -120,7 +122,8 @@ class Search:
         gap, work = (standing.lowest - standing.optimum) / standing.scale, grid.work(self.problem)
         most = _MOST_WORK if not gap <= TOLERANCE / 2 else _AMPLE_WORK if gap > self.aim else _EASY_WORK
         asked = self.task.given.accuracy or self.task.given.tolerance or any(self.fixed)
-        easy = asked or work * (_ROUNDS_OF_A_CROWD if self.problem.mean_field else 1) <= most
+        unsettled = self.problem.mean_field and not gap <= self.aim
+        easy = asked or work * (_ROUNDS_OF_A_CROWD if unsettled else 1) <= most
         return bool(easy) and self.task.affords(nodes=grid.nodes, time_steps=len(grid.times))
 
     def _pass(self, old: Standing, leader: Feedback, grid: Grid) -> Standing:
@@ -155,7 +158,7 @@ class Search:
         """For a crowd's rounds. A control's error is about the root of its advantage, so a method needs far less."""
         if self.checks or stagnant:
             return _FLATNESS**self.checks * advantage <= max(self.checks * _KNOWN_WELL * gained, self.aim * scale)
-        return advantage <= min(self.aim, (self.task.given.accuracy or DEFAULT_ACCURACY) ** 2 / 4) * scale
+        return _FLATNESS * advantage <= min(self.aim, (self.task.given.accuracy or DEFAULT_ACCURACY) ** 2 / 4) * scale
 
     def _left(self, found: Pass, new: Measure, before: Measure, promise: float, last_promise: float) -> float:
         """How much a finer pass may still gain."""
@@ -181,6 +184,8 @@ class Search:
         region, sizes = Region.around(self.problem, path, self.survey.reach), _sizes_of(path)
         pair = standing.runner_up, standing.best
         error = coverage.difference(pair[0], pair[1], path) if pair[0] and pair[1] else math.inf
+        if pair[0] and pair[1] and standing.level and _nodes(pair[0]) == _nodes(pair[1]):
+            error = max(error, old.control_error)  # Only the region moved, which says nothing of the grid's error.
         standing = replace(standing, region=region, sizes=np.where(sizes > 0, sizes, old.sizes), control_error=error)
         if not old.region.suits(region):
             if standing.moves < _MOST_MOVES:
@@ -194,6 +199,11 @@ class Search:
         accurate = self.checks or error <= (self.task.given.accuracy or DEFAULT_ACCURACY)
         refined = standing.level > 0 or (self.checks and self.problem.mean_field)
         return replace(standing, level=finer, done=bool(pair[0] if any(self.fixed) else close and accurate and refined))
+
+
+def _nodes(policy: Policy) -> int:
+    assert isinstance(policy.field, StretchedField)
+    return policy.field.axes.shape[2]
 
 
 def _sizes_of(path: Path) -> Array:

@@ -22,7 +22,7 @@ from fipde_cli.tasks.task import Task
 
 _AIM = LOCAL_TOLERANCE / 3  # since a gap is only an estimate
 # In time steps of a whole batch: while the status is in doubt, and for what is only wished for.
-_MOST_WORK, _AMPLE_WORK = 1.3e5, 6e4
+_MOST_WORK, _AMPLE_WORK = 1.3e5, 1e5
 _RIVALRY = 0.5  # of the cost's scale. A first control that is behind by more is not trained.
 _HEAT, _HEATED_LESSONS = 2.0, 3
 _RATE_PER_ERROR, _LEAST_RATE = 3.0, 0.2  # as shares of the first rate
@@ -59,13 +59,11 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
         return Outcome("diverged", history, failure=f"In shooting, {error}.")
 
 
-def beaten(task: Task, outcome: Outcome) -> bool:
-    """Whether a first control, untrained, already does better than another method's result."""
-    assert outcome.policy is not None and outcome.gap is not None
+def lead(task: Task, policy: Policy) -> tuple[float, dict[str, int]]:
+    """How much less than this policy the best first control costs untrained, and the starts that were tried."""
     course = Course(task)
-    entrants, outcome.starts = course.entrants()
-    bar = course.cost(outcome.policy) - LOCAL_TOLERANCE * outcome.gap.scale
-    return course.cost(replace(entrants[0].policy, hedge=None)) < bar
+    entrants, tried = course.entrants()
+    return course.cost(policy) - course.cost(replace(entrants[0].policy, hedge=None)), tried
 
 
 class _School:
