@@ -42,31 +42,43 @@ def beyond_the_grid(task: Task, base: Callable[[], Base | None], snapshot: Snaps
     """FIPDE is quick and accurate where its fixed features fit the adjoint. Shooting serves everywhere else."""
     problem, s = task.problem, task.given
     shooting = helper_task("shooting", problem, s, task.observer)
-    if not _features_fit(task, base):
-        return run_method(replace(shooting, observer=task.observer), snapshot)
-    first = run_method(
-        replace(task, given=s if s.accuracy else replace(s, max_iterations=_BRIEF), base=base()), snapshot
+    possible = problem.states <= _MOST_STATES_FOR_FEATURES and problem.model.brownians
+    if possible and (problem.mean_field or _features_fit(task, base)):  # Shooting a crowd is slow.
+        looped = _looped(task, base(), snapshot)
+        sure = looped.gap is not None and replace(looped.gap, amount=2 * looped.gap.amount).small
+        return looped if sure and not _rough(looped) else _better(task, looped, run_method(shooting))
+    shot = run_method(replace(shooting, observer=task.observer), snapshot)
+    if possible and shot.gap and shot.gap.small and _rough(shot):
+        return _better(task, _looped(replace(task, observer=task.observer.stages_only()), base(), None), shot)
+    return shot
+
+
+def _rough(outcome: Outcome) -> bool:
+    return (outcome.control_error or 0) > NETWORK_ACCURACY
+
+
+def _looped(task: Task, base: Base | None, snapshot: Snapshot | None) -> Outcome:
+    s = task.given
+    outcome = run_method(
+        replace(task, given=s if s.accuracy else replace(s, max_iterations=_BRIEF), base=base), snapshot
     )
-    check(problem, s, first, task.observer, exact=False)
-    sure = first.gap is not None and replace(first.gap, amount=2 * first.gap.amount).small
-    if sure and (first.control_error or 0) <= NETWORK_ACCURACY:
-        return first
-    second = run_method(shooting)
-    if first.policy is None or second.policy is None or second.gap is None:
-        return second if second.policy or not first.policy else first
-    loss = gap_to(problem, second, first.policy, s.seed).amount
-    tied = abs(loss) <= LOCAL_TOLERANCE / 3 * second.gap.scale
-    worse = (second.control_error or 0) > (first.control_error or math.inf) if tied else loss > 0
-    return replace(first, starts=second.starts) if worse else second
+    check(task.problem, s, outcome, task.observer, exact=False)
+    return outcome
+
+
+def _better(task: Task, looped: Outcome, shot: Outcome) -> Outcome:
+    """The cheaper, or of two that cost the same and both pass, the more accurate."""
+    if looped.policy is None or shot.policy is None or shot.gap is None:
+        return shot if shot.policy or not looped.policy else looped
+    loss = gap_to(task.problem, shot, looped.policy, task.given.seed).amount
+    if abs(loss) <= LOCAL_TOLERANCE / 3 * shot.gap.scale:
+        passes = looped.gap is not None and looped.gap.small
+        loss = (shot.control_error or 0) - (looped.control_error or math.inf) if passes else 0.0
+    return replace(looped, starts=shot.starts) if loss > 0 else shot
 
 
 def _features_fit(task: Task, base: Callable[[], Base | None]) -> bool:
-    """Judged by one solve of the adjoint. A crowd always gets FIPDE first, since shooting it is slow."""
-    problem = task.problem
-    if problem.states > _MOST_STATES_FOR_FEATURES or not problem.model.brownians:
-        return False
-    if problem.mean_field:
-        return True
+    """Judged by one solve of the adjoint."""
     task.observer.stage("Trying the adjoint's features")
     trial = run_method(replace(task, given=task.given.with_defaults(**_TRIAL), observer=Observer(), base=base()))
     return trial.pde_residual is not None and trial.pde_residual <= NETWORK_ACCURACY
