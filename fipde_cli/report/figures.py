@@ -93,7 +93,7 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
         above = np.abs(value - value[-1])
         excess.semilogy(iteration, np.where(above > 0, above, np.nan), **look)
         residuals.semilogy(iteration, np.where(residual > 0, residual, np.nan), **look)
-    for axes, title in ((costs, "Euler cost"), (excess, "Distance from the last cost"), (residuals, "Residual")):
+    for axes, title in ((costs, "Simulated cost"), (excess, "Distance from the last cost"), (residuals, "Residual")):
         axes.set(xlabel="iteration", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if axes is not costs:
