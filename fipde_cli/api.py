@@ -101,7 +101,12 @@ def load_model(model: str | os.PathLike[str], /, **parameters: float | str) -> M
 
 
 def solve(
-    model: Model, *, initial: str | os.PathLike[str] | None = None, threads: int | None = None, **settings: Any
+    model: Model,
+    *,
+    game: bool | None = None,
+    initial: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    **settings: Any,
 ) -> Solution:
     """Solve with the options of `fipde run` as keywords. A failure is a status and a warning, not an exception."""
     if not isinstance(model, Model):
@@ -110,7 +115,9 @@ def solve(
         raise InputError(
             "`initial` is the path of a CSV file, and `base` is riccati, hjb, none or the path of a saved run."
         )
-    job = make_job(model._source.with_initial(initial), settings)
+    if not isinstance(game, bool | np.bool_ | None):
+        raise InputError(f"`game` is True, False or None, not {game!r}.")
+    job = make_job(model._source.with_initial(initial).with_game(game), settings)
     run = Run.of(job, solve_job(job, Observer(), thread_count=read_threads(threads)))
     for warning in run.summary["warnings"]:
         warnings.warn(warning, stacklevel=2)

@@ -9,7 +9,8 @@ import numpy as np
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads, vectors
-from fipde_cli.model.runtime.problem import Law, Points, Problem
+from fipde_cli.model.runtime.law import Law, Points
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path
 from fipde_cli.policies.field import Field, Policy
 

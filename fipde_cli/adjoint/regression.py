@@ -13,7 +13,8 @@ from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.grid.solver import NodalControl
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import Array
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path
 from fipde_cli.particles.sample import Sample
 from fipde_cli.policies.box import Box

@@ -46,6 +46,8 @@ NoPlots = Annotated[bool, option("--no-plots", "Leave out the figures and report
 Quiet = Annotated[bool, option("--quiet", "Show no progress.")]
 Threads = Annotated[str | None, option("--threads", "Threads to use; by default all allowed cores.", "N")]
 _Set = Annotated[list[str] | None, option("--set", "Set a parameter, whatever its name.", "NAME=VALUE")]
+_Game = Annotated[bool, option("--game", "Find the Nash equilibrium, where each agent takes the law as given.")]
+_Planner = Annotated[bool, option("--planner", "Find the planner's optimum, even if the model says `game: true`.")]
 _Initial = Annotated[
     Path | None, option("--initial", "Draw the states that its columns name from its rows.", "FILE.csv")
 ]
@@ -87,7 +89,7 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
             name = unicodedata.normalize("NFKC", name).replace("_", "-")
             word = name + equals + value
         if name not in ("--q0-range", "--grid", "--vary", "--set", "--method") or (
-            name == "--method" and command == "run"
+            name == "--method" and command in ("run", "anarchy")
         ):
             words.append(word)
             continue
@@ -115,9 +117,11 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
 def positional(arguments: Sequence[str]) -> str | None:
     """The first word that is neither a flag nor a flag's value."""
     skip = 0
-    for word in arguments:
+    for word, following in zip(arguments, [*arguments[1:], ""]):
         if skip:
             skip -= 1
+        elif word in ("--game", "--planner"):  # With a number after it, it is a parameter's flag.
+            skip = _is_number(following)
         elif not word.startswith("-"):
             return word
         elif "=" not in word and word not in (*_SWITCHES, "--"):
@@ -148,6 +152,10 @@ def with_model_flags(
                 str | None, option(flag(name), _unmarked(text), "X", "Model parameters")
             ]
             taken.add(flag(name))
+    for name, hint in (("game", _Game), ("planner", _Planner)):
+        if flag(name) not in taken:  # A parameter of that name keeps its flag.
+            extra[name] = hint
+            taken.add(flag(name))
     if source:
         _refuse_unknown(arguments, taken)
 
@@ -162,10 +170,19 @@ def with_model_flags(
         options = {name: value for name in settings if (value := given.pop(f"setting_{name}")) is not None}
         if common:
             given["common"] = Common(**{name: given.pop(name) for name in common})
-        function(Chosen(source.with_parameters(values).with_initial(given.pop("initial")), options), **given)
+        game, planner = given.pop("game", None), given.pop("planner", None)
+        if game and planner:
+            raise InputError("--game and --planner ask for different problems. Give one, or run `fipde anarchy`.")
+        chosen = source.with_parameters(values).with_initial(given.pop("initial"))
+        function(Chosen(chosen.with_game(True if game else False if planner else None), options), **given)
 
     added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if name in ("game", "planner") else None,
+            annotation=hint,
+        )
         for name, hint in extra.items()
     ]
     # The model's own flags come first in the help.

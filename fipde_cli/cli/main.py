@@ -23,7 +23,7 @@ from fipde_cli.store.layout import read_summary
 from fipde_cli.tasks.settings import OPTIONS
 from fipde_cli.version import __version__
 
-_RESUMABLE = ("run", "compare", "robustness", "sweep", "reproduce")
+_RESUMABLE = ("run", "compare", "robustness", "anarchy", "sweep", "reproduce")
 _ALL_BUT_METHOD = [name for name in OPTIONS if name != "method"]
 # Each command, with the settings that it takes as flags; None if it reads no model.
 _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
@@ -32,6 +32,7 @@ _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
     "run": (runs.run, OPTIONS),
     "compare": (studies.compare, _ALL_BUT_METHOD),
     "robustness": (studies.robustness, _ALL_BUT_METHOD),
+    "anarchy": (studies.anarchy, OPTIONS),
     "evaluate": (runs.evaluate, ("seed", "time_steps")),
     "control": (runs.control, None),
     "report": (runs.report, None),

@@ -10,6 +10,8 @@ from fipde_cli.cli import output
 from fipde_cli.cli.arguments import Chosen, Common, Json, Quiet, Threads, option
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import csv_text, json_text
+from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading import catalog
@@ -20,7 +22,7 @@ from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
 from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import GRID_STATES, read_threads, resolve
+from fipde_cli.tasks.settings import read_threads, resolve
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
@@ -59,6 +61,7 @@ def show_model(
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.states) > GRID_STATES:
         output.warn(jump_warnings(definition))
+    output.warn(incentive_warnings(definition))
 
 
 def run(
@@ -68,7 +71,7 @@ def run(
 ) -> None:
     """Solve a model, and write a run folder."""
     job, how = make_job(chosen.source, chosen.options), common.manner
-    path = common.out or default_path(job, job.settings.method, job.configuration)
+    path = common.out or default_path(job, job.settings.method + "_game" * job.model.game, job.configuration)
     with output.listener(common.quiet) as listener:
         summary = run_in_folder(job, path, how, listener)
     output.warn(text for text in summary["warnings"] if text != summary.get("failure"))
@@ -97,7 +100,11 @@ def evaluate(
         print(json_text(found))
         return
     rows: list[Any] = [("value", with_error(found["value"], found["value_error"]))]
-    rows += [(name, show(found[name])) for name in ("value_discrete", "reference") if found[name] is not None]
+    rows += [
+        (name, show(found[name]))
+        for name in ("value_discrete", "reference", "optimality_gap", "exit_share", "exit_time")
+        if found[name] is not None
+    ]
     output.print_table(Table(("quantity", "result"), rows), header=False)
 
 

@@ -73,6 +73,16 @@ def robustness(
     _present(study, _gap_statistics(study.table), common.json)
 
 
+def anarchy(chosen: Chosen, common: Common, model: ModelName) -> None:
+    """Solve a model as a game and under a planner, and compare the two."""
+    how = common.manner
+    from fipde_cli.studies.anarchy import anarchy
+
+    with output.listener(common.quiet) as listener:
+        study = anarchy(chosen.source, chosen.options, common.out, how, listener)
+    _present(study, study.table, common.json)
+
+
 def reproduce(
     items: Annotated[list[str] | None, typer.Argument(metavar="[ITEM]...", help="By default all; see --list.")] = None,
     only: Annotated[list[str] | None, option("--only", "The same as naming an ITEM.", "ITEM")] = None,

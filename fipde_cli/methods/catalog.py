@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from fipde_cli.adjoint.grid.sizing import CELLS, NODES
 from fipde_cli.adjoint.network.sizing import ADAM, LINEAR
+from fipde_cli.methods.crowd.sizing import CROWD
 from fipde_cli.methods.hjb.sizing import BEST_RESPONSE
 from fipde_cli.methods.nnpg.sizing import POLICY_GRADIENT
 from fipde_cli.methods.shooting.sizing import SHOOTING
@@ -17,12 +18,14 @@ _ENTRIES = {
     "ipde": "fipde.stages",
     "emreg": "fipde.stages",
     "hjb": "hjb.method",
+    "crowd": "crowd.method",
     "shooting": "shooting.method",
     "nnpg": "nnpg.training",
     "riccati": "riccati.method",
 }
 _SIZINGS = {
     "hjb": BEST_RESPONSE,
+    "crowd": CROWD,
     "shooting": SHOOTING,
     "emreg": CELLS,
     "nnpg": POLICY_GRADIENT,
@@ -39,5 +42,6 @@ def sizing_of(settings: Settings) -> Sizing:
 
 def run_method(task: Task, snapshot: Snapshot | None = None) -> Outcome:
     method = task.given.method
-    outcome = importlib.import_module(f"fipde_cli.methods.{_ENTRIES[method]}").solve(task, snapshot)
+    entry = _ENTRIES["crowd" if task.given.on_cells else method]
+    outcome = importlib.import_module(f"fipde_cli.methods.{entry}").solve(task, snapshot)
     return replace(outcome, method=method)

@@ -9,8 +9,9 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.pairsum import PairSummer
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.sample import Sample
 from fipde_cli.policies.field import Policy
 

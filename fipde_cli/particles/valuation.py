@@ -39,6 +39,8 @@ class Valuation:
     discrete: float  # the Euler cost on the solver's own time steps
     size: float  # the cost with no cancellation between its terms
     outside: float  # the share of the particles that start or end outside the control's box
+    exit_share: float | None = None
+    exit_time: float | None = None  # the mean over those who leave
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,10 @@ class Page:
         for extension, image in images.items():
             with replacing(self.folder / f"{name}.{extension}") as stream:
                 stream.write(image)
-        source = "data:image/png;base64," + base64.b64encode(images["png"]).decode()
-        text = escape(caption)
+        self.image(images["png"], "png", caption)
+
+    def image(self, content: bytes, kind: str, caption: str) -> None:
+        source, text = f"data:image/{kind};base64,{base64.b64encode(content).decode()}", escape(caption)
         self.sections.append(f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption></figure>')
 
     def write(self) -> None:

@@ -31,9 +31,11 @@ def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
     page = _opened(path, f"{summary['model']}, by {style.METHOD_NAMES.get(summary['method'])}", summary, formats)
     page.table(summary_table(summary), latex="summary")
     with style.styled():
+        if "density" in run.particles:
+            _crowd(page, run)
         if run.policy is not None:
             page.figure("control", figures.control(run), f"The control. {_DASHES}")
-        if run.particles:
+        if run.particles and "density" not in run.particles:
             page.figure(
                 "particles", figures.particles(run), "Particles without and with the control, on the same noise."
             )
@@ -52,10 +54,33 @@ def study_report(study: Mapping[str, Any], runs: Path, path: Path, formats: Sequ
     try:
         page = _opened(path, f"{study['model']}: {study['kind']}", study, formats)
         with style.styled():
-            {"comparison": _comparison, "robustness": _robustness, "sweep": _sweep}[study["kind"]](page, study, runs)
+            kinds = {"comparison": _comparison, "robustness": _robustness, "sweep": _sweep, "anarchy": _anarchy}
+            kinds[study["kind"]](page, study, runs)
         _closed(page, study)
     except KeyError as error:
         raise InputError(f"{runs / STUDY} is damaged: it has no {error}.") from None
+
+
+def _crowd(page: Page, run: Run) -> None:
+    from fipde_cli.report import crowd_figures
+
+    scene = crowd_figures.Scene(run)
+    arrows = " Arrows show how the control pushes; the longest are shortened." * (len(scene.names) > 1)
+    page.figure(
+        "crowd", crowd_figures.crowd(scene), f"The density. Walls are black, obstacles grey and exits green.{arrows}"
+    )
+    page.image(crowd_figures.animation(scene), "gif", "The density as time passes.")
+
+
+def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
+    from fipde_cli.report import crowd_figures
+
+    page.text(study["note"])
+    page.table(Table.read(page.folder / "anarchy.csv", ["problem"]), latex="anarchy")
+    if runs := {side: run for side in study["methods"] if (run := Run.read(path / side)).policy is not None}:
+        view = figures.View(next(iter(runs.values())))
+        page.figure("controls", figures.controls_side_by_side(runs, view), f"The controls, on one scale. {_DASHES}")
+        page.figure("laws", crowd_figures.laws_side_by_side(runs, view), "The laws that they lead to.")
 
 
 def _comparison(page: Page, study: Mapping[str, Any], path: Path) -> None:

@@ -102,6 +102,7 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
     rows = {
         "model": s["model"],
         "method": s["method"],
+        "game": "Nash equilibrium" if s.get("game") else None,
         "status": s["status"],
         "iterations": s["iterations"],
         "value": with_error(s["value"], s["value_error"]),
@@ -109,6 +110,8 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
         "reference": s["reference"],
         "optimality_gap": show(s.get("optimality_gap"), 2),
         "optimality_check": s.get("optimality_check"),
+        "exit_share": None if s.get("exit_share") is None else f"{s['exit_share']:.1%}",
+        "exit_time": show(s.get("exit_time"), 3),
         "starts": s.get("starts") and ", ".join(f"{count} from {origin}" for origin, count in s["starts"].items()),
         "control_error": percent(s["control_error"]),
         "pde_residual": percent(s["pde_residual"]),

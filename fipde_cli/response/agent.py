@@ -8,19 +8,13 @@ import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array, packed
 from fipde_cli.errors import NumericalError
-from fipde_cli.kernels import choice, machine, moves, proximal, stretched, threads
+from fipde_cli.kernels import machine, moves, stretched, threads
 from fipde_cli.model.compiler.program import Program
-from fipde_cli.model.runtime.problem import Hamiltonian, Law, Problem
-from fipde_cli.particles.euler import idle
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Hamiltonian, Problem
 from fipde_cli.policies.stretched import nodes_of
-from fipde_cli.response.probes import scattered
+from fipde_cli.response.chooser import Chooser, Move
 
-# Candidates at each node and step beside its last control, by the number of states. Each step has others, and a good
-# one spreads to the neighbours, so a few are enough. The last step has no later control to start from.
-_NEIGHBOURS, _SCATTERED = {1: 6, 2: 2, 3: 2}, {1: 10, 2: 2, 3: 1}
-_DECADES, _ROUNDS = (-1.5, 2.0), 8
-_THOROUGH_SCATTERED, _THOROUGH_DECADES, _THOROUGH_ROUNDS = 32, (-6.0, 6.0), 40
-_NANOSECONDS = 150  # for each node and state
 _SLOPE_STEP = 0.01  # of the particles' range
 
 
@@ -55,23 +49,16 @@ class Surface:
         return (above - below) / (2 * shift.sum())
 
 
-@dataclass(frozen=True)
-class Move:
-    controls: Array
-    ends: Array
-    prices: Array
-    first_prices: Array  # of the controls that the search started from
-
-
 class Agent:
     """`sizes` are typical of the controls. A `toll` is a cost that no gain could make up for."""
 
     def __init__(self, problem: Problem, sizes: Array, toll: float, random: np.random.Generator) -> None:
-        self.problem, self.sizes, self.toll, self.random = problem, sizes, toll, random
+        self.problem, self.sizes, self.toll = problem, sizes, toll
+        self._chooser = Chooser(problem, sizes, random)
         self.turns = packed(
             [np.ptp(state.domain) if state.periodic and state.domain else 0 for state in problem.model.states]
         )
-        self.idle = idle(problem)(0.0, np.zeros((problem.states, 1)))
+        self.idle = self._chooser.idle
         self._program = problem.compiled.move
         entries = [(i, k, sigma.has("a")) for i, k, sigma in problem.compiled.derivation.noise]
         self._entries, controlled = (
@@ -81,17 +68,8 @@ class Agent:
         self._controlled = np.array(sorted(controlled), np.int64)
         self._free = sorted(set(range(problem.model.brownians)) - controlled)
         self._walls = problem.barriers.walls(state.domain for state in problem.model.states)
-        tables = problem.nonsmooth.to_arrays()
-        self._limits = np.vstack([tables["components"], sizes])
-        self._groups = tables["controls"][[not penalty.separable for penalty in problem.nonsmooth.penalties]]
-        for penalty in problem.nonsmooth.penalties:
-            if penalty.simplex:
-                self._limits[1, penalty.rows] = 0.0
         # A kernel that this model has no use for is not compiled.
-        self._kernels = (
-            (moves.price.address, choice.newton.address, proximal.of_group.address if self._groups.size else 0),
-            (machine.evaluate.address, stretched.cubic.address, moves.spread.address if controlled else 0),
-        )
+        self._for_price = machine.evaluate.address, stretched.cubic.address, moves.spread.address if controlled else 0
         self._last_adjoint: tuple[Array, float] | None = None
 
     def surface(self, axes: Array, values: Array, controls: Array = NO_ROWS) -> Surface:
@@ -159,24 +137,11 @@ class Agent:
         # A coefficient that jumps at the end of a step belongs to the side within it.
         scalars[:, 0] = t + dt * np.array([1e-6, 0.5, 1 - 1e-6])
         step = (self._program.code, self._program.numbers, scalars, dt, self._walls, self._entries, self._controlled)
-        pool, neighbours = self._candidates(axes.shape[1], thorough) if search else (self.idle, np.empty(0, np.int64))
-        start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
         points = x, _cells(axes) if search else _cells_at(axes, x), self._around(self.problem.running, law, x, start)
-        out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
-        rules = self._limits, self._groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
-        arguments = *self._kernels, step, surface.landscape, *rules, *points, start, *out
-        threads.split(choice.choose.compiled, x.shape[1], _NANOSECONDS * len(x), *arguments)
-        return Move(out[0], out[1], *out[2])
-
-    def _candidates(self, nodes: int, thorough: bool) -> tuple[Array, Array]:
-        problem, random, states = self.problem, self.random, self.problem.states
-        count, decades = (_THOROUGH_SCATTERED, _THOROUGH_DECADES) if thorough else (_SCATTERED[states], _DECADES)
-        pool = self.idle + scattered(problem, random, count * problem.controls, self.sizes, decades)
-        pool = np.hstack([self.idle, pool]) if thorough or problem.nonsmooth.present else pool
-        # Half lie on either side, at distances that are mostly short.
-        half = 0 if thorough else _NEIGHBOURS[states] // 2
-        offsets = (nodes ** (random.random(half) ** 2 * 0.7)).astype(int) * nodes ** random.integers(states, size=half)
-        return problem.nonsmooth.prox(pool, 0.0), np.concatenate([offsets, -offsets])
+        nodes = axes.shape[1] if search else None
+        return self._chooser(
+            moves.price.address, self._for_price, step, surface.landscape, *points, start, nodes, thorough
+        )
 
     def _rows(self, program: Program, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
         out = np.empty((program.rows, x.shape[1]))

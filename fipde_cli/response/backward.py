@@ -12,7 +12,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
-from fipde_cli.model.runtime.problem import Law
+from fipde_cli.model.runtime.law import Law
 from fipde_cli.particles.euler import Feedback
 from fipde_cli.policies.stretched import interpolate, nodes_of
 from fipde_cli.response.agent import Agent, Surface

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 
 MOST_JUMPS = 4  # for each state
 _LINES, _POINTS, _HALVINGS = 3, 512, 30

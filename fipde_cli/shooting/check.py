@@ -12,7 +12,8 @@ import numpy as np
 from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.regression import LinearSlopes
 from fipde_cli.arrays import Array
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.sample import draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.shooting.paths import Paths

@@ -12,7 +12,8 @@ from fipde_cli.adjoint.regression import LinearSlopes
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.coverage import size_of
 from fipde_cli.particles.euler import idle
 from fipde_cli.particles.sample import Sample, draw

@@ -70,6 +70,8 @@ def _better(task: Task, looped: Outcome, shot: Outcome) -> Outcome:
     """The cheaper, or of two that cost the same and both pass, the more accurate."""
     if looped.policy is None or shot.policy is None or shot.gap is None:
         return shot if shot.policy or not looped.policy else looped
+    if task.problem.game:
+        return looped if looped.gap and looped.gap.amount <= shot.gap.amount else shot
     loss = gap_to(task.problem, shot, looped.policy, task.given.seed).amount
     if abs(loss) <= LOCAL_TOLERANCE / 3 * shot.gap.scale:
         passes = looped.gap is not None and looped.gap.small

@@ -9,6 +9,7 @@ import numpy as np
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.methods.catalog import sizing_of
 from fipde_cli.methods.riccati.method import riccati_base
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.ruler import Ruler, idle_cost
@@ -17,11 +18,14 @@ from fipde_cli.policies.field import Policy
 from fipde_cli.response.schedule import schedule
 from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, Gap, cost_scale
 from fipde_cli.tasks.progress import Observer, Outcome
-from fipde_cli.tasks.settings import GRID_STATES, RIVALS, Settings
+from fipde_cli.tasks.settings import RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
 _PARTICLES, _CROWD_PARTICLES = 1024, 256
 _FINER = 1.4
+_UNSETTLED = (
+    "The best responses do not come to rest: they cycle, or close in too slowly. More noise usually calms them."
+)
 _RESOLVED = 0.05  # of the scale. A response that is less sure of its cost may have missed a better basin.
 
 
@@ -42,7 +46,7 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
         return None
     observer.stage("Checking the control")
     try:
-        if exact:
+        if exact and not problem.game:
             gap = gap_to(problem, outcome, riccati_base(problem, settings).policy, settings.seed)
             outcome.gap = replace(gap, amount=max(gap.amount, 0.0))
         elif problem.states <= GRID_STATES:
@@ -54,8 +58,8 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
                 settle_locally(problem, outcome, settings.seed)
             return better
         else:
-            _check_locally(problem, outcome, settings.seed)
-            if settings.method not in RIVALS and not settings.paper:
+            check_locally(problem, outcome, settings.seed)
+            if settings.method not in RIVALS and not (settings.paper or problem.game):
                 _try_other_starts(helper_task("shooting", problem, settings, observer), outcome)
     except (NumericalError, InputError) as error:
         outcome.warnings.append(f"The check of the control failed: {str(error).rstrip('.')}.")
@@ -73,12 +77,12 @@ def settle_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     gap = outcome.gap
     if gap and not gap.small and gap.amount < _RESOLVED * gap.scale and smooth(problem):
         local = replace(outcome, gap=None)
-        _check_locally(problem, local, seed)
+        check_locally(problem, local, seed)
         if local.gap and local.gap.amount < gap.amount:
             outcome.gap = replace(gap, amount=local.gap.amount, check="local")
 
 
-def _check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
+def check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     from fipde_cli.shooting.check import local_check
 
     assert outcome.policy is not None
@@ -126,7 +130,9 @@ def judge(outcome: Outcome, settings: Settings) -> None:
     if gap is None or outcome.policy is None:
         return
     free = settings.method not in RIVALS and not settings.fixes_work
-    if gap.small:
+    if outcome.unsettled and not gap.small and settings.iterations is None:
+        outcome.status, outcome.failure = "not_converged", f"{_UNSETTLED} {gap.describe()}"
+    elif gap.small:
         demanded = settings.tolerance or settings.max_iterations or settings.accuracy
         if free and not demanded and outcome.status == "not_converged":
             outcome.status, outcome.failure = "converged", None

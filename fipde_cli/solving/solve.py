@@ -8,15 +8,18 @@ from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.kernels import heap, threads
 from fipde_cli.methods.catalog import run_method, sizing_of
 from fipde_cli.methods.riccati.method import exact_value, riccati_base
+from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.solving.automatic import beyond_the_grid, polished
 from fipde_cli.solving.check import check, gap_to, helper_task, judge
+from fipde_cli.solving.game import among_equilibria
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import measure
 from fipde_cli.tasks.optimality import AIM
 from fipde_cli.tasks.progress import Observer, Outcome, Result, Snapshot
-from fipde_cli.tasks.settings import GRID_STATES, LOOPS
+from fipde_cli.tasks.settings import LOOPS, RIVALS
 from fipde_cli.tasks.task import Base, Task
 
 _SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which show the fall in the history
@@ -71,17 +74,23 @@ class _Solve:
 
     def checked(self, snapshot: Snapshot | None) -> Outcome:
         try:
-            outcome = self._best(snapshot)
+            outcome, s = self._best(snapshot), self.settings
+            if self.problem.game and not (self.exact or s.on_cells or s.fixes_work or s.method in RIVALS):
+                outcome = among_equilibria(self.problem, s, self.observer, outcome, self._from)
         except Unbounded as error:
             return Outcome("diverged", self.latest.history, failure=str(error), method=self.latest.method)
         if outcome.gap and outcome.gap.check == "local" and any(jump_warnings(self.problem.model)):
             outcome.gap = replace(outcome.gap, amount=math.inf)
         judge(outcome, self.settings)
-        outcome.warnings[:0] = self.warnings
+        outcome.warnings[:0] = [*incentive_warnings(self.problem.model), *self.warnings]
         return outcome
 
     def _best(self, snapshot: Snapshot | None) -> Outcome:
         s, on_grid = self.settings, self.problem.states <= GRID_STATES
+        if s.on_cells:
+            return self.method(self.job.base, snapshot)
+        if s.automatic and self.exact and self.problem.game:
+            return run_method(helper_task("riccati", self.problem, s, self.observer))
         if s.automatic and not (on_grid or self.exact or s.fixes_work):
             return beyond_the_grid(Task(self.problem, s, sizing_of(s), self.observer), self.base, snapshot)
         outcome = self.method(self.base(), snapshot)
@@ -125,6 +134,13 @@ class _Solve:
         self.latest = run_method(Task(self.problem, s, sizing_of(s), self.observer, base, assess), snapshot)
         return self.latest
 
+    def _from(self, base: Base) -> Outcome:
+        if self.problem.states <= GRID_STATES:
+            return self._respond(base)
+        outcome = self.method(base, None)
+        check(self.problem, self.settings, outcome, self.observer, self.exact)
+        return outcome
+
     def _respond(self, base: Base | None) -> Outcome:
         return run_method(helper_task("hjb", self.problem, self.settings, self.observer, base))
 
@@ -136,7 +152,7 @@ class _Solve:
     def _against_response(self, outcome: Outcome) -> Outcome:
         """A method that started from the best response is checked against it, and may not leave it worse."""
         s, response = self.settings, self.response
-        if response is None or response.policy is None or response.gap is None:
+        if response is None or response.policy is None or response.gap is None or self.problem.game:
             check(self.problem, s, outcome, self.observer, self.exact)
             return outcome
         if outcome.policy is not None:

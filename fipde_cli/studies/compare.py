@@ -13,11 +13,12 @@ from fipde_cli.methods.riccati.method import riccati_base
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import sobol
-from fipde_cli.particles.valuation import value_control
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy, distance
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.game import exploitability
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.measure import value_of
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study
@@ -34,7 +35,9 @@ def compare(
     manner: Manner,
     listener: Listener,
 ) -> Study:
-    jobs = method_jobs(source, options, list(dict.fromkeys(["fipde", *methods])))
+    jobs = method_jobs(
+        source, options, list(dict.fromkeys(["hjb" if source.definition.needs_cells else "fipde", *methods]))
+    )
     return run_study("comparison", jobs, None, partial(_measure, jobs, manner, listener), out, manner, listener)
 
 
@@ -52,25 +55,27 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
     if not solved:
         return Table(COLUMNS, list(rows.values())), {"against": None, "note": "No method found a control."}
     listener.stage("Valuing the controls on common noise")
-    job, first = jobs["fipde"], next(iter(solved.values()))
+    job, first = next(iter(jobs.values())), next(iter(solved.values()))
     with threads.using(manner.threads):
         problem = Problem(job.model)
         steps = max(run.summary["settings"]["time_steps"] for run in solved.values())
-        common = {"batches": 16, "particles": 2048}
+        used = first.summary["settings"] | {"time_steps": steps}
         values = {
-            name: value_control(problem, run.control(), steps, job.settings.seed, **common)
-            for name, run in solved.items()
+            name: value_of(problem, run.control(), used, batches=16, particles=2048) for name, run in solved.items()
         }
-        optimum = first.summary["reference"]
+        # In a game a lower cost is no merit. What counts is how much one agent could gain by deviating.
+        gaps = {name: exploitability(problem, run.control(), used) for name, run in solved.items() if problem.game}
+        optimum, measured = first.summary["reference"], "control errors" if gaps else "gaps and control errors"
         if optimum is None:
-            against = min(values, key=lambda name: values[name].value)
+            against = min(values, key=lambda name: gaps.get(name, values[name].value))
             optimum, truth = values[against].value, solved[against].control()
-            note = f"With no exact solution, gaps and control errors are against the best control found, {against}'s."
+            note = f"With no exact solution, {measured} are against the best control found, {against}'s."
         else:
             against, truth = "exact", riccati_base(problem, job.settings).policy
-            note = f"Gaps and control errors are against the exact solution, whose cost is {optimum:.6g}."
+            note = f"{measured.capitalize()} are against the exact solution, whose cost is {optimum:.6g}."
         for method, found in values.items():
             error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
-            rows[method][1:5] = found.value, found.error, found.value - optimum, error
+            rows[method][1:5] = found.value, found.error, gaps.get(method, found.value - optimum), error
+    note += " Each gap is what one agent gains by deviating." * bool(gaps)
     note += " Control errors are relative L2 errors over the whole box."
     return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": optimum, "note": note}

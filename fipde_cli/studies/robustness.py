@@ -10,11 +10,13 @@ from typing import Any
 from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.kernels import threads
 from fipde_cli.methods.riccati.method import exact_value
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.valuation import value_control
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.game import exploitability
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.solve import find_control
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
@@ -22,7 +24,7 @@ from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study
 from fipde_cli.tasks.progress import FINISHED, Observer
-from fipde_cli.tasks.settings import GRID_STATES, Settings
+from fipde_cli.tasks.settings import Settings
 from fipde_cli.tasks.task import Base
 
 _BATCHES, _PARTICLES = 2, 4096
@@ -48,7 +50,7 @@ def robustness(
 ) -> Study:
     model = source.definition
     default = ["fipde", "emreg"] if len(model.states) <= GRID_STATES else ["fipde"]
-    jobs = method_jobs(source, options, list(dict.fromkeys(methods or default)))
+    jobs = method_jobs(source, options, list(dict.fromkeys(methods or (["hjb"] if model.needs_cells else default))))
     for point in values.combinations(grid):
         try:
             perturbed = source.with_parameters(point).definition
@@ -65,6 +67,7 @@ def _measure(
     runs = {method: run for method in jobs if (run := Run.read(path / method)).summary["status"] in FINISHED}
     first, points = next(iter(jobs.values())), values.combinations(grid) if runs else []
     steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
+    used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
     rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
     failures, left_box, exact = [], 0, 0
     with threads.using(manner.threads):
@@ -72,10 +75,8 @@ def _measure(
             listener.count("Perturbed models", done, len(points))
             source = first.source.with_parameters(point)
             problem = Problem(source.definition)
-            value = partial(
-                value_control, problem, steps=steps, seed=first.settings.seed, batches=_BATCHES, particles=_PARTICLES
-            )
-            optimal, unbounded = exact_value(problem)
+            value = partial(value_of, problem, used=used, batches=_BATCHES, particles=_PARTICLES)
+            optimal, unbounded = (math.nan, None) if problem.game else exact_value(problem)
             exact += optimal is not None
             try:
                 if unbounded:
@@ -90,6 +91,7 @@ def _measure(
                 try:
                     found = value(run.control())
                     cost, outside = found.value, max(outside, found.outside)
+                    optimal = cost - exploitability(problem, run.control(), used) if problem.game else optimal
                 except NumericalError as error:
                     failures.append(f"{method} has no finite cost at {values.label(point)}: {error}.")
                     cost = math.nan
@@ -104,10 +106,11 @@ def _measure(
         warnings.append(
             f"In {left_box} models, over 1% of the particles leave the control's box and take its nearest value."
         )
-    note = (
-        f"Each control was computed once and applied to {len(points)} perturbed models. "
-        f"{exact} optima are exact, and {len(points) - exact} were sought by warm-started solves."
-    )
+    note = f"Each control was computed once and applied to {len(points)} perturbed models. "
+    if first.model.game and first.model.mean_field:
+        note += "Each optimum is the cost of one agent's best response, while all the others keep the control."
+    else:
+        note += f"{exact} optima are exact, and {len(points) - exact} were sought by warm-started solves."
     table = Table(
         ["method", *grid, "value", "optimal", "gap", "relative_gap"], [row for part in rows.values() for row in part]
     )

@@ -12,8 +12,9 @@ from fipde_cli.methods.riccati.method import exact_value
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.valuation import value_control
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.game import exploitability
+from fipde_cli.solving.measure import value_of
 from fipde_cli.store.run import Run
 from fipde_cli.tasks.progress import FINISHED
 from fipde_cli.tasks.settings import read_options
@@ -28,7 +29,8 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
     settings = run.summary["settings"] | given
     with threads.using(thread_count):
         problem = Problem(model)
-        found = value_control(problem, policy, settings["time_steps"], settings["seed"])
+        found = value_of(problem, policy, settings)
+        gap = exploitability(problem, policy, settings) if problem.game else None
         reference = exact_value(problem)[0]
     if found.outside > 1e-3:
         warnings.append(
@@ -41,7 +43,8 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
     about = {"model": model.name, "method": run.summary["method"], "parameters": source.parameters}
     costs = {"value": found.value, "value_error": found.error, "value_discrete": found.discrete, "reference": reference}
-    return about | costs | {"warnings": warnings}
+    more = {"game": model.game, "optimality_gap": gap, "exit_share": found.exit_share, "exit_time": found.exit_time}
+    return about | costs | more | {"warnings": warnings}
 
 
 def control_at(run: Run, points: Path) -> tuple[Table, list[str]]:

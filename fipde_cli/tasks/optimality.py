@@ -42,7 +42,7 @@ def cost_scale(value: float, size: float, idle_cost: float, vanishes: bool = Fal
 
     A value that `vanishes` under refinement, with all its terms, is no scale at all.
     """
-    gain, scale = idle_cost - value, max(abs(value), _CANCELLED * size)
+    gain, scale = abs(idle_cost - value), max(abs(value), _CANCELLED * size)
     if vanishes and size < _NOTHING_LEFT * gain < math.inf:
         return _NOTHING_LEFT * gain
     return max(min(scale, max(gain, _LEAST_GAIN * scale)), 1e-300)

@@ -62,6 +62,9 @@ class Outcome:
     pde_residual: float | None = None
     gap: Gap | None = None
     starts: dict[str, int] | None = None  # how many first controls of each origin were tried
+    unsettled: bool = False  # whether best responses failed to come to rest
+    valuation: "Valuation | None" = None  # if the method values its own control
+    portrait: dict[str, Array] = field(default_factory=dict)  # and then what the figures show of its crowd
     method: str = ""  # what produced the control
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.expand import Scope
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
@@ -14,7 +15,6 @@ from fipde_cli.model.reading.document import Entry
 LOOPS, RIVALS = ("fipde", "ipde"), ("emreg", "nnpg", "riccati")
 METHODS = ("auto", *LOOPS, "hjb", "shooting", *RIVALS)
 NAMED_BASES = ("riccati", "hjb", "none")
-GRID_STATES = 3
 DEFAULT_ACCURACY = 5e-3  # the relative error of the control that refinement aims for
 
 
@@ -91,6 +91,7 @@ class Settings:
     boundary_weight: float | None = _network("The loss's weight on the boundary.", float, zero=True)
     weights_halve_after: int | None = _network("Halve those two weights after this many iterations.", int)
     automatic: bool = False  # whether `method` is only the first that is tried
+    on_cells: bool = False  # whether the model needs a grid of cells with masses
 
     @property
     def fixes_work(self) -> bool:
@@ -105,7 +106,7 @@ class Settings:
     def solver(self) -> str:
         """The method, or for the paper's loop its way with the adjoint: grid, linear or adam."""
         if self.method not in LOOPS:
-            return self.method
+            return "crowd" if self.on_cells else self.method
         return self.trainer if self.adjoint == "network" and self.trainer else "grid"
 
     def recorded(self) -> dict[str, Any]:
@@ -181,7 +182,12 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
     automatic = named == "auto" and not values.keys() & _FOR_THE_LOOP
     if automatic and len(source.definition.states) <= GRID_STATES and not source.definition.mean_field:
         method = "hjb"  # One agent's best response is the whole answer.
-    values |= {"method": method, "automatic": automatic}
+    if needs := source.definition.needs_cells:
+        if named not in ("auto", "hjb") or values.keys() & {"adjoint", "scheme", "trainer"}:
+            what = f"The method {named}" if named not in ("auto", "hjb") else "The paper's loop"
+            raise InputError(f"{what} cannot take {needs}. Use --method hjb, which is the default for this model.")
+        method = "hjb"
+    values |= {"method": method, "automatic": automatic, "on_cells": bool(needs)}
     if method in LOOPS:
         values["adjoint"] = adjoint
         if adjoint == "network":

@@ -74,7 +74,7 @@ class Task:
         """With the solver's defaults filled in."""
         return self.sizing.filled(self.problem.model, self.given, self.problem.pair_axes)
 
-    def affords(self, **sizes: int) -> bool:
-        """Whether a refinement to these sizes fits in memory."""
-        budget = min(_ASKED_BYTES if self.given.accuracy else _UNASKED_BYTES, memory_limit())
+    def affords(self, doubtful: bool = False, /, **sizes: int) -> bool:
+        """Whether a refinement to these sizes fits in memory. It may take more while the status is `doubtful`."""
+        budget = min(_ASKED_BYTES if self.given.accuracy else _UNASKED_BYTES * (1 + doubtful), memory_limit())
         return self.sizing.bytes_needed(self.problem.model, replace(self.settings, **sizes)) <= budget

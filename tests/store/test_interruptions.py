@@ -33,11 +33,15 @@ LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
             PROBLEMS / "many-states/corridor.yaml",
             {"method": "shooting", "iterations": 2, "adam_steps": 3, "particles": 32},
         ),
+        ("aversion", {"game": True, "nodes": 64}),
+        pytest.param("trade-crowding", {"game": True, "method": "hjb"}, marks=pytest.mark.slow),
+        pytest.param("liquidation", {"game": True, "method": "fipde"}, marks=pytest.mark.slow),
     ],
-    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb", "shooting"],
+    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb", "shooting", "cells", "hjb game", "fipde game"],
 )
 def test_every_method_resumes_to_the_same_numbers(model, options):
-    job, saved = make_job(Source.open(model), options), []
+    options = dict(options)
+    job, saved = make_job(Source.open(model).with_game(options.pop("game", None)), options), []
 
     class Saver(Observer):
         def iteration(self, history, snapshot):
@@ -116,7 +120,7 @@ def test_two_jobs_aimed_at_one_folder():
 @pytest.mark.slow
 def test_a_disk_that_really_fills(tmp_path):
     Path("disk").mkdir()
-    if subprocess.run("mount -t tmpfs -o size=1m tmpfs disk", shell=True, capture_output=True).returncode:
+    if subprocess.run("mount -t tmpfs -o size=2m tmpfs disk", shell=True, capture_output=True).returncode:
         pytest.skip("needs the right to mount a small file system")
     try:
         words = ("run", "tracking", "--no-plots", "--quiet", "--out", "disk/run")
@@ -124,7 +128,7 @@ def test_a_disk_that_really_fills(tmp_path):
         before = numbers("disk/run")
         # The cache is on the full disk too, and must not be what fails.
         done = process(
-            *words, "--force", "--seed", 1, "--nodes", 1601, env={"FIPDE_CACHE_DIR": str(tmp_path / "disk/cache")}
+            *words, "--force", "--seed", 1, "--nodes", 3201, env={"FIPDE_CACHE_DIR": str(tmp_path / "disk/cache")}
         )
         assert done.returncode == 1 and "No space left on device: disk/run" in done.stderr
         assert numbers("disk/run") == before and fipde_cli.load_run("disk/run").status == "converged"

@@ -10,7 +10,8 @@ from fipde_cli.adjoint.grid.scheme import Scheme
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import passes, threads, vectors
-from fipde_cli.model.runtime.problem import Law, Problem
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path, idle
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.lattice import GridField, Lattice

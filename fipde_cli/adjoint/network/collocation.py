@@ -19,7 +19,8 @@ from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import NO_ROWS, Array, packed, rms
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
-from fipde_cli.model.runtime.problem import Law, Points, Problem
+from fipde_cli.model.runtime.law import Law, Points
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import sobol
 from fipde_cli.particles.euler import Path, simulate
 from fipde_cli.particles.sample import Sample

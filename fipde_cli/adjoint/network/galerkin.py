@@ -14,7 +14,8 @@ from fipde_cli.adjoint.network import residual
 from fipde_cli.adjoint.network.optimiser import Adam
 from fipde_cli.adjoint.protocol import Gradient, Memory
 from fipde_cli.arrays import Array, packed, rms
-from fipde_cli.model.runtime.problem import Law, Points, Problem
+from fipde_cli.model.runtime.law import Law, Points
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import sobol
 from fipde_cli.particles.euler import Feedback, Path
 from fipde_cli.particles.sample import Stream, generator

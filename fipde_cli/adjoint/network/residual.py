@@ -4,7 +4,8 @@ import numpy as np
 
 from fipde_cli.adjoint.network.collocation import knots, scatter
 from fipde_cli.arrays import NO_ROWS, Array, rms
-from fipde_cli.model.runtime.problem import Law, Points, Problem
+from fipde_cli.model.runtime.law import Law, Points
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Feedback, Path
 from fipde_cli.policies.field import Field
 

@@ -58,12 +58,13 @@ class Descent:
             phi = gradient.step(size, natural)  # 3. The proximal step from psi.
             return phi, self._simulate(phi, keep=not momentum)
 
-        taken = steps.take(step, measures, stop.lowest_cost, state.cost, ahead)
+        ceiling = math.inf if self.problem.game else stop.lowest_cost  # The way to an equilibrium may raise the cost.
+        taken = steps.take(step, measures, ceiling, state.cost, ahead)
         if taken is None:
             return replace(state, psi=None, iteration=iteration, steps=steps.refused(ahead), stop=stop.idled()), None
         phi, path, steps = taken
         psi = self.solver.extrapolate(phi, state.phi, momentum) if momentum else None  # 4. The momentum.
-        steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost)
+        steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost, self.problem.game)
         following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory)
         return (following, path) if psi is None else self._with_particles(following, psi)
 

@@ -63,7 +63,8 @@ class StoppingRule:
     def idled(self) -> "StoppingRule":
         return replace(self, gain=0.0)
 
-    def after(self, measures: Stationarity, before: float, cost: float) -> "StoppingRule":
+    def after(self, measures: Stationarity, before: float, cost: float, game: bool) -> "StoppingRule":
+        before, cost = (self.lowest_cost,) * 2 if game else (before, cost)  # A game's cost tells nothing of progress.
         cheaper = cost < self.lowest_cost - _VISIBLE_COST * measures.worth
         rule = replace(self, age=self.age + 1, gain=before - cost, lowest_cost=min(self.lowest_cost, cost))
         if cheaper or measures.gap < _LOWER_GAP * self.lowest_gap:

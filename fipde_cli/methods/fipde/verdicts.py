@@ -5,12 +5,13 @@ import numpy as np
 from fipde_cli.errors import UNBOUNDED_ADVICE
 from fipde_cli.methods.fipde.descent import Point
 from fipde_cli.methods.fipde.extrapolation import Errors
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import coverage
 from fipde_cli.policies.box import Box
 from fipde_cli.tasks.optimality import judge_accuracy
 from fipde_cli.tasks.progress import Outcome
-from fipde_cli.tasks.settings import GRID_STATES, Settings
+from fipde_cli.tasks.settings import Settings
 
 _DOUBTFUL_ERROR, _FAR_RESIDUAL = 0.01, 0.05
 # Changes in the cost, in units of a plausible one.

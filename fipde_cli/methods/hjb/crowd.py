@@ -7,6 +7,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.methods.mixing import Anderson
 from fipde_cli.particles.euler import Feedback, Path, simulate
 from fipde_cli.particles.sample import Sample
 from fipde_cli.policies.field import Policy
@@ -16,7 +17,6 @@ from fipde_cli.response.backward import Crowd, Response, respond
 
 _MOST_ROUNDS = 30
 _MEMORY = 4  # earlier rounds that Anderson's mixing draws on
-_SHORTEST_STEP = 1e-3
 _STAGNANT = 0.7  # An advantage that falls by less has met the errors of the grid and of the particles.
 _SITES = 32  # particles at each time, at which controls are compared
 
@@ -44,7 +44,7 @@ def settle(
 
     path = simulate(problem, feedback, sample)
     sites = [law.cloud.x[:, :_SITES].copy() for law in path.laws[:: 2 * every]]
-    mixing, values, first_cost, advantages = _Anderson(), None, path.cost, []
+    mixing, values, first_cost, advantages = Anderson(_MEMORY), None, path.cost, []
     for _ in range(_MOST_ROUNDS):
         response = respond(agent, blank.times, blank.axes, Crowd(path.laws[::every], path.final, feedback))
         advantages.append(response.advantage)
@@ -74,29 +74,3 @@ def settle(
     if values is None or ((pure := tried(response.controls)) and pure.cost <= path.cost + response.advantage):
         values = response.controls
     return policy(values), response, advantages[0]
-
-
-class _Anderson:
-    """The next iterate from the last few: the combination whose residual would be least if the map were linear."""
-
-    def __init__(self) -> None:
-        self.rounds: list[tuple[Array, Array, Array]] = []
-        self.step = 1.0
-
-    def add(self, values: Array, residual: Array, measured: Array) -> None:
-        self.rounds = [*self.rounds[-_MEMORY:], (values, residual, measured.ravel())]
-
-    def proposal(self) -> Array:
-        *earlier, last = (measured for _, _, measured in self.rounds)
-        weights = np.linalg.lstsq(last[:, None] - np.array(earlier).T, last, rcond=1e-6)[0] if earlier else np.empty(0)
-        shares = zip([*weights, 1 - weights.sum()], self.rounds)
-        first, *rest = (share * (values + self.step * residual) for share, (values, residual, _) in shares)
-        return sum(rest, first)
-
-    def retreat(self) -> bool:
-        """After a proposal that costs more: forget the past, or else shorten the step. False if it is too short."""
-        if self.rounds[1:]:
-            del self.rounds[:-1]
-        else:
-            self.step /= 3
-        return self.step > _SHORTEST_STEP

@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from fipde_cli.errors import NumericalError
+from fipde_cli.methods.hjb.game import Contest
 from fipde_cli.methods.hjb.search import Search
 from fipde_cli.methods.hjb.standing import Standing
 from fipde_cli.methods.hjb.trust import confirmed
@@ -20,9 +21,9 @@ _DOUBTFUL_ERROR = 0.05  # A control that switches has an L2 error of a few perce
 
 
 def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
-    search = None
+    search: Search | Contest | None = None
     try:
-        search = Search(task)
+        search = Contest(task) if task.problem.game else Search(task)
         search.history = restore_history(snapshot["history"]) if snapshot else []
         standing = search.run(Standing.restore(snapshot) if snapshot else search.start(), partial(_report, search))
     except NumericalError as error:
@@ -41,7 +42,8 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
         "converged" if given.iterations is None else "completed", search.history, policy, warnings=warnings
     )
     outcome.used = {"time_steps": times - 1, "nodes": nodes, "particles": search.particles, "tolerance": search.aim}
-    if not any(search.fixed):  # Passes at the same sizes do not check each other.
+    outcome.unsettled = isinstance(search, Contest) and not search.settled
+    if outcome.unsettled or not any(search.fixed):  # Passes at the same sizes do not check each other.
         outcome.gap = Gap(standing.cost - standing.optimum, standing.scale, "global")
         outcome.control_error = standing.control_error if math.isfinite(standing.control_error) else None
         judge_accuracy(outcome, given.accuracy)
@@ -53,7 +55,7 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
     return outcome
 
 
-def _report(search: Search, standing: Standing) -> None:
+def _report(search: Search | Contest, standing: Standing) -> None:
     history = search.history
     search.task.observer.iteration(history, partial(standing.snapshot, history.copy()))
 
@@ -63,9 +65,12 @@ def check(task: Task, outcome: Outcome, whole_box: bool) -> Policy | None:
 
     Returns a control that costs less, if one was found.
     """
-    search = Search(task, checks=True)
-    standing = search.run(search.start(), lambda standing: None)
-    outcome.gap = Gap(standing.given_cost - standing.optimum, standing.scale, "global")
+    if task.problem.game:
+        outcome.gap, standing = Contest(task).exploitability()
+    else:
+        search = Search(task, checks=True)
+        standing = search.run(search.start(), lambda standing: None)
+        outcome.gap = Gap(standing.given_cost - standing.optimum, standing.scale, "global")
     if whole_box and outcome.gap.small and outcome.policy and standing.best:
         outcome.policy, doubts = confirmed(
             task.problem, outcome.policy, standing.best, standing.region, _COARSE_AGREEMENT

@@ -12,7 +12,7 @@ from fipde_cli.methods.hjb.standing import Standing
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Feedback, Path
-from fipde_cli.particles.sample import draw, subdivided
+from fipde_cli.particles.sample import Sample, draw, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.response.agent import Agent
@@ -65,20 +65,38 @@ def best_response(
     tails: float = 1.0,
 ) -> Pass:
     """With a mean field it starts from the law under `leader`, and repeats until that is `enough`."""
-    region, times = standing.region, grid.times
-    agent = Agent(problem, standing.sizes, max(standing.scale, standing.size), random)
-    # Successive passes differ in their tails, so that whatever depends on the grid's edge shows between them.
-    axes = region.axes(times, grid.nodes, tails * (_SHORTER_TAILS if standing.level % 2 else 1.0))
-    blank = StretchedField(region.box(_reported(problem, region)), times, axes, np.empty(0))
+    (agent, blank), times = prepared(problem, standing, grid, random, tails), grid.times
     if problem.mean_field:
-        sample = draw(problem.model, particles, subdivided(times, _PARTS * (2 if standing.level > 1 else 1)), random)
+        sample = crowd_sample(problem, standing, grid, particles, random)
         found = Pass(*settle(agent, blank, leader, sample, enough))
     else:
         x = problem.model.support[:1].T.copy()
         laws = [problem.running.law(0.0, x, agent.idle)] * (2 * len(times) - 1)
-        response = respond(agent, times, axes, Crowd(laws, problem.terminal.law(problem.horizon, x), leader))
+        response = respond(agent, times, blank.axes, Crowd(laws, problem.terminal.law(problem.horizon, x), leader))
         found = Pass(Policy(blank.with_values(response.controls), problem.nonsmooth), response)
     return replace(found, policy=replace(found.policy, cost_to_go=blank.with_values(found.response.values)))
+
+
+def prepared(
+    problem: Problem, standing: Standing, grid: Grid, random: np.random.Generator, tails: float = 1.0
+) -> tuple[Agent, StretchedField]:
+    """The agent, and a field that has the times and nodes."""
+    region, agent = standing.region, Agent(problem, standing.sizes, max(standing.scale, standing.size), random)
+    # Successive passes differ in their tails, so that whatever depends on the grid's edge shows between them.
+    axes = region.axes(grid.times, grid.nodes, tails * (_SHORTER_TAILS if standing.level % 2 else 1.0))
+    return agent, StretchedField(region.box(_reported(problem, region)), grid.times, axes, np.empty(0))
+
+
+def crowd_sample(
+    problem: Problem, standing: Standing, grid: Grid, particles: int, random: np.random.Generator
+) -> Sample:
+    return draw(problem.model, particles, subdivided(grid.times, _PARTS * (2 if standing.level > 1 else 1)), random)
+
+
+def sizes_of(path: Path) -> Array:
+    """Of each control, over time and particles."""
+    squares = [np.square(law.cloud.a).mean(axis=1) for law in path.laws[:-1]]
+    return np.sqrt(np.average(squares, axis=0, weights=np.diff([law.t for law in path.laws])))
 
 
 def _reported(problem: Problem, region: Region) -> Array:

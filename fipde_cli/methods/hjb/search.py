@@ -16,7 +16,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError, Unbounded
 from fipde_cli.kernels import heap
-from fipde_cli.methods.hjb.passes import Grid, Pass, best_response
+from fipde_cli.methods.hjb.passes import Grid, Pass, best_response, sizes_of
 from fipde_cli.methods.hjb.standing import Standing
 from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Feedback, Path, simulate
@@ -66,7 +66,7 @@ class Search:
         path = self._paths(self.given if self.given and not leads else self.survey.best, self.probe_times)
         region = Region.around(self.problem, path, self.survey.reach, self.survey.hull if leads else None)
         scale, level = cost_scale(path.cost, path.cost_size, self.idle_cost), _FIXED_LEVEL * any(self.fixed)
-        sizes = np.where(leads | ((own := _sizes_of(path)) == 0), self.survey.sizes, own)
+        sizes = np.where(leads | ((own := sizes_of(path)) == 0), self.survey.sizes, own)
         standing = Standing(region, sizes, scale, path.cost_size, level)
         return replace(standing, probe_cost=path.cost) if leads else replace(standing, given_cost=path.cost)
 
@@ -181,7 +181,7 @@ class Search:
             path = self._paths(*self._leader(standing))
         except NumericalError:
             return replace(standing, cost=math.inf, optimum=-math.inf, level=finer, done=any(self.fixed))
-        region, sizes = Region.around(self.problem, path, self.survey.reach), _sizes_of(path)
+        region, sizes = Region.around(self.problem, path, self.survey.reach), sizes_of(path)
         pair = standing.runner_up, standing.best
         error = coverage.difference(pair[0], pair[1], path) if pair[0] and pair[1] else math.inf
         if pair[0] and pair[1] and standing.level and _nodes(pair[0]) == _nodes(pair[1]):
@@ -204,9 +204,3 @@ class Search:
 def _nodes(policy: Policy) -> int:
     assert isinstance(policy.field, StretchedField)
     return policy.field.axes.shape[2]
-
-
-def _sizes_of(path: Path) -> Array:
-    """Of each control, over time and particles."""
-    squares = [np.square(law.cloud.a).mean(axis=1) for law in path.laws[:-1]]
-    return np.sqrt(np.average(squares, axis=0, weights=np.diff([law.t for law in path.laws])))

@@ -10,10 +10,10 @@ import numpy as np
 
 from fipde_cli.errors import NumericalError
 from fipde_cli.methods.shooting.course import Course
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.particles.sample import Stream, generator
 from fipde_cli.shooting.training import Lesson, progress
 from fipde_cli.tasks.progress import Outcome, Row
-from fipde_cli.tasks.settings import GRID_STATES
 from fipde_cli.tasks.task import Task
 
 

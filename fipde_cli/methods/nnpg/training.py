@@ -141,7 +141,7 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
         return Outcome("diverged", history, failure=f"After iteration {len(history)}, {error}.")
     used = {"time_steps": steps, "particles": s.particles}
     outcome = Outcome("completed", history, rival.policy(weights, _merged(box, reach)), used=used)
-    if history[-1].value > min(history[0].value, path.cost) + 0.02 * path.cost_size:
+    if not task.problem.game and history[-1].value > min(history[0].value, path.cost) + 0.02 * path.cost_size:
         outcome.status = "not_converged"
         outcome.failure = "Training left the cost above that of no control. Try a lower --learning-rate."
     return outcome

@@ -44,7 +44,10 @@ class Riccati:
 
     @cached_property
     def value(self) -> float:
-        deviations, means = self._matrices(self._solution(0.0))
+        return self._at_start(self._solution(0.0))
+
+    def _at_start(self, packed: Array) -> float:
+        deviations, means = self._matrices(packed)
         start = np.r_[1, (self._mean - self._centre) / self._scale]
         return float(np.vdot(deviations, self._covariance / np.outer(self._scale, self._scale)) + start @ means @ start)
 
@@ -105,7 +108,7 @@ class Riccati:
             reason = (
                 f"its Riccati equation {fate} at t = {problem.horizon - left:.5g}, which is {left:.5g} before the end"
             )
-            raise NoSolution(reason, unbounded=means or (deviations and self._random))
+            raise NoSolution(reason, unbounded=(means and not problem.game) or (deviations and self._random))
 
     def _solution(self, t: float) -> Array:
         return self._backward(self.problem.horizon - t)
@@ -116,7 +119,8 @@ class Riccati:
 
     def _require_convex(self, t: float, packed: Array) -> None:
         controls = self.problem.controls
-        for matrix, matters in zip(self._hamiltonians(t, packed), (self._random, True)):
+        matrices = self._hamiltonians(self._forms.running(t), packed)
+        for matrix, matters in zip(matrices, self._minimised):
             block = matrix[-controls:, -controls:]
             scale = np.sqrt(np.abs(np.diag(block))) + 1e-300
             least = np.linalg.eigvalsh(block / scale / scale[:, None])[0]
@@ -131,9 +135,9 @@ class Riccati:
         states = self.problem.states
         return packed[: states**2].reshape(states, states), packed[states**2 :].reshape(states + 1, states + 1)
 
-    def _hamiltonians(self, t: float, packed: Array) -> list[Array]:
+    def _hamiltonians(self, forms: tuple[Form, Form], packed: Array) -> list[Array]:
         matrices = self._matrices(packed)
-        through_noise = matrices[0][self._noisy][:, self._noisy] * self._same_driver
+        through_noise = self._through_noise(matrices[0])
 
         def hamiltonian(form: Form, value: Array) -> Array:
             matrix, flow = form.cost + form.noise.T @ through_noise @ form.noise, value @ form.drift
@@ -141,14 +145,23 @@ class Riccati:
             matrix[:, : len(value)] += flow.T
             return matrix
 
-        return list(map(hamiltonian, self._forms.running(t), matrices))
+        return list(map(hamiltonian, forms, matrices))
+
+    def _through_noise(self, p: Array) -> Array:
+        return p[self._noisy][:, self._noisy] * self._same_driver
+
+    @property
+    def _minimised(self) -> tuple[bool, ...]:
+        """For each Hamiltonian that someone minimises, whether the problem is unbounded if it is concave."""
+        return (True,) if self.problem.game else (self._random, True)
 
     def _gains(self, t: float, packed: Array) -> list[tuple[Array, Array, Array]]:
         """For deviations and means: the minimised Hamiltonian, the gain that attains it, and its curvature."""
         k, found = self.problem.controls, []
-        for matrix in self._hamiltonians(t, packed):
+        for index, matrix in enumerate(self._hamiltonians(self._forms.running(t), packed)):
             curvature = matrix[-k:, -k:]
-            np.linalg.cholesky(curvature)  # raises unless there is a minimum
+            if index < len(self._minimised):
+                np.linalg.cholesky(curvature)  # raises unless there is a minimum
             gain = -np.linalg.solve(curvature, matrix[-k:, :-k])
             found.append((matrix[:-k, :-k] + matrix[:-k, -k:] @ gain, gain, curvature))
         return found

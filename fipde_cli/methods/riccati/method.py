@@ -5,6 +5,7 @@ import time
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.methods.riccati.equations import NoSolution, Riccati
+from fipde_cli.methods.riccati.game import Equilibrium
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import Path, idle
@@ -47,7 +48,7 @@ def exact_value(problem: Problem) -> tuple[float | None, str | None]:
     if not problem.model.linear_quadratic:
         return None, None
     try:
-        return Riccati(problem).value, None
+        return _equations(problem)(problem).value, None
     except NoSolution as error:
         return None, str(error) if error.unbounded else None
 
@@ -59,14 +60,18 @@ def riccati_base(problem: Problem, settings: Settings) -> Base:
         raise InputError("A model with a periodic state has no linear-quadratic approximation.")
     box, path = _box_under(None, problem, settings.seed)
     try:
-        riccati = Riccati(problem, None if model.linear_quadratic else box)
+        riccati = _equations(problem)(problem, None if model.linear_quadratic else box)
         policy = riccati.solution(box).policy
     except NoSolution as error:
         raise InputError(f"The method riccati cannot serve this model: {error}.") from None
     box, controlled = _box_under(policy, problem, settings.seed)
-    if settings.method != "riccati" and not model.linear_quadratic and controlled.cost > path.cost:
+    if settings.method != "riccati" and not (model.linear_quadratic or problem.game) and controlled.cost > path.cost:
         raise InputError("The linear-quadratic approximation does worse than no control.")
     return riccati.solution(box)
+
+
+def _equations(problem: Problem) -> type[Riccati]:
+    return Equilibrium if problem.game else Riccati
 
 
 def _box_under(policy: Policy | None, problem: Problem, seed: int) -> tuple[Box, Path]:

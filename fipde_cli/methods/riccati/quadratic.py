@@ -77,10 +77,11 @@ class Linearisation:
         shifted = [respond(unit)[0].mean(axis=1) - level for unit in np.eye(len(self._cloud))[:size]]
         mean = np.column_stack([level, *shifted])
         mean_cost = np.vstack([np.r_[cost - np.trace(own[:size]), level[:size]], mean[:size]])
+        mean_cost = mean_cost if problem.game else _symmetric(mean_cost)  # A game's slopes come from no one cost.
         drift, noise = slice(size, size + states), slice(size + states, None)
         return (
             Form(own[drift], own[noise], _symmetric(own[:size])),
-            Form(np.vstack([np.zeros(size + 1), mean[drift]]), mean[noise], _symmetric(mean_cost)),
+            Form(np.vstack([np.zeros(size + 1), mean[drift]]), mean[noise], mean_cost),
         )
 
 

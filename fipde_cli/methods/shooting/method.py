@@ -143,10 +143,14 @@ class _School:
         policy = train(self.problem, old.policy, lesson, generator(s.seed, Stream.BATCH, len(self.history)))
         cost, old = course.cost(policy), replace(old, work=old.work + steps * len(times) * (1 + old.forks))
         # Of two that cannot be told apart, the one that has trained for longer has the better control.
-        if not cost <= old.cost + _AIM / 3 * self._scale(old):
+        if not (math.isfinite(cost) if self.problem.game else cost <= old.cost + _AIM / 3 * self._scale(old)):
             return replace(old, caution=old.caution / 3)
         found = self._checked(policy)
-        if old.forks:  # The local check is blind to where the ridges lie. Each lesson gains about half of what is left.
+        if self.problem.game and found.gap > old.found.gap + _AIM / 3 * self._scale(old):
+            return replace(old, caution=old.caution / 3)
+        if (
+            old.forks and not self.problem.game
+        ):  # The local check is blind to where the ridges lie. Each lesson gains about half of what is left.
             found = replace(found, gap=max(found.gap, (old.cost - cost) / 2))
         return replace(old, policy=policy, found=found, cost=cost)
 

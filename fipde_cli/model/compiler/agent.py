@@ -15,6 +15,32 @@ from fipde_cli.model.compiler.terms import Term, add, multiply, subtract
 
 def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), noise: Sequence[Term] = ()) -> Program:
     """Rows of the drift, the cost and the noise. It reads the rows of `Hamiltonian.surroundings`."""
+    places, rows = _agent_terms(derived, places, drift, noise)
+    return places.program(rows)
+
+
+def chain_program(derived: Derived, places: Places, drift: Sequence[Term], variances: Sequence[Term]) -> Program:
+    """The Hamiltonian of the chain on cells. After the surroundings it reads the rows of `kernels.chain.slopes`.
+
+    One more scalar is the highest rate of jumps that a controlled noise is credited with.
+    """
+    places, own = _agent_terms(derived, places, drift, variances)
+    rows, parts = dict(places.rows), [own[len(drift)]]
+    for b, variance in zip(own, own[len(drift) + 1 :]):
+        added = {f"r{row}": row for row in range(len(rows), len(rows) + 4)}
+        slope, bend, rough, fineness = map(terms.named, added)
+        rows |= added
+        spread = multiply(variance, fineness)
+        if variance.has("a"):
+            spread = terms.apply("min", spread, terms.divide(terms.named("fastest"), fineness))
+        excess = terms.apply("max", subtract(terms.apply("abs", b), spread), terms.ZERO)
+        parts += [multiply(b, slope), multiply(spread, bend), multiply(excess, rough)]
+    return Places({**places.scalars, "fastest": len(places.scalars)}, rows).program([add(*parts)])
+
+
+def _agent_terms(
+    derived: Derived, places: Places, drift: Sequence[Term], noise: Sequence[Term]
+) -> tuple[Places, list[Term]]:
     rows, continued, cost = dict(places.rows), dict[str, Term](), [derived.cost]
 
     def next_row() -> Term:
@@ -32,4 +58,4 @@ def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), 
             line = add(total, *(multiply(slope[j], shift) for slope, shift in zip(slopes, shifts)))
             continued[total.name] = terms.substitute(line, continued)
         cost += map(multiply, multipliers[own:], [*shifts[own:], *inputs[variables:]])
-    return Places(places.scalars, rows).program([terms.substitute(e, continued) for e in (*drift, add(*cost), *noise)])
+    return Places(places.scalars, rows), [terms.substitute(e, continued) for e in (*drift, add(*cost), *noise)]

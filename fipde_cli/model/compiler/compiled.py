@@ -7,10 +7,10 @@ A pointwise program reads `c, x, a, w, y, z, s`. `c` holds t, dt, the parameters
 from dataclasses import dataclass
 from functools import cached_property
 
-from fipde_cli.model.compiler.agent import agent_program
+from fipde_cli.model.compiler.agent import agent_program, chain_program
 from fipde_cli.model.compiler.calculus import partials
 from fipde_cli.model.compiler.derive import Derived, derive
-from fipde_cli.model.compiler.layers import Moments, PairSums, primed
+from fipde_cli.model.compiler.layers import Density, Layer, Moments, PairSums, primed
 from fipde_cli.model.compiler.pairs import PairProgram, pair_program
 from fipde_cli.model.compiler.program import Places, Program
 from fipde_cli.model.compiler.terms import STEP, TIME, ZERO, Term, add, multiply, number, symbol
@@ -24,6 +24,14 @@ class MomentPlan:
     first: int  # where its moments are in c, with their multipliers after them
     forward: Program
     backward: Program
+    terms: tuple[list[Term], list[Term]]  # of those two, for a law whose points have weights
+
+
+@dataclass(frozen=True)
+class DensityPlan:
+    first: int  # where it is in w, with its multiplier after it
+    states: tuple[int, ...]
+    covector: Program
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,9 @@ class PairPlan:
     values: PairProgram
     slopes: PairProgram  # the core, then its slope in each of the agent's own variables
     transposed: PairProgram  # the same with the two agents exchanged
+
+
+Plan = MomentPlan | PairPlan | DensityPlan
 
 
 class CompiledHamiltonian:
@@ -53,10 +64,13 @@ class CompiledHamiltonian:
     def costs(self) -> Program:
         return self.places.program([self.derived.cost])
 
-    def _plan(self, layer: Moments | PairSums, inputs: list[Term], sensitivities: list[Term]) -> MomentPlan | PairPlan:
+    def _plan(self, layer: Layer, inputs: list[Term], sensitivities: list[Term]) -> Plan:
         first, places = next(iter(layer.symbols.values())).name, self.places
         if isinstance(layer, Moments):
-            return MomentPlan(places.scalars[first], places.program(sums=inputs), places.program(sums=sensitivities))
+            forward, backward = places.program(sums=inputs), places.program(sums=sensitivities)
+            return MomentPlan(places.scalars[first], forward, backward, (inputs, sensitivities))
+        if isinstance(layer, Density):
+            return DensityPlan(places.rows[first], layer.states, places.program(sensitivities))
         core, own, others, charges = layer.core, layer.own, list(map(primed, layer.other)), len(layer.symbols)
         return PairPlan(
             places.rows[first],
@@ -111,6 +125,20 @@ class Compiled:
         return agent_program(d.running, self.running.places, drift, rows)
 
     @cached_property
+    def jumps(self) -> Program:
+        """One agent's drift, running cost, and the variance of each state."""
+        return agent_program(self.derivation.running, self.running.places, self.derivation.drift, self._variances)
+
+    @cached_property
+    def on_cells(self) -> Program:
+        return chain_program(self.derivation.running, self.running.places, self.derivation.drift, self._variances)
+
+    @cached_property
+    def _variances(self) -> list[Term]:
+        d = self.derivation
+        return [add(*(multiply(e, e) for j, _, e in d.noise if j == i)) for i in range(len(d.drift))]
+
+    @cached_property
     def payoff(self) -> Program:
         """One agent's terminal cost."""
         return agent_program(self.derivation.terminal, self.terminal.places)
@@ -122,7 +150,7 @@ _kept: dict[str, Compiled] = {}
 def compile_model(model: Definition) -> Compiled:
     """Parameter values are arguments of the programs, so models that differ only in them share one entry."""
     structure = [
-        [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest],
+        [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest, model.exit is None],
         *([state.drift.digest, *((k, e.digest) for k, e in state.noise.items())] for state in model.states),
     ]
     key = repr(structure)

@@ -8,7 +8,7 @@ A moment's multiplier is the mean of dL/d(moment); a pair sum's multipliers are 
 from dataclasses import dataclass
 
 from fipde_cli.model.compiler.calculus import partials
-from fipde_cli.model.compiler.layers import AGENT, Lifter, Moments, PairSums
+from fipde_cli.model.compiler.layers import AGENT, Layer, Lifter, Moments, PairSums
 from fipde_cli.model.compiler.terms import ZERO, Term, add, multiply, symbol
 from fipde_cli.model.language.definition import Definition
 
@@ -19,7 +19,7 @@ class Derived:
 
     hamiltonian: Term
     cost: Term
-    layers: list[Moments | PairSums]
+    layers: list[Layer]
     inputs: list[list[Term]]
     multipliers: list[list[Term]]
     sensitivities: list[list[Term]]  # dL/d(symbol), for each layer's symbols
@@ -42,7 +42,7 @@ class Derivation:
 
 
 def derive(model: Definition) -> Derivation:
-    lifter = Lifter()
+    lifter = Lifter(leave=model.exit is not None)
     states = [symbol("x", i) for i in range(len(model.states))]
     controls = [symbol("a", i) for i in range(len(model.controls))]
     drift = [lifter.translate(state.drift) for state in model.states]
@@ -55,7 +55,7 @@ def derive(model: Definition) -> Derivation:
         *(multiply(sigma, symbol("z", entry)) for entry, (_, _, sigma) in enumerate(varying)),
     )
     running = _with_law(hamiltonian, cost, lifter, states + controls)
-    final = Lifter()
+    final = Lifter(leave=model.exit is not None)
     payoff = final.translate(model.terminal)
 
     slopes: dict[tuple[int, int], Term] = {}
@@ -85,9 +85,9 @@ def _with_law(hamiltonian: Term, cost: Term, lifter: Lifter, variables: list[Ter
     layers, inputs, multipliers = lifter.layers, [], []
     count = 0
     for layer in layers:
-        pair = isinstance(layer, PairSums)
+        local = not isinstance(layer, Moments)
         inputs.append([*layer.own, *layer.other, *layer.symbols] if isinstance(layer, PairSums) else [*layer.symbols])
-        multipliers.append([symbol("q" if pair else "l", count + i) for i in range(len(inputs[-1]))])
+        multipliers.append([symbol("q" if local else "l", count + i) for i in range(len(inputs[-1]))])
         count += len(inputs[-1])
     lagrangian = add(hamiltonian, *(multiply(q, e) for qs, es in zip(multipliers, inputs) for q, e in zip(qs, es)))
     sensitivities = [partials(lagrangian, list(layer.symbols.values())) for layer in layers]

@@ -89,7 +89,7 @@ def _law(part: Derived, show: _Printer) -> Iterator[str]:
         if isinstance(layer, Moments):
             yield from (f"{show(mean)} = E[{show(e)}]" for e, mean in layer.symbols.items())
             yield from (f"{show(m)} = E[{show(e)}]" for m, e in zip(multipliers, sensitivities))
-        else:
+        elif isinstance(layer, PairSums):
             yield from _pair_terms(layer, multipliers, sensitivities, show)
 
 

@@ -13,7 +13,8 @@ from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.terms import ONE, TIME, Term, add, apply, multiply, negative, subtract, symbol
 from fipde_cli.model.language.graph import Node
 
-AGENT = "xap"  # the kinds of symbol that differ between agents: states, controls and pair sums
+AGENT = "xap"  # the kinds of symbol that differ between agents: states, controls, and pair sums or densities
+_NOBODY = terms.number(1e-100)  # a mass whose square does not underflow
 _MOST_PRODUCTS = 2000
 _HIGHEST_WHOLE_POWER = 16
 
@@ -35,6 +36,18 @@ class PairSums:
     symbols: dict[Term, Term] = field(default_factory=dict)  # charge -> its sum
 
 
+@dataclass
+class Density:
+    """Each agent adds 1 to it where it stands, so that is its only integrand."""
+
+    level: int
+    states: tuple[int, ...]
+    symbols: dict[Term, Term] = field(default_factory=dict)
+
+
+Layer = Moments | PairSums | Density
+
+
 def primed(term: Term) -> Term:
     """The same term for the other agent."""
     return terms.substitute(term, {name: terms.named(f"o{name}") for name in term.symbols if name[0] in AGENT})
@@ -45,15 +58,16 @@ def unprimed(term: Term) -> Term:
 
 
 class Lifter:
-    """Translates graphs, and collects the layers that they need."""
+    """Translates graphs, and collects the layers that they need. If agents `leave`, the masses do not sum to 1."""
 
-    def __init__(self) -> None:
-        self._layers: dict[Any, Moments | PairSums] = {}
+    def __init__(self, leave: bool = False) -> None:
+        self._leave = leave
+        self._layers: dict[Any, Layer] = {}
         self._levels: dict[str, int] = {}
         self._done: dict[str, Term] = {}
 
     @property
-    def layers(self) -> list[Moments | PairSums]:
+    def layers(self) -> list[Layer]:
         """Each depends only on those before it."""
         return sorted(self._layers.values(), key=lambda layer: layer.level)
 
@@ -85,6 +99,9 @@ class Lifter:
                 return self._mean(first)
             case "var":
                 return self._mean(apply("square", subtract(first, self._mean(first))))
+            case "density":
+                states = tuple(int(state.leaf) for state in node.arguments)
+                return self._register(self._layers.setdefault(("density", states), Density(1, states)), ONE, "p")
             case "pairwise":
                 products = self._separate(first)
                 return add(*(multiply(own, self._pair(core, unprimed(other))) for own, core, other in products))
@@ -98,14 +115,19 @@ class Lifter:
         return apply("power", self.translate(base), exponent)
 
     def _mean(self, integrand: Term) -> Term:
-        if not integrand.has(AGENT):
+        if self._leave and integrand.has(AGENT):
+            return terms.divide(self._total(integrand), apply("max", self._total(ONE), _NOBODY))
+        return self._total(integrand) if integrand.has(AGENT) else integrand
+
+    def _total(self, integrand: Term) -> Term:
+        if not (integrand.has(AGENT) or self._leave):
             return integrand
         level = self._level(integrand)
         return self._register(self._layers.setdefault(level, Moments(level)), integrand, "m")
 
     def _pair(self, core: Term, charge: Term) -> Term:
         if core is ONE:
-            return self._mean(charge)
+            return self._total(charge)
         level = self._level(unprimed(core), charge)
         own, other = terms.symbols_of(core, AGENT + "m"), list(map(unprimed, terms.symbols_of(core, "o")))
         return self._register(self._layers.setdefault((level, core), PairSums(level, core, own, other)), charge, "p")
@@ -113,7 +135,7 @@ class Lifter:
     def _level(self, *parts: Term) -> int:
         return 1 + max((self._levels.get(name, 0) for part in parts for name in part.symbols), default=0)
 
-    def _register(self, layer: Moments | PairSums, term: Term, letter: str) -> Term:
+    def _register(self, layer: Layer, term: Term, letter: str) -> Term:
         if term not in layer.symbols:
             layer.symbols[term] = symbol(letter, len(self._levels))
             self._levels[layer.symbols[term].name] = layer.level

@@ -14,6 +14,8 @@ from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, alone, evaluate
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
+NO_WALLS = (-math.inf, math.inf)
+GRID_STATES = 3
 _RARE = 4.5  # standard deviations
 
 
@@ -34,6 +36,7 @@ class State:
     noise: dict[int, Node]
     domain: tuple[float, float] | None
     periodic: bool
+    walls: tuple[float, float] = NO_WALLS
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,10 @@ class Definition:
     initial: tuple[Population, ...]
     running: Node
     terminal: Node
+    game: bool = False
+    obstacle: Node | None = None  # 1 within it, and 0 elsewhere
+    exit: Node | None = None
+    exit_cost: Node | None = None
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -103,6 +110,17 @@ class Definition:
     @property
     def mean_field(self) -> bool:
         return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
+
+    @cached_property
+    def needs_cells(self) -> str | None:
+        """What the model has that only a grid of cells with masses can take, if anything."""
+        present = {
+            "walls": any(state.walls != NO_WALLS for state in self.states),
+            "an obstacle": self.obstacle,
+            "an exit": self.exit,
+            "a density": any("density" in node.uses for node in [*self.dynamics, self.running, self.terminal]),
+        }
+        return " and ".join(name for name, found in present.items() if found) or None
 
     @property
     def certain(self) -> bool:
@@ -131,7 +149,12 @@ class Definition:
             parts += [
                 (r.states, hashlib.sha256(r.values.tobytes() + r.weights.tobytes()).hexdigest()) for r in part.rows
             ]
-        return repr(parts)
+        if self.needs_cells:
+            parts += [
+                [s.walls for s in self.states],
+                *(e and digest(e) for e in (self.obstacle, self.exit, self.exit_cost)),
+            ]
+        return repr(parts + ["game"] * self.game)
 
     @property
     def switches_in_time(self) -> bool:
@@ -173,6 +196,6 @@ class Definition:
         return (
             all(node.degree <= 1 for node in self.dynamics)
             and max(self.running.degree, self.terminal.degree) <= 2
-            and not self.nonsmooth.present
+            and not (self.nonsmooth.present or self.needs_cells)
             and not any(state.periodic for state in self.states)
         )

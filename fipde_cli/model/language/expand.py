@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
+from fipde_cli.model.language.graph import Node, number
 from fipde_cli.model.language.syntax import Tree, parse
 from fipde_cli.model.reading.document import Entry
 
@@ -13,9 +14,9 @@ MOST_LEVELS = 150
 
 Vector = list[Node]
 
-_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "other", *LAW_OPERATIONS)
-FUNCTIONS = (*_UNARY, "sum", "min", "max", "where")
-_MINUS_ONE = number(-1.0)
+_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "other", "mean", "var", "pairwise")
+FUNCTIONS = (*_UNARY, "sum", "min", "max", "where", "density")
+_MINUS_ONE, _ZERO, _ONE = number(-1.0), number(0.0), number(1.0)
 
 
 class LocatedInputError(InputError):
@@ -65,6 +66,17 @@ class Scope:
         """Whether a comparison of the parameters is true."""
         return bool(self.number(entry, ("call", "where", parse(entry.text()), ("number", 1.0), ("number", 0.0))))
 
+    def condition(self, entry: Entry) -> Node:
+        """1 where it holds and 0 elsewhere. A list holds where any of its items does."""
+        if isinstance(entry.value, list) and entry.value:
+            return Node("max", _ZERO, *map(self.condition, entry.value))
+        first, *rest = self.read(entry)
+        if not is_condition(first):
+            raise entry.error("expected a condition, such as x >= 1 or 0.2 < x < 0.5.")
+        if rest:
+            raise entry.error(f"this is {1 + len(rest)} conditions, one for each component. Name one, as in x[0] >= 1.")
+        return first
+
     def lookup(self, name: str) -> Vector:
         if name in self._known:
             return self._known[name]
@@ -113,7 +125,25 @@ class Scope:
                 return [_component(*map(self._expand, parts))]
             case "call":
                 return self._call(parts[0], parts[1:])
-        raise InputError("a comparison can only be the first argument of where(x < y, a, b).")
+        return self._chosen(tree, [_ONE], [_ZERO])
+
+    def _chosen(self, condition: Tree, then: Vector, otherwise: Vector) -> Vector:
+        kind, *parts = condition
+        match kind:
+            case "not":
+                return self._chosen(parts[0], otherwise, then)
+            case "and":
+                return reduce(lambda inner, part: self._chosen(part, inner, otherwise), parts[::-1], then)
+            case "or":
+                return reduce(lambda inner, part: self._chosen(part, then, inner), parts[::-1], otherwise)
+            case "compare":
+                sign, left, right = parts
+                left, right = (right, left) if sign in ("<", ">=") else (left, right)
+                margin = self._expand(("sum", left, ("negate", right)))
+                return self._each("where", [margin, *((otherwise, then) if "=" in sign else (then, otherwise))])
+        if not all(map(is_condition, named := self._expand(condition))):
+            raise InputError("a condition is needed here, such as the comparison in where(x < y, a, b).")
+        return self._each("where", [self._each("add", [named, [number(-0.5)]]), then, otherwise])
 
     def _product(self, parts: Sequence[Tree]) -> Vector:
         """From left to right, since gathering the divisors could overflow where the formula as written does not."""
@@ -134,15 +164,12 @@ class Scope:
             hint = f"To multiply, write {name}*(...)." if name in self.meanings else suggest(name, FUNCTIONS)
             raise InputError(f"unknown function {quoted(name)}. {hint}")
         if name == "where":
-            if len(arguments) != 3 or arguments[0][0] != "compare":
+            if len(arguments) != 3:
                 raise InputError("where takes a comparison and two values, as in where(x < y, a, b).")
-            _, sign, left, right = arguments[0]
-            values = [self._expand(argument) for argument in arguments[1:]]
-            if sign in ("<", ">="):
-                left, right = right, left
-            margin = self._expand(("sum", left, ("negate", right)))
-            return self._each("where", [margin, *(values[::-1] if "=" in sign else values)])
+            return self._chosen(arguments[0], *map(self._expand, arguments[1:]))
         vectors = [self._expand(argument) for argument in arguments]
+        if name == "density":
+            return [_density([node for vector in vectors for node in vector])]
         if name in ("min", "max") and vectors[1:]:
             return self._each(name, vectors)
         if vectors[1:]:
@@ -172,6 +199,17 @@ class Scope:
 def read_number(text: str, what: str) -> float:
     """A number as a user may type it on a command line, such as 1e-3 or 1/6."""
     return Scope().number(Entry(text, what, 0, ""))
+
+
+def is_condition(node: Node) -> bool:
+    branches = (branch for branch in node.arguments[1:] if branch.digest not in (_ZERO.digest, _ONE.digest))
+    return node.operation == "where" and all(map(is_condition, branches))
+
+
+def _density(states: Vector) -> Node:
+    if any(node.operation != "state" for node in states) or len({node.leaf for node in states}) < len(states):
+        raise InputError("density takes states, each once, as in density(x) or density(x, v).")
+    return Node("density", *sorted(states, key=lambda node: node.leaf))
 
 
 def _component(vector: Vector, index: Vector) -> Node:

@@ -9,7 +9,7 @@ from fipde_cli.errors import InputError
 
 MOST_DEPTH = 100
 
-LAW_OPERATIONS = ("mean", "var", "pairwise")
+LAW_OPERATIONS = ("mean", "var", "pairwise", "density")
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     "add": lambda *terms: sum(terms),
     "mul": lambda *factors: math.prod(factors),
@@ -53,13 +53,14 @@ def number(value: float) -> Node:
 
 
 def alone(node: Node, known: dict[str, Node]) -> Node:
-    """The expression in a population of one."""
+    """The expression in a population of one, whose density counts as 1."""
     if node.uses.isdisjoint(("other", *LAW_OPERATIONS)):
         return node
     if node.digest not in known:
         arguments = [alone(argument, known) for argument in node.arguments]
         own = arguments[0] if node.operation in ("mean", "pairwise", "other") else None
-        known[node.digest] = number(0.0) if node.operation == "var" else own or Node(node.operation, *arguments)
+        flat = {"var": 0.0, "density": 1.0}.get(node.operation)
+        known[node.digest] = own or Node(node.operation, *arguments) if flat is None else number(flat)
     return known[node.digest]
 
 

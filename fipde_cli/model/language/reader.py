@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.definition import Definition, Parameter, Rows, State
+from fipde_cli.model.language.definition import GRID_STATES, NO_WALLS, Definition, Parameter, Rows, State
 from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope, Vector
-from fipde_cli.model.language.graph import Node, number
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, read_initial
 from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
 from fipde_cli.model.language.smoothness import misplaced_norm
@@ -20,8 +20,19 @@ from fipde_cli.model.reading.text import MINUS_SIGNS
 MOST_COMPONENTS = 500
 
 _REQUIRED = ("horizon", "states", "controls", "initial", "cost")
-_SECTIONS = ("name", "description", "parameters", "definitions", *_REQUIRED, "solver", "presets")
-_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic")
+_SECTIONS = (
+    "name",
+    "description",
+    "parameters",
+    "definitions",
+    *_REQUIRED,
+    "game",
+    "obstacle",
+    "exit",
+    "solver",
+    "presets",
+)
+_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic", "walls")
 _CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy")
 _INFINITE = ("inf", ".inf", "infinity", "∞")
 
@@ -47,7 +58,7 @@ class Reader:
         if horizon <= 0:
             raise self.sections["horizon"].error(f"the horizon must be positive, not {horizon:g}.")
         components = [part for name, slot in states.items() for part in self._state(name, slot, state_names)]
-        costs = self.sections["cost"].mapping(("running", "terminal"))
+        costs = self.sections["cost"].mapping(("running", "terminal", "exit"))
         model = Definition(
             name=self._prose("name") or Path(self.root.file).stem,
             description=self._prose("description"),
@@ -62,12 +73,46 @@ class Reader:
             ),
             running=self._cost(costs.get("running")),
             terminal=self._cost(costs.get("terminal")),
+            game="game" in self.sections and self.sections["game"].flag(),
+            obstacle=self._region("obstacle"),
+            exit=self._region("exit"),
+            exit_cost=self._exit_cost(costs.get("exit")),
         )
+        self._check_cells(model)
         if "control" in model.terminal.uses:
             raise costs["terminal"].error("the terminal cost cannot depend on a control. Move that term to `running`.")
         if sum(node.size for node in model.dynamics) > MOST_OPERATIONS:
             raise self.sections["states"].error(f"the dynamics exceed the limit of {MOST_OPERATIONS} operations.")
         return model
+
+    def _region(self, name: str) -> Node | None:
+        if name not in self.sections or self.sections[name].value is None:
+            return None
+        node = self.scope.condition(self.sections[name])
+        if node.uses & {"time", "control", "other", *LAW_OPERATIONS}:
+            raise self.sections[name].error(f"the {name} may depend on the states and the parameters alone.")
+        return node
+
+    def _exit_cost(self, entry: Entry | None) -> Node | None:
+        if entry is not None and "exit" not in self.sections:
+            raise entry.error("there is a cost of leaving, but no way out. Add `exit: CONDITION` to the model.")
+        node = self._cost(entry)
+        if entry is not None and node.uses & {"control", *LAW_OPERATIONS}:
+            raise entry.error("the cost of leaving may depend on the time, the states and the parameters alone.")
+        return node if "exit" in self.sections else None
+
+    def _check_cells(self, model: Definition) -> None:
+        if not (needs := model.needs_cells):
+            return
+        if len(model.states) > GRID_STATES:
+            instead = "pairwise(...) with a narrow kernel" if needs == "a density" else "a steep cost"
+            raise self.sections["states"].error(
+                f"a model with {needs} is solved on a grid, which holds up to {GRID_STATES} states; this one has "
+                f"{len(model.states)}. Use {instead} instead."
+            )
+        drivers = [brownian for state in model.states for brownian in state.noise]
+        if len(set(drivers)) < len(drivers):
+            raise self.sections["states"].error(f"in a model with {needs}, no two states may share a noise.")
 
     def _section(self, name: str) -> dict[str, Entry]:
         return self.sections[name].mapping() if name in self.sections else {}
@@ -159,8 +204,13 @@ class Reader:
         periodic = "periodic" in fields and fields["periodic"].flag()
         if periodic and "domain" not in fields:
             raise fields["periodic"].error("a periodic state needs a domain, such as `domain: [0, 2*pi]`.")
+        walls = self._intervals(fields["walls"], slot) if "walls" in fields else [NO_WALLS] * len(slot)
+        if "walls" in fields and (periodic or any(low == high for low, high in walls)):
+            raise fields["walls"].error("a periodic state has no walls." if periodic else "the walls leave no room.")
+        domains = [sides if math.isfinite(sides[1] - sides[0]) else domain for sides, domain in zip(walls, domains)]
         return [
-            State(names[i], b, sigma, domain, periodic) for i, b, sigma, domain in zip(slot, drifts, noises, domains)
+            State(names[i], b, sigma, domain, periodic, sides)
+            for i, b, sigma, domain, sides in zip(slot, drifts, noises, domains, walls)
         ]
 
     def _intervals(self, entry: Entry, slot: range) -> list[Any]:

@@ -65,6 +65,13 @@ class Source:
         initial = replace(self.sections["initial"], value=mixture) if mixture[1:] else mixture[0]
         return Source(replace(self.root, value=self.sections | {"initial": initial}), self.overrides, self._data)
 
+    def with_game(self, game: bool | None) -> "Source":
+        """As a game, as the planner's problem, or with None as the file says."""
+        if game is None or game == self.definition.game:
+            return self
+        sections = self.sections | {"game": Entry(str(game).lower(), "--game", 0, "")}
+        return Source(replace(self.root, value=sections), self.overrides, self._data)
+
     def export(self, solver: Mapping[str, Any]) -> dict[str, str]:
         """The text of `model.yaml` and of its data files, with these parameters and with `solver` as the settings."""
         content = {"name": self.definition.name} | self.root.plain()
@@ -85,6 +92,8 @@ class Source:
             if stored:
                 plain["file"] = stored if stored[1:] else stored[0]
         content.pop("solver", None)
+        if "game" in content:
+            content["game"] = self.definition.game
         document = yaml.safe_dump(
             _typed(content) | {"solver": dict(solver)}, sort_keys=False, allow_unicode=True, width=math.inf
         )

@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 from fipde_cli.errors import InputError, quoted
@@ -12,7 +13,8 @@ MOST_CHARACTERS = 20_000
 MOST_NESTING = 40
 
 # ("number", value), ("name", text), ("call", name, *arguments), ("index", vector, position), ("sum", *terms),
-# ("product", *factors), ("negate", e), ("invert", e), ("power", base, exponent), ("compare", sign, left, right)
+# ("product", *factors), ("negate", e), ("invert", e), ("power", base, exponent), ("compare", sign, left, right),
+# ("and", *conditions), ("or", *conditions), ("not", condition)
 Tree = tuple[Any, ...]
 
 _SIGNS = MINUS_SIGNS | str.maketrans(
@@ -38,7 +40,7 @@ def parse(text: str) -> Tree:
     # Normalising alone would turn 10² into 102 and 1½ into 11/2.
     plain = _FRACTION.sub(r"(\g<0>)", _RAISED.sub(r"^(\g<0>)", text))
     parser = _Parser(unicodedata.normalize("NFKC", plain).translate(_SIGNS).strip())
-    tree = parser.comparison()
+    tree = parser.condition()
     parser.expect("")
     return tree
 
@@ -68,14 +70,39 @@ class _Parser:
         elif kind in ("name", "number") or token == "(":
             hint = "An operator is missing: write products with *, as in 2*x."
         elif token == "|":
-            hint = "Write abs(x) for |x|."
+            hint = "Write abs(x) for |x|, and `or` between conditions."
+        elif token == "&":
+            hint = "Write `and` between conditions."
+        elif token in "=!" and token:
+            hint = "Conditions compare with <, <=, > or >=."
         found = "end" if kind == "end" else quoted(token)
         return InputError(f"unexpected {found} in {quoted(self.text)}. {hint}".strip())
 
+    def condition(self) -> Tree:
+        return self.joined("or", lambda: self.joined("and", self.comparison))
+
+    def joined(self, word: str, part: Callable[[], Tree]) -> Tree:
+        parts = [part()]
+        while self.take(word):
+            parts.append(part())
+        return (word, *parts) if parts[1:] else parts[0]
+
     def comparison(self) -> Tree:
-        left = self.sum()
-        sign = self.take(*_COMPARISONS)
-        return ("compare", sign, left, self.sum()) if sign else left
+        negated = False
+        while self.at_negation():
+            negated, self.position = not negated, self.position + 1
+        left, links = self.sum(), []
+        while sign := self.take(*_COMPARISONS):
+            links.append(("compare", sign, left, left := self.sum()))
+        tree = ("and", *links) if links[1:] else links[0] if links else left
+        return ("not", tree) if negated else tree
+
+    def at_negation(self) -> bool:
+        """Before an operator, `not` is a name of the user's."""
+        if self.tokens[self.position][1] != "not":
+            return False
+        kind, token = self.tokens[self.position + 1]
+        return kind in ("name", "number") or token == "("
 
     def sum(self) -> Tree:
         terms = [self.product()]
@@ -109,7 +136,7 @@ class _Parser:
     def atom(self) -> Tree:
         kind, token = self.tokens[self.position]
         if self.take("("):
-            tree = self.comparison()
+            tree = self.condition()
             self.expect(")")
             return tree
         if kind not in ("number", "name"):
@@ -119,8 +146,8 @@ class _Parser:
             return ("number", float(token))
         if not self.take("("):
             return ("name", token)
-        arguments = [self.comparison()]
+        arguments = [self.condition()]
         while self.take(","):
-            arguments.append(self.comparison())
+            arguments.append(self.condition())
         self.expect(")")
         return ("call", token, *arguments)

@@ -1,0 +1,1 @@
+"""Crowds as masses on cells: densities, walls, obstacles and exits."""

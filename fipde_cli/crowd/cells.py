@@ -1,0 +1,139 @@
+"""A grid of cells with the links between them, and masses on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fipde_cli.arrays import Array, packed
+from fipde_cli.crowd.terrain import Terrain
+from fipde_cli.kernels import chain
+from fipde_cli.policies.stretched import interpolate, nodes_of
+
+_LOOKS, _HALVINGS = 8, 12  # along each link for what is in its way, and then for where that begins
+_BEYOND = 1e-7  # of a link. An exit on a wall is looked for just beyond it, so that `x > 1` serves as `x >= 1` does.
+# Of the density of an even crowd. Without it, log(density) would pay agents without bound for going where none are.
+_LEAST_DENSITY = 1e-7
+
+
+class Cells:
+    """`edges` is (state, edge). A cell belongs where its centre does, and is `live` if agents can be in it."""
+
+    def __init__(self, terrain: Terrain, edges: Array) -> None:
+        self.terrain, self.edges = terrain, edges
+        self.states, self.n = len(edges), edges.shape[1] - 1
+        self.shape, self.size = (self.n,) * self.states, self.n**self.states
+        self.widths, self.centres = np.diff(edges), packed((edges[:, 1:] + edges[:, :-1]) / 2)
+        self.x = nodes_of(self.centres)
+        self.gone = terrain.exit.holds(self.x)
+        self.live = ~(self.gone | terrain.obstacle.holds(self.x))
+        index = np.arange(self.size).reshape(self.shape)
+        self.beside = np.array([np.roll(index, way, axis).ravel() for axis in range(self.states) for way in (1, -1)])
+        self.links = np.zeros((self.states, chain.FINENESS + 1, self.size))
+        self.cut = np.zeros(self.size, bool)  # whether an obstacle ends one of its links
+        doors = [self._link(axis, side) for axis in range(self.states) for side in (0, 1)]
+        self._door_places = np.concatenate([places for places, _ in doors])
+        self.doors = np.hstack([points for _, points in doors])
+        self.door_cells = self._door_places % self.size
+
+    def fares(self, t: float) -> Array:
+        """(axis, side, cell)"""
+        fares = np.zeros((self.states, 2, self.size))
+        if self._door_places.size:
+            fares.flat[self._door_places] = self.terrain.fare(self.doors, t)
+        return fares
+
+    def along(self, axis: int, values: Array) -> Array:
+        """One value for each place on an axis, at every cell."""
+        return np.broadcast_to(values.reshape(-1, *[1] * (self.states - 1 - axis)), self.shape).ravel()
+
+    @cached_property
+    def volumes(self) -> Array:
+        return nodes_of(self.widths).prod(axis=0)
+
+    def filled(self, values: Array) -> Array:
+        """(..., cell), with each dead cell given the values of a live one nearby."""
+        return values if self.live.all() else values[..., self._nearest_live]
+
+    @cached_property
+    def _nearest_live(self) -> Array:
+        source = np.where(self.live, np.arange(self.size), -1)
+        inner = [
+            np.abs(row - np.arange(self.size)) < self.n ** (self.states - i // 2) / 2
+            for i, row in enumerate(self.beside)
+        ]
+        while (source < 0).any():
+            source = np.where(source < 0, np.where(inner, source[self.beside], -1).max(axis=0), source)
+        return source
+
+    def _link(self, axis: int, side: int) -> tuple[Array, Array]:
+        """Fill in the links one way. Returns where in `fares` its exits are, and their points."""
+        way, end, terrain = 2 * side - 1, -side, self.terrain
+        gaps = (self.widths[axis] + np.roll(self.widths[axis], -way)) / 2
+        inner = np.ones(self.n, bool)
+        if not terrain.periodic[axis]:
+            gaps[end], inner[end] = self.widths[axis, end] / 2, False
+        gaps, inner = self.along(axis, gaps), self.along(axis, inner)
+        share, leaves = self._way_out(axis, way * gaps, inner)
+        clear = self.live & np.isinf(share)
+        self.links[axis, chain.DOWN + side] = (clear & inner & self.live[self.beside[2 * axis + side]]) / (2 * gaps)
+        self.links[axis, chain.OUT_DOWN + side] = leaves / (2 * gaps * share)
+        self.links[axis, chain.FINENESS] = self.along(axis, 1 / self.widths[axis])
+        if self.edges[axis, end] != terrain.walls[side, axis]:
+            self.links[axis, chain.OPEN] += way * (clear & ~inner)
+        self.cut |= self.live & inner & ~(clear | leaves)
+        chosen = np.flatnonzero(leaves)
+        return (2 * axis + side) * self.size + chosen, self._moved(axis, chosen, (way * gaps * share)[chosen])
+
+    def _way_out(self, axis: int, moves: Array, inner: Array) -> tuple[Array, Array]:
+        """How much of each move is made before an obstacle or an exit stops it, and whether an exit does."""
+        terrain, share, leaves = self.terrain, np.full(self.size, np.inf), np.zeros(self.size, bool)
+        looks = np.arange(1, _LOOKS + 1) / _LOOKS + _BEYOND
+        for look in looks if terrain.present else ():
+            going = np.flatnonzero(self.live & np.isinf(share))
+            points = self._moved(axis, going, look * moves[going])
+            leaves[going] = terrain.exit.holds(points)
+            share[going[leaves[going] | terrain.obstacle.holds(points)]] = look
+        going = np.flatnonzero(leaves)
+        for halving in range(1, _HALVINGS + 1 if going.size else 0):
+            shorter = share[going] - 0.5**halving / _LOOKS
+            out = terrain.exit.holds(self._moved(axis, going, shorter * moves[going]))
+            share[going] = np.where(out, shorter, share[going])
+        return share, leaves
+
+    def _moved(self, axis: int, chosen: Array, by: Array) -> Array:
+        points = self.x[:, chosen]
+        points[axis] += by
+        if self.terrain.periodic[axis]:
+            points[axis] = self.edges[axis, 0] + (points[axis] - self.edges[axis, 0]) % np.ptp(self.edges[axis])
+        return points
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """The mass in each cell, as a law's `masses`."""
+
+    cells: Cells
+    weights: Array
+
+    def pooled(self, states: tuple[int, ...], values: Array | float, x: Array | None) -> Array:
+        cells = self.cells
+        weights = self.weights + _LEAST_DENSITY * cells.volumes / cells.volumes.sum()
+        if len(states) == cells.states:
+            density = weights * values / cells.volumes
+        else:
+            others = tuple(set(range(cells.states)) - set(states))
+            sums, volumes = (
+                v.reshape(cells.shape).sum(others, keepdims=True) for v in (weights * values, cells.volumes)
+            )
+            density = np.broadcast_to(
+                sums / volumes * np.ptp(cells.edges[list(others)], axis=1).prod(), cells.shape
+            ).ravel()
+        if x is None:
+            return density
+        return interpolate(cells.centres, np.zeros(cells.states), packed(cells.filled(density[None])), x)[0]
+
+    def marginals(self) -> Array:
+        """(state, place)"""
+        masses, axes = self.weights.reshape(self.cells.shape), set(range(self.cells.states))
+        return np.array([masses.sum(tuple(axes - {axis})) for axis in axes])

@@ -1,0 +1,121 @@
+"""The masses forward in time under a control, with their cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.crowd.cells import Cells, Occupancy
+from fipde_cli.crowd.start import initial_masses
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import chain
+from fipde_cli.model.language.graph import LAW_OPERATIONS
+from fipde_cli.model.runtime.law import Law, Points
+from fipde_cli.model.runtime.pairsum import PairSummer
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import Feedback
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A problem on cells and time steps. A control is held for a step, which the chain takes in `parts` substeps."""
+
+    problem: Problem
+    cells: Cells
+    times: Array
+    parts: int
+
+    @cached_property
+    def middles(self) -> Array:
+        return (self.times[1:] + self.times[:-1]) / 2
+
+    @cached_property
+    def start(self) -> tuple[Array, Array]:
+        return initial_masses(self.cells)
+
+    @cached_property
+    def _periodic(self) -> Array:
+        return self.cells.terrain.periodic.astype(np.int64)
+
+    def sampled(self, feedback: Feedback) -> Array:
+        """(step, control, cell)"""
+        return np.array([feedback(t, self.cells.x) for t in self.middles])
+
+    def step(self, n: int, fares: Array, rows: Array, v: Array, slopes: Array = NO_ROWS) -> tuple[Array, float, float]:
+        """Masses forward, or with `slopes` values back, in place. Returns the means, who left, and their fares."""
+        cells, means = self.cells, np.empty((self.cells.states, len(v)))
+        grid, dt = (cells.n, self._periodic, cells.links, fares, cells.beside), self.times[n + 1] - self.times[n]
+        left, paid = chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
+        return means, left, paid
+
+    def usable(self, rows: Array, what: str, t: float) -> Array:
+        """The rows with 0 in the dead cells, where the model need not be defined."""
+        if not np.isfinite(rows.sum()):
+            rows = np.where(self.cells.live, rows, 0.0)
+            if not (finite := np.isfinite(rows).reshape(-1, self.cells.size).all(axis=0)).all():
+                where = self.problem.describe(t, self.cells.x[:, finite.argmin()])
+                raise NumericalError(f"{what} is not finite {where}. Put walls around where the model is defined")
+        return rows
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`laws` are the means over each step."""
+
+    laws: list[Law]
+    final: Law
+    cost: float
+    size: float  # the cost with no cancellation between its terms
+    left: Array  # at the start, and during each step
+
+    @cached_property
+    def masses(self) -> Array:
+        return np.array([law.masses.weights for law in self.laws if law.masses])
+
+
+def flow(on: Chain, controls: Sequence[Array] | Array) -> Flow:
+    """The cost may be infinite, but the dynamics must be finite."""
+    problem, cells, summer = on.problem, on.cells, PairSummer()
+    coupled = any(node.uses & set(LAW_OPERATIONS) for node in problem.model.dynamics)
+    m, gone = on.start
+    costs, left, laws = [_total(gone, cells.terrain.fare(cells.x))], [float(gone.sum())], list[Law]()
+    for n, (t, dt, a) in enumerate(zip(on.middles, np.diff(on.times), controls)):
+        interrupts.check()
+        if coupled or not laws:
+            law = problem.running.law(t, cells.x, a, summer, Occupancy(cells, m))
+        else:
+            law = replace(law, scalars=np.r_[t, law.scalars[1:]], cloud=Points(cells.x, a, law.cloud.work))
+        before, fares = m, cells.fares(t)
+        for _ in range(1 + coupled):  # The second time, the dynamics see the law at the middle of the step.
+            m = before.copy()
+            means, out, paid = on.step(n, fares, on.usable(_dynamics(problem, law), "the drift or the noise", t), m)
+            held = means.sum(axis=0)
+            law = problem.running.law(t, cells.x, a, summer, Occupancy(cells, held))
+        running = problem.running.costs(law, law.cloud)
+        costs += [
+            dt * _total(held, running + problem.nonsmooth.costs(a) if problem.nonsmooth.present else running),
+            paid,
+        ]
+        left.append(out)
+        laws.append(law)
+    final = problem.terminal.law(problem.horizon, cells.x, NO_ROWS, None, Occupancy(cells, m))
+    costs.append(_total(m, problem.terminal.costs(final, final.cloud)))
+    return Flow(laws, final, float(np.sum(costs)), float(np.abs(costs).sum()), np.array(left))
+
+
+def _total(masses: Array, values: Array) -> float:
+    total = float(masses @ values)
+    return total if np.isfinite(total) else float(masses[masses > 0] @ values[masses > 0])
+
+
+def _dynamics(problem: Problem, law: Law) -> Array:
+    """As the rows of `kernels.chain`."""
+    drift, noise = problem.coefficients(law, law.cloud)
+    rows = np.zeros((2 * problem.states + 1, drift.shape[1]))
+    rows[: problem.states] = drift
+    for (state, _), sigma in zip(problem.noise_entries, noise):
+        rows[problem.states + 1 + state] += sigma * sigma
+    return rows

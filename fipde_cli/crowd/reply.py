@@ -1,0 +1,107 @@
+"""One agent's best response to a flow of masses, by a backward pass on the same chain."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.crowd.flow import Chain, Flow
+from fipde_cli.kernels import chain, machine
+from fipde_cli.model.compiler.program import Program
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.response.chooser import Chooser
+
+_NO_LANDSCAPE = NO_ROWS, np.empty(0), np.empty(0)
+_NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
+_SETTLED = (
+    0.2  # of a step's share in the cost. What an improvement that is smaller leaves is of the order of its square.
+)
+# Where the value is concave, more noise would gain without end. Beyond crossing the grid this often, it gains no more.
+_CROSSINGS = 16
+_PER_AXIS = 4  # rows of `chain.slopes`
+
+
+@dataclass(frozen=True)
+class Reply:
+    controls: Array  # (step, control, cell)
+    values: Array  # (time, cell), at the start, the middle of each step, and the end
+    advantage: float  # what the flow's own control loses against it
+
+
+def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
+    """Each step is tried with the flow's own control, for the value at its middle, and then improved."""
+    problem, cells, steps = on.problem, on.cells, len(flow.laws)
+    problem.terminal.learn(flow.final)
+    unread = np.zeros((max(problem.states, len(problem.z_entries)), cells.size))
+    w = problem.terminal.surroundings(flow.final, cells.x, flow.final.cloud.a, unread, unread)
+    payoff = _rows(problem.compiled.payoff, flow.final, NO_ROWS, w)[0]
+    v = on.usable(payoff, "the terminal cost", problem.horizon).copy()
+    controls, values, advantage = (
+        np.empty((steps, problem.controls, cells.size)),
+        np.empty((steps + 2, cells.size)),
+        0.0,
+    )
+    values[-1], program, size = v, problem.compiled.on_cells, flow.size if np.isfinite(flow.size) else 0.0
+    slopes = _slopes(on, cells.fares(problem.horizon), np.tile(v, (cells.states, 1)))
+    kernels = chain.price.address, (machine.evaluate.address, 0, 0)
+    for n in range(steps - 1, -1, -1):
+        interrupts.check()
+        law, dt, fares = flow.laws[n], on.times[n + 1] - on.times[n], cells.fares(on.middles[n])
+        a, w = law.cloud.a, _surroundings(on, law, slopes, unread)
+        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
+        step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
+        for _ in range(cells.n):  # News of a better way may travel only one cell in each.
+            slopes = _slopes(on, fares, _back(on, n, law, a, w, slopes, fares, v.copy()))
+            w = _surroundings(on, law, slopes, unread) if problem.running.reads_adjoint else w
+            rows = np.vstack([w, slopes])
+            first, move = (
+                a is law.cloud.a,
+                chooser(*kernels, step, _NO_LANDSCAPE, cells.x, cells.x, rows, a, cells.n, n == steps - 1),
+            )
+            a, prices = move.controls, on.usable(move.prices, "the cost of every move", law.t)
+            if not (move.first_prices - prices > _SETTLED * dt / problem.horizon * (size + v - v.min()))[
+                cells.live
+            ].any():
+                break
+        own = move.first_prices
+        if not first:
+            own = dt * (
+                _rows(program, replace(law, scalars=scalars), law.cloud.a, rows)[0]
+                + problem.nonsmooth.costs(law.cloud.a)
+            )
+        advantage += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - prices, 0), 0))
+        controls[n], values[n + 1] = a, _back(on, n, law, a, w, slopes, fares, v).mean(axis=0)
+    values[0] = v
+    return Reply(controls, values, advantage if advantage == advantage else np.inf)
+
+
+def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares: Array, v: Array) -> Array:
+    problem, states = on.problem, on.problem.states
+    rows = _rows(problem.compiled.jumps, law, a, w)
+    if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
+        rows = np.where(np.isfinite(rows), rows, 0.0)
+    if problem.nonsmooth.present:
+        rows[states] += problem.nonsmooth.costs(a)
+    return on.step(n, fares, rows, v, slopes)[0]
+
+
+def _slopes(on: Chain, fares: Array, values: Array) -> Array:
+    out = np.empty((_PER_AXIS * len(values), values.shape[1]))
+    chain.slopes(on.cells.links, fares, on.cells.beside, values, out)
+    return out
+
+
+def _surroundings(on: Chain, law: Law, slopes: Array, unread: Array) -> Array:
+    problem, y, z = on.problem, unread, unread
+    if problem.running.reads_adjoint:
+        y, curvature = np.ascontiguousarray(slopes[::_PER_AXIS]), 2 * slopes[1::_PER_AXIS] * slopes[3::_PER_AXIS]
+        z = problem.z(law, law.cloud, curvature[[i for i, _ in problem.slope_entries]])
+    problem.running.learn(law, y, z)
+    return problem.running.surroundings(law, law.cloud.x, law.cloud.a, y, z)
+
+
+def _rows(program: Program, law: Law, a: Array, w: Array) -> Array:
+    out = np.empty((program.rows, law.cloud.x.shape[1]))
+    program.run(0, out.shape[1], law.scalars, law.cloud.x, a, w, *[NO_ROWS] * 3, out)
+    return out

@@ -1,0 +1,75 @@
+"""A model's obstacle and exit, evaluated at many points."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fipde_cli.arrays import NO_ROWS, Array, packed
+from fipde_cli.model.compiler.layers import Lifter
+from fipde_cli.model.compiler.program import Places, Program
+from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.graph import Node, walk
+
+_SCAN, _HALVINGS = 4097, 45
+
+
+class Formula:
+    """An expression of the time and the states alone. None is 0."""
+
+    def __init__(self, model: Definition, node: Node | None) -> None:
+        self.node, self._parameters = node, [parameter.value for parameter in model.parameters.values()]
+
+    @cached_property
+    def _program(self) -> Program:
+        assert self.node is not None
+        scalars = {"t": 0} | {f"k{i}": 1 + i for i in range(len(self._parameters))}
+        return Places(scalars, {}).program([Lifter().translate(self.node)])
+
+    def __call__(self, x: Array, t: float = 0.0) -> Array:
+        out = np.zeros((1, x.shape[1]))
+        if self.node is not None and out.size:
+            self._program.run(0, x.shape[1], packed([t, *self._parameters]), packed(x), *[NO_ROWS] * 5, out)
+        return out[0]
+
+    def holds(self, x: Array) -> Array:
+        return self(x) > 0
+
+
+class Terrain:
+    def __init__(self, model: Definition) -> None:
+        self.model = model
+        self.obstacle, self.exit, self.fare = (Formula(model, e) for e in (model.obstacle, model.exit, model.exit_cost))
+        self.walls = np.array([state.walls for state in model.states]).T
+        self.periodic = np.array([state.periodic for state in model.states])
+        conditions = walk(filter(None, (model.obstacle, model.exit)))
+        margins = [node.arguments[0] for node in conditions if node.operation == "where"]
+        self._margins = [(m, {int(n.leaf) for n in walk([m]) if n.operation == "state"}) for m in margins]
+
+    @property
+    def present(self) -> bool:
+        return bool(self._margins)
+
+    @property
+    def curved(self) -> bool:
+        """Whether a boundary runs across the axes, so that cells can only follow it in steps."""
+        return any(len(states) > 1 and "where" not in margin.uses for margin, states in self._margins)
+
+    def allows(self, x: Array) -> Array:
+        between = ((x >= self.walls[0, :, None]) & (x <= self.walls[1, :, None])).all(axis=0)
+        return between & ~(self.obstacle.holds(x) & ~self.exit.holds(x))
+
+    def marks(self, axis: int, low: float, high: float) -> Array:
+        """The levels of one state, strictly between these, at which a condition changes."""
+        found, states = [np.empty(0)], len(self.periodic)
+        for margin in (Formula(self.model, margin) for margin, used in self._margins if used == {axis}):
+            line = np.linspace(low, high, _SCAN)
+            sides = margin.holds(np.tile(line, (states, 1)))
+            changes = np.flatnonzero(sides[1:] != sides[:-1])
+            left, right = line[changes], line[changes + 1]
+            for _ in range(_HALVINGS if changes.size else 0):
+                middle = (left + right) / 2
+                same = margin.holds(np.tile(middle, (states, 1))) == sides[changes]
+                left, right = np.where(same, middle, left), np.where(same, right, middle)
+            found.append(right)
+        levels, apart = np.sort(np.concatenate(found)), 1e-8 * (high - low)
+        return levels[(np.diff(levels, prepend=low) > apart) & (levels < high - apart)]

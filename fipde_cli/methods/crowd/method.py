@@ -1,0 +1,260 @@
+"""Lay the cells out on coarse solutions, then halve cells and steps until the value and the gap are known."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.crowd.agents import portrait
+from fipde_cli.crowd.flow import Chain, flow
+from fipde_cli.crowd.layout import Layout, cells_filled, first_sides
+from fipde_cli.crowd.start import cut_warnings
+from fipde_cli.crowd.terrain import Terrain
+from fipde_cli.crowd.valuation import LEVELS, MOST_MOVES, Figures, as_policy, extrapolated, ladder_for
+from fipde_cli.errors import InputError, NumericalError, Unbounded
+from fipde_cli.kernels import heap
+from fipde_cli.methods import rivals
+from fipde_cli.methods.crowd import rounds
+from fipde_cli.methods.crowd.rounds import Played
+from fipde_cli.methods.crowd.sizing import COARSEST
+from fipde_cli.methods.mixing import Settled
+from fipde_cli.particles.euler import Feedback, idle
+from fipde_cli.particles.valuation import Valuation
+from fipde_cli.policies.archive import nest, numbers_of, pack_policy, part, unpack_policy, values_of
+from fipde_cli.policies.field import Policy
+from fipde_cli.tasks.optimality import AIM, TOLERANCE, Gap, judge_accuracy
+from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
+from fipde_cli.tasks.settings import DEFAULT_ACCURACY
+from fipde_cli.tasks.task import Task
+
+# Advantages, as shares of the cost's scale. A game's value errs by the root of its own, and an optimum's by itself.
+_ROUGH, _FOR_AN_OPTIMUM, _FOR_A_GAME = 1e-4, 2e-6, 1e-7
+# In cells times steps: the most for a grid while the status is in doubt, and otherwise; and for all rounds on one.
+_MOST_WORK, _AMPLE_WORK, _ALL_ROUNDS = 1e7, 1.5e6, 4e7
+_OF_THE_GRIDS_ERROR = 0.01  # of the last change of the cost from grid to grid, which the rounds may leave
+_ZOOMS, _FILLED = 4, 0.3  # the most layouts that close in on a crowd, until it fills this share of the cells
+_STEP_OVERHEAD = 1500  # cells that take as long as the rest of a step
+_ROUNDS = (8, 300)  # the least and the most that a grid is allowed
+_FALLS = (2, 8)  # of a control's loss with each halving: by 2 where it switches, and by up to 16 where it is smooth
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """After a grid of the ladder, or with no `figures` after the layout. It is all that a checkpoint needs."""
+
+    layout: Layout
+    policy: Policy
+    sizes: Array  # of the controls
+    gain: float  # of control, roughly
+    step: float  # the damping that served last
+    figures: Array  # a row for each grid so far
+    scale: float = 1.0
+    advantage: float = math.inf
+    loss: float = math.inf  # of the last grid's control against this one's
+    gap: float = math.inf
+    drift: float = 0.0
+    control_error: float = math.inf
+    spread: float = 0.0  # between the values of distinct equilibria, if there are such
+    equilibria: int = 1
+
+    def snapshot(self, history: list[Row]) -> Snapshot:
+        parts = nest("own", numbers_of(self)) | nest("layout", numbers_of(self.layout))
+        return parts | nest("policy", pack_policy(self.policy)) | {"history": np.array(history, float)}
+
+    @classmethod
+    def restore(cls, snapshot: Snapshot) -> "_Standing":
+        layout, policy = Layout(**values_of("layout", snapshot)), unpack_policy(part("policy", snapshot))
+        return cls(layout, policy, **values_of("own", snapshot))
+
+
+def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
+    history = restore_history(snapshot["history"]) if snapshot else []
+    try:
+        return _Ladder(task, history).run(snapshot)
+    except NumericalError as error:
+        return Outcome("diverged", history, failure=f"On the cells, {error}.")
+
+
+def exploitability(task: Task, policy: Policy) -> float:
+    """What one agent gains by leaving a given control, on the task's sizes."""
+    problem, s, terrain = task.problem, task.settings, Terrain(task.problem.model)
+    layout = ladder_for(problem, terrain, policy, max(s.nodes // 2, 4), max(s.time_steps // 2, 2))
+    sizes = rivals.crossing_sizes(problem, layout.sides)
+    return rounds.settle_on(layout.chain(problem, terrain, 1), policy, sizes, math.inf, 0, s.seed, 1).first_advantage
+
+
+class _Ladder:
+    def __init__(self, task: Task, history: list[Row]) -> None:
+        self.task, self.problem, self.given, self.history = task, task.problem, task.given, history
+        self.terrain, self.clock = (
+            Terrain(self.problem.model),
+            time.perf_counter() - (history[-1].seconds if history else 0),
+        )
+        self.warnings, given = cut_warnings(self.terrain), task.given
+        sizes = (None, None) if given.accuracy else (given.nodes, given.time_steps)
+        self.fixed = [size and max(math.ceil(size / 2 ** (LEVELS - 1)), 4) for size in sizes]
+        self.aim = given.tolerance or AIM
+
+    def run(self, snapshot: Snapshot | None) -> Outcome:
+        standing = _Standing.restore(snapshot) if snapshot else self._laid_out()
+        while not self._done(standing):
+            coarser, standing = standing, self._refined(standing)
+            if standing.advantage > max(TOLERANCE * standing.scale, coarser.advantage) and coarser.gap < math.inf:
+                return self._outcome(
+                    replace(coarser, gap=max(coarser.gap, standing.loss), advantage=standing.advantage)
+                )
+            heap.return_freed_memory()
+            cost, gap = float(standing.figures[-1, 0]), min(standing.gap / standing.scale, 1.0)
+            self.history.append(Row(len(self.history), cost, gap, standing.step, time.perf_counter() - self.clock))
+            self.task.observer.iteration(self.history, partial(standing.snapshot, self.history.copy()))
+        return self._outcome(standing)
+
+    def _laid_out(self) -> _Standing:
+        self.task.observer.stage("Laying out the cells")
+        problem, (cells, steps) = (
+            self.problem,
+            (mine or usual for mine, usual in zip(self.fixed, COARSEST[self.problem.states])),
+        )
+        most = self.fixed[0] or int((_MOST_WORK / steps) ** (1 / problem.states)) // 2 ** (LEVELS - 1)
+        sides: Array | None = first_sides(problem, self.terrain, self.given.seed)
+        for move in range(MOST_MOVES):
+            assert sides is not None
+            layout, sizes = (
+                Layout.even(problem, sides, cells, steps).resolving(self.terrain, most),
+                rivals.crossing_sizes(problem, sides),
+            )
+            on = layout.chain(problem, self.terrain, 0)
+            settled = self._settled(
+                on, self.task.base.policy if self.task.base else idle(problem), sizes, math.inf, _ROUGH
+            )
+            if (sides := layout.moved(on, settled.best.found.flow, shrinks=move < MOST_MOVES // 2)) is None:
+                break
+        else:
+            raise Unbounded("The problem looks unbounded: the crowd reaches the edge of every larger grid.", True)
+        if problem.model.exit is not None and not (on.cells.door_cells.size or on.cells.gone.any()):
+            if all(math.isfinite(np.ptp(state.walls)) for state in problem.model.states):
+                raise InputError(
+                    "The exit holds nowhere within the walls, or is too small to find. Check its condition."
+                )
+            self.warnings.append("The exit holds nowhere within the crowd's reach.")
+        gain = abs(settled.first_cost - settled.best.cost)
+        gain = math.inf if self.task.base or not gain >= 0 else gain
+        for _ in range(_ZOOMS):  # A crowd that fills a small part of the grid is not yet seen as it is.
+            found = settled.best.found
+            if cells_filled(on, found.flow) > _FILLED * layout.cells:
+                break
+            layout, policy = (
+                layout.following(on, found.flow, self.fixed[1], steps),
+                as_policy(on, found.flow, found.values),
+            )
+            on, sizes = layout.chain(problem, self.terrain, 0), rounds.sizes_of(found.flow, sizes)
+            settled = self._settled(on, policy, sizes, gain, _ROUGH)
+        settled, others = self._among_starts(on, settled, sizes, gain)
+        last, values = settled.best.found.flow, [settled.best.cost, *others]
+        layout = layout.following(on, last, self.fixed[1], steps)
+        policy, sizes = as_policy(on, last, settled.best.found.values), rounds.sizes_of(last, sizes)
+        standing = _Standing(layout, policy, sizes, gain, settled.step, np.empty((0, 4)))
+        return replace(standing, equilibria=len(values), spread=float(np.ptp(values)))
+
+    def _among_starts(
+        self, on: Chain, settled: Settled[Played], sizes: Array, gain: float
+    ) -> tuple[Settled[Played], list[float]]:
+        """The planner takes the cheapest end. A game keeps its first, and the values of any others are returned."""
+        if not self.problem.mean_field or self.task.base:
+            return settled, []
+        ends = [settled]
+        for push in rivals.pushes(self.problem, sizes):
+            try:
+                other = self._settled(on, push, sizes, gain, _ROUGH, settled.step, 2 * settled.rounds + _ROUNDS[0])
+            except NumericalError:
+                continue
+            found, policy = other.best.found.flow, as_policy(on, other.best.found.flow, other.best.found.values)
+            distinct = all(rounds.distance(on, end.best.found.flow, policy) > rivals.DISTINCT for end in ends)
+            ends += [other] * (distinct and other.best.advantage <= _ROUGH * rounds.scale_of(found, gain))
+        if not self.problem.game:
+            return min(ends, key=lambda end: end.best.cost), []
+        first, *rest = ends[
+            settled.best.advantage > TOLERANCE * rounds.scale_of(settled.best.found.flow, gain) and len(ends) > 1 :
+        ]
+        return first, [end.best.cost for end in rest]
+
+    def _settled(
+        self, on: Chain, start: Feedback, sizes: Array, gain: float, precision: float, step: float = 1.0, most: int = 0
+    ) -> Settled[Played]:
+        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
+        return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step)
+
+    def _refined(self, old: _Standing) -> _Standing:
+        problem, on = self.problem, old.layout.chain(self.problem, self.terrain, len(old.figures))
+        self.task.observer.stage(f"Best responses on {' x '.join(map(str, on.cells.shape))} cells")
+        precision = (_FOR_A_GAME if problem.game else _FOR_AN_OPTIMUM) * min(self.aim / AIM, 1)
+        if len(old.figures) > 1:  # The rounds need only err by far less than this grid will.
+            allowed = _OF_THE_GRIDS_ERROR * abs(old.figures[-1, 0] - old.figures[-2, 0]) / old.scale
+            precision = float(np.clip(allowed ** (1 + problem.game), precision, _ROUGH))
+        settled = self._settled(on, old.policy, old.sizes, old.gain, precision, min(1.5 * old.step, 1.0))
+        best, found = settled.best, settled.best.found.flow
+        if not math.isfinite(best.cost):
+            raise NumericalError("no control that was found has a finite cost")
+        if len(old.figures) < LEVELS:
+            with suppress(NumericalError):
+                old = replace(old, gain=abs(flow(on, on.sampled(idle(problem))).cost - best.cost))
+        loss = settled.first_advantage if problem.game else abs(settled.first_cost - best.cost)
+        left = (
+            loss / (float(np.clip(np.nan_to_num(old.loss, posinf=0) / (loss + 1e-300), *_FALLS)) - 1)
+            if len(old.figures)
+            else math.inf
+        )
+        return replace(
+            old,
+            policy=as_policy(on, found, best.found.values),
+            step=settled.step,
+            figures=np.vstack([old.figures, astuple(Figures.of(on, found))]),
+            scale=rounds.scale_of(found, old.gain),
+            advantage=best.advantage,
+            loss=loss if len(old.figures) else math.inf,
+            gap=best.advantage + left,
+            drift=settled.drift,
+            control_error=rounds.distance(on, found, old.policy) / 2,
+        )
+
+    def _valuation(self, standing: _Standing) -> Valuation:
+        levels = [Figures(*row) for row in standing.figures.tolist()]
+        return extrapolated(levels, self.problem.model.exit is not None, standing.drift + standing.advantage)
+
+    def _done(self, standing: _Standing) -> bool:
+        given, level = self.given, len(standing.figures)
+        if given.iterations is not None or level > (given.max_iterations or math.inf):
+            return level > (given.iterations or 0)
+        if level < LEVELS or any(self.fixed):
+            return level >= LEVELS
+        error = max(standing.gap, self._valuation(standing).error) / standing.scale
+        if error <= self.aim and standing.control_error <= (given.accuracy or DEFAULT_ACCURACY):
+            return True
+        cells, steps = standing.layout.cells * 2**level, (len(standing.layout.times) - 1) * 2**level
+        doubtful = standing.gap > TOLERANCE * standing.scale or error > 2 * TOLERANCE
+        most = math.inf if given.accuracy or given.tolerance else _MOST_WORK if doubtful else _AMPLE_WORK
+        hopeless = standing.advantage > TOLERANCE * standing.scale  # Finer cells do not settle what coarse ones cannot.
+        work = _work(cells**self.problem.states, steps)
+        return hopeless or work > most or not self.task.affords(doubtful, nodes=cells, time_steps=steps)
+
+    def _outcome(self, standing: _Standing) -> Outcome:
+        given, level = self.given, len(standing.figures) - 1
+        outcome = Outcome("converged" if given.iterations is None else "completed", self.history, standing.policy)
+        outcome.warnings = self.warnings + rivals.several_equilibria(standing.equilibria, standing.spread)
+        steps = (len(standing.layout.times) - 1) * 2**level
+        outcome.used = {"nodes": standing.layout.cells * 2**level, "time_steps": steps, "tolerance": self.aim}
+        outcome.gap, outcome.valuation = Gap(standing.gap, standing.scale, "global"), self._valuation(standing)
+        outcome.control_error = standing.control_error if level else None
+        outcome.unsettled = standing.advantage > TOLERANCE * standing.scale / 2
+        on = standing.layout.chain(self.problem, self.terrain, min(level, LEVELS - 1))
+        outcome.portrait = portrait(on, flow(on, on.sampled(standing.policy)), standing.policy, given.seed)
+        judge_accuracy(outcome, given.accuracy)
+        return outcome
+
+
+def _work(cells: int, steps: int) -> float:
+    return (cells + _STEP_OVERHEAD) * steps

@@ -1,0 +1,82 @@
+"""Rounds of best responses on one grid of cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.crowd.flow import Chain, Flow, flow
+from fipde_cli.crowd.reply import reply
+from fipde_cli.methods import mixing
+from fipde_cli.methods.mixing import Round, Settled
+from fipde_cli.particles.euler import Feedback
+from fipde_cli.particles.sample import Stream, generator
+from fipde_cli.response.chooser import Chooser
+from fipde_cli.tasks.optimality import cost_scale
+
+_MEASURED = 20_000  # cells and steps at which rounds are compared
+_EVERYWHERE = 1e-4  # the weight of an even crowd beside the true one, so that the control settles where nobody is too
+
+
+@dataclass(frozen=True)
+class Played:
+    flow: Flow
+    values: Array
+
+
+def settle_on(
+    on: Chain,
+    start: Feedback,
+    sizes: Array,
+    gain: float,
+    precision: float,
+    seed: int,
+    most_rounds: int,
+    step: float = 1.0,
+) -> Settled[Played]:
+    """Until the advantage is this share of the cost's scale. `gain` is about what control gains."""
+    problem, cells, dt = on.problem, on.cells, np.diff(on.times)[:, None]
+    count = len(dt) * cells.size
+    steps, places = np.divmod(
+        (np.arange(min(count, _MEASURED)) * (0.618034 if count > _MEASURED else 1 / count) % 1 * count + 0.5).astype(
+            int
+        )
+        % count,
+        cells.size,
+    )
+    even = _EVERYWHERE * cells.live * cells.volumes / cells.volumes.sum()
+
+    def play(controls: Array) -> Round[Played]:
+        for a in controls if problem.nonsmooth.constrained else ():
+            problem.nonsmooth.prox(a, 0.0)
+        found = flow(on, controls)
+        chooser = Chooser(problem, sizes, generator(seed, Stream.RESPONSE))
+        answer = reply(on, found, chooser)
+        measured = (answer.controls[steps, :, places] - controls[steps, :, places]) / sizes
+        weights = np.sqrt((found.masses[steps, places] + even[places]) * dt[steps, 0]).repeat(problem.controls)
+        return Round(
+            controls, answer.controls, answer.advantage, found.cost, measured, weights, Played(found, answer.values)
+        )
+
+    def enough(best: Round[Played]) -> bool:
+        return math.isfinite(best.cost) and best.advantage <= precision * scale_of(best.found.flow, gain)
+
+    return mixing.settle(play, on.sampled(start), enough, most_rounds, step, problem.mean_field)
+
+
+def scale_of(found: Flow, gain: float) -> float:
+    return cost_scale(found.cost, found.size, found.cost + gain)
+
+
+def sizes_of(found: Flow, otherwise: Array) -> Array:
+    squares = sum(law.cloud.a**2 @ m for law, m in zip(found.laws, found.masses)) / max(found.masses.sum(), 1e-300)
+    return np.where(squares > 0, np.sqrt(squares), otherwise)
+
+
+def distance(on: Chain, found: Flow, other: Feedback) -> float:
+    """Of another control from the flow's own, in L2 over the crowd and relative to its size."""
+    weights = found.masses * np.diff(on.times)[:, None]
+    own = np.array([law.cloud.a for law in found.laws])
+    errors, squares = (np.einsum("tck,tk->c", v**2, weights) for v in (on.sampled(other) - own, own))
+    return float(np.sqrt(np.mean(errors / np.maximum(squares, 1e-4 * max(squares.max(), errors.max(), 1e-300)))))

@@ -1,0 +1,21 @@
+"""The coarsest cells and steps, and the memory of the rounds."""
+
+from typing import Any
+
+from fipde_cli.model.language.definition import Definition
+from fipde_cli.tasks.task import Sizing
+
+COARSEST = {1: (32, 12), 2: (16, 12), 3: (10, 8)}  # by the number of states
+
+
+def _defaults(model: Definition, given: Any) -> dict[str, Any]:
+    cells, steps = COARSEST[len(model.states)]
+    return {"nodes": cells, "time_steps": steps, "particles": 512}
+
+
+def _numbers(model: Definition, s: Any) -> float:
+    per_step = (14 if model.mean_field else 6) * len(model.controls) + 8
+    return float(s.nodes) ** len(model.states) * (s.time_steps * per_step + 100)
+
+
+CROWD = Sizing(_defaults, _numbers)

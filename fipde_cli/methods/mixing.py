@@ -1,0 +1,99 @@
+"""Fixed points of the best response, by Anderson's mixing with a damping that finds itself."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+
+Found = TypeVar("Found")
+
+_SHORTEST_STEP, _RETREAT = 1e-3, 3
+_SETBACK = 8  # times the least advantage so far. Mixing is not monotone, but beyond this it has gone astray.
+_PROGRESS, _PATIENCE = 0.8, 10  # The rounds end when so many in a row fail to lower the advantage by this factor.
+_MOST_NUMBERS, _DEPTHS = 1.5e7, (2, 30)  # that the memory holds, and its least and greatest depth
+
+
+class Anderson:
+    """The next iterate from the last few: the combination whose residual would be least if the map were linear."""
+
+    def __init__(self, depth: int, step: float = 1.0) -> None:
+        self.rounds: list[tuple[Array, Array, Array]] = []
+        self.depth, self.step = depth, step
+
+    def add(self, values: Array, residual: Array, measured: Array) -> None:
+        self.rounds = [*self.rounds, (values, residual, measured.ravel())][-1 - self.depth :]
+
+    def proposal(self, weights: Array | float = 1.0) -> Array:
+        """`weights` are those of the measured residuals' entries."""
+        *earlier, last = (weights * measured for _, _, measured in self.rounds)
+        mixed = np.linalg.lstsq(last[:, None] - np.array(earlier).T, last, rcond=1e-6)[0] if earlier else np.empty(0)
+        shares = zip([*mixed, 1 - mixed.sum()], self.rounds)
+        first, *rest = (share * (values + self.step * residual) for share, (values, residual, _) in shares)
+        return sum(rest, first)
+
+    def retreat(self) -> bool:
+        """After a proposal that does harm: forget the past, or else shorten the step. False if it is too short."""
+        if self.rounds[1:]:
+            del self.rounds[:-1]
+        else:
+            self.step /= _RETREAT
+        return self.step > _SHORTEST_STEP
+
+
+@dataclass(frozen=True)
+class Round(Generic[Found]):
+    """A control, the best response to the law that it makes, and what that response gains."""
+
+    controls: Array
+    response: Array
+    advantage: float
+    cost: float
+    measured: Array  # the difference of the two at some fixed points
+    weights: Array | float  # of those points
+    found: Found
+
+
+@dataclass(frozen=True)
+class Settled(Generic[Found]):
+    best: Round[Found]
+    first_advantage: float
+    first_cost: float
+    drift: float  # of the cost over the last good round, which tells how much more rounds would change it
+    step: float
+    rounds: int
+
+
+def settle(
+    play: Callable[[Array], Round[Found]],
+    start: Array,
+    enough: Callable[[Round[Found]], bool],
+    most_rounds: int,
+    step: float = 1.0,
+    mixes: bool = True,
+) -> Settled[Found]:
+    """The round with the least advantage. Without `mixes`, each control is simply the last response."""
+    best = last = play(start)
+    first, drift, mark, waited, rounds = (best.advantage, best.cost), 0.0, best.advantage, 0, 1
+    mixing = Anderson(int(np.clip(_MOST_NUMBERS / (2 * start.size), *_DEPTHS)) * mixes, step)
+    while (rounds == 1 or not enough(best)) and rounds < most_rounds and waited < _PATIENCE + len(mixing.rounds):
+        mixing.add(last.controls, last.response - last.controls, last.measured)
+        rounds, waited, plain = rounds + 1, waited + 1, len(mixing.rounds) == 1
+        try:
+            last = play(mixing.proposal(np.ravel(last.weights)))
+            astray = mixes and not last.advantage <= (1 if plain else _SETBACK) * best.advantage
+        except NumericalError:
+            astray = True
+        if astray:
+            last, mixing = best, Anderson(mixing.depth, mixing.step / (_RETREAT if plain else 1.5))
+            waited -= plain
+            if mixing.step < _SHORTEST_STEP:
+                break
+        elif last.advantage < best.advantage:
+            best, drift = last, abs(last.cost - best.cost) if math.isfinite(best.cost) else 0.0
+            mark, waited = (best.advantage, 0) if best.advantage < _PROGRESS * mark else (mark, waited)
+    return Settled(best, *first, drift, mixing.step, rounds)
