@@ -2,23 +2,32 @@
 
 import copy
 import os
+import sys
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError
+from fipde_cli.kernels.threads import using
+from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.document import entry_of
+from fipde_cli.outlook.population import Paths
 from fipde_cli.report.publish import finished_summary, write_run
 from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import run_folder
 from fipde_cli.store.run import Run
-from fipde_cli.tasks.progress import Observer
-from fipde_cli.tasks.settings import read_threads
+from fipde_cli.tasks.progress import Observer, Row, Snapshot
+from fipde_cli.tasks.settings import read_count, read_options, read_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Model:
@@ -32,8 +41,8 @@ class Model:
         self.controls: tuple[str, ...] = source.definition.controls
 
     @property
-    def parameters(self) -> dict[str, float]:
-        return self._source.parameters
+    def parameters(self) -> dict[str, Any]:
+        return copy.deepcopy(self._source.all_parameters)
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.parameters})"
@@ -44,6 +53,7 @@ class Solution:
 
     def __init__(self, run: Run) -> None:
         self._run, summary = run, run.summary
+        self._fields: dict[str, Any] = {}
         self.model = Model(run.source)
         self.status: str = summary["status"]
         self.iterations: int = summary["iterations"]
@@ -64,20 +74,75 @@ class Solution:
 
         A point outside the control's box gets a warning, and the control at the nearest point that was computed.
         """
+        controls, warning = self._run.apply(*self._points(t, states))
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+        return controls.T
+
+    def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
+        """Paths under the control: `t`, and `states` and `controls` as (time, path, component).
+
+        An agent who has left through an exit is NaN from then on.
+        """
+        count, number = read_count(paths, "paths", 10**8) or 1000, read_options({"seed": seed}).get("seed", 0)
+        with using(None):
+            return self._run.population.paths(count, number)
+
+    def observe(self, expression: str, times: ArrayLike) -> Array:
+        """The population mean of an expression at each time. A vector has its components on a last axis."""
+        at = _floats(times, "The times")
+        with using(None):
+            means = self._run.observe(str(expression), at.ravel())
+        return means.reshape(*at.shape, -1) if means.shape[1] > 1 else means.reshape(at.shape)
+
+    def cost_to_go(self, t: ArrayLike, states: ArrayLike) -> Array:
+        """What one agent who is at these states, and keeps to the control within the crowd, pays from then on.
+
+        For a reward it is what the agent gains. With a discount it is as of time t. It is NaN beyond the grid.
+        """
+        definition, (times, x) = self._run.source.definition, self._points(t, states)
+        return self._field("cost_to_go", times, x) * definition.sense / definition.nonsmooth.weight(times)
+
+    def density(self, t: ArrayLike, states: ArrayLike) -> Array:
+        """The population's density in all its states."""
+        return self._field("density", *self._points(t, states))
+
+    def plot(self) -> "list[Figure]":
+        """The figures of the report. In a notebook they display themselves."""
+        from fipde_cli.report.notebook import Figures
+
+        return Figures(self._run)
+
+    def _repr_html_(self) -> str:
+        from fipde_cli.report.notebook import overview
+
+        return overview(self._run)
+
+    def _field(self, name: str, times: Array, x: Array) -> Array:
+        if len(x) > GRID_STATES:
+            raise InputError(f"{name} needs a grid, which holds up to {GRID_STATES} states; this model has {len(x)}.")
+        if not np.isfinite(x).all():
+            raise InputError("The states must be finite numbers.")
+        from fipde_cli.outlook import fields
+
+        times, values = self._run.within_horizon(times), np.empty(len(times))
+        with using(None):
+            function = self._fields.get(name) or self._fields.setdefault(
+                name, getattr(fields, name)(self._run.population)
+            )
+            for t in np.unique(times):
+                values[times == t] = function(t, packed(x[:, times == t]))
+        return values
+
+    def _points(self, t: ArrayLike, states: ArrayLike) -> tuple[Array, Array]:
         size = len(self.model.states)
-        try:
-            x, times = np.asarray(states, float), np.asarray(t, float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"The time and the states must be arrays of numbers: {error}.") from None
+        x, times = (_floats(values, "The time and the states") for values in (states, t))
         x = x.reshape(-1, size) if x.ndim < 2 and size in (1, x.size) else x
         if x.ndim != 2 or x.shape[1] != size or times.shape not in ((), (len(x),)):
             raise InputError(
                 f"Expected states of shape (n, {size}) and one time or n times, not {x.shape} and {times.shape}."
             )
-        controls, warning = self._run.apply(np.broadcast_to(times, len(x)), x.T)
-        if warning:
-            warnings.warn(warning, stacklevel=2)
-        return controls.T
+        return np.broadcast_to(times, len(x)), x.T
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False, plots: bool = True) -> Path:
         """Write a run folder. Another finished run there is replaced only with `force`."""
@@ -95,8 +160,33 @@ class Solution:
         return f"Solution({self.model.name!r}, status={self.status!r}, value={self.value})"
 
 
-def load_model(model: str | os.PathLike[str], /, **parameters: float | str) -> Model:
-    """A bundled experiment by name, or a model file by path, with any of its parameters changed."""
+class _Progress(Observer):
+    """One line that rewrites itself, which works in a terminal and in a notebook."""
+
+    def __init__(self, sense: int) -> None:
+        self.sense = sense
+
+    def stage(self, description: str) -> None:
+        print(f"\r{description:<64}", end="", file=sys.stderr, flush=True)
+
+    def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
+        self.stage(history[-1].describe(self.sense))
+
+
+def _floats(values: ArrayLike, what: str) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be arrays of numbers: {error}.") from None
+
+
+def load_model(model: str | os.PathLike[str] | Mapping[str, Any], /, **parameters: Any) -> Model:
+    """A bundled experiment by name, a model file by path, or a dict of a file's shape, with any parameters changed.
+
+    A vector or a matrix is given as an array, or as the path of a CSV file.
+    """
+    if isinstance(model, Mapping):
+        return Model(Source.of(entry_of(model, "model"), parameters))
     return Model(Source.open(model, parameters))
 
 
@@ -106,6 +196,7 @@ def solve(
     game: bool | None = None,
     initial: str | os.PathLike[str] | None = None,
     threads: int | None = None,
+    progress: bool = False,
     **settings: Any,
 ) -> Solution:
     """Solve with the options of `fipde run` as keywords. A failure is a status and a warning, not an exception."""
@@ -118,7 +209,11 @@ def solve(
     if not isinstance(game, bool | np.bool_ | None):
         raise InputError(f"`game` is True, False or None, not {game!r}.")
     job = make_job(model._source.with_initial(initial).with_game(game), settings)
-    run = Run.of(job, solve_job(job, Observer(), thread_count=read_threads(threads)))
+    observer = _Progress(job.model.sense) if progress else Observer()
+    run = Run.of(job, solve_job(job, observer, thread_count=read_threads(threads)))
+    if progress:
+        observer.stage(f"{run.summary['status']} in {run.summary['seconds']['total']:.1f} s")
+        print(file=sys.stderr)
     for warning in run.summary["warnings"]:
         warnings.warn(warning, stacklevel=2)
     return Solution(run)

@@ -6,6 +6,10 @@ from collections.abc import Iterable
 UNBOUNDED_ADVICE = "Try a larger cost on the control, or bounds on it."
 
 
+# In a model, a name that is less alike is more likely another idea than a slip, and taking the hint would change it.
+SLIP = 0.75
+
+
 class InputError(ValueError):
     """A model, setting or file that cannot be used. The message names the cause."""
 
@@ -21,10 +25,14 @@ class Unbounded(Exception):
         super().__init__(f"{message} {UNBOUNDED_ADVICE}" if advise else message)
 
 
-def suggest(name: str, choices: Iterable[str]) -> str:
+class LocatedInputError(InputError):
+    """An error that already names its place."""
+
+
+def suggest(name: str, choices: Iterable[str], likeness: float = 0.5) -> str:
     """A sentence that offers the nearest valid name, or lists the valid names."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(name.casefold()[:80], by_folded, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(name.casefold()[:80], by_folded, n=1, cutoff=likeness)
     if nearest:
         return f"Did you mean '{by_folded[nearest[0]]}'?"
     if not by_folded:

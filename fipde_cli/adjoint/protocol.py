@@ -92,12 +92,11 @@ def _norm(values: Array, weights: Array) -> float:
     return float(np.sqrt(np.square(values).mean(axis=(1, 2)) @ weights)) if values.size else 0.0
 
 
-def proximal_target(problem: Problem, control: Array, gradient: Array, tau: Array | float) -> Array:
-    """prox(control - tau * gradient), for arrays with the controls on the first axis."""
-    moved = packed(control - tau * gradient).reshape(len(control), -1)
-    return problem.nonsmooth.prox(moved, np.reshape(tau, (len(control), -1)) if np.ndim(tau) else tau).reshape(
-        control.shape
-    )
+def proximal_target(problem: Problem, control: Array, gradient: Array, tau: Array | float, t: Array | float) -> Array:
+    """prox(control - tau * gradient), for arrays with the controls on the first axis. Times are a column."""
+    moved, step = packed(control - tau * gradient).reshape(len(control), -1), tau * problem.nonsmooth.weight(t)
+    step = np.broadcast_to(step, control.shape).reshape(moved.shape) if np.ndim(step) else step
+    return problem.nonsmooth.prox(moved, step).reshape(control.shape)
 
 
 def split_noise(problem: Problem, noise: Array) -> tuple[Array, list[Array]]:

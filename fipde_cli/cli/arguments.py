@@ -28,6 +28,7 @@ _SWITCHES = (
     "--quiet",
     "--help",
     "--source",
+    "--latex",
     "--slurm",
     "--wait",
     "--dry-run",
@@ -88,6 +89,12 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
         if name.startswith("--") and words[-1:] != ["--sbatch"]:
             name = unicodedata.normalize("NFKC", name).replace("_", "-")
             word = name + equals + value
+        if name == "--observe" and (equals or rest):
+            texts = [value if equals else rest.pop(0)]
+            while rest and not rest[0].startswith("--") and not (Path(rest[0][:200]) / "summary.json").exists():
+                texts.append(rest.pop(0))
+            words += [f"--observe={text}" for text in texts]
+            continue
         if name not in ("--q0-range", "--grid", "--vary", "--set", "--method") or (
             name == "--method" and command in ("run", "anarchy")
         ):
@@ -144,12 +151,15 @@ def with_model_flags(
             str | None, option(flag(name), about.help, metavar, "Networks" if about.network else "Solver")
         ]
     taken = {"--help", *(name for hint in [*extra.values(), *(p.annotation for p in own)] for name in _flags(hint))}
-    parameters = list(source.definition.parameters.items()) if source else []
-    for index, (name, parameter) in enumerate(parameters):
+    helps = (
+        {name: f"{p.help} (default {p.value:g})" for name, p in source.definition.parameters.items()} if source else {}
+    )
+    helps |= dict.fromkeys(source.definition.arrays if source else (), "A CSV file, or numbers such as 1,2.")
+    parameters = list(helps.items())
+    for index, (name, text) in enumerate(parameters):
         if flag(name) not in taken and not name.startswith("_"):
-            text = f"{parameter.help} (default {parameter.value:g})".strip()
             extra[f"parameter_{index}"] = Annotated[
-                str | None, option(flag(name), _unmarked(text), "X", "Model parameters")
+                str | None, option(flag(name), _unmarked(text.strip()), "X", "Model parameters")
             ]
             taken.add(flag(name))
     for name, hint in (("game", _Game), ("planner", _Planner)):

@@ -64,7 +64,7 @@ class Quiet(Listener):
 
 class Lines(Quiet):
     def __init__(self) -> None:
-        self._next_count = 0.0
+        self._next_count, self._sense = 0.0, 1
 
     def note(self, text: str) -> None:
         tell(text)
@@ -73,10 +73,11 @@ class Lines(Quiet):
         tell(description)
 
     def begin(self, job: Job) -> None:
+        self._sense = job.model.sense
         tell(f"Solving {job.model.name} by {job.settings.method}")
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
-        tell(_describe(history[-1]))
+        tell(history[-1].describe(self._sense))
 
     def count(self, description: str, done: int, total: int) -> None:
         if done == total or time.monotonic() > self._next_count:
@@ -100,6 +101,7 @@ class Bar(Lines):
         )
         self._task = self._progress.add_task("", total=None)
         self._settings: Any = None
+        self._sense = 1
 
     def __enter__(self) -> "Bar":
         self._progress.start()
@@ -109,7 +111,7 @@ class Bar(Lines):
         self._progress.stop()
 
     def begin(self, job: Job) -> None:
-        self._settings = job.sized()
+        self._settings, self._sense = job.sized(), job.model.sense
 
     def stage(self, description: str) -> None:
         self._progress.update(self._task, description=description)
@@ -121,7 +123,7 @@ class Bar(Lines):
         else:
             share = row.iteration / max(s.iterations, 1)
         self._progress.update(
-            self._task, description=f"{s.method} {_describe(row)}", total=1.01, completed=max(share, 0)
+            self._task, description=f"{s.method} {row.describe(self._sense)}", total=1.01, completed=max(share, 0)
         )
 
     def count(self, description: str, done: int, total: int) -> None:
@@ -132,7 +134,3 @@ class Bar(Lines):
 
 def listener(quiet: bool) -> Quiet:
     return Quiet() if quiet else Bar() if sys.stderr.isatty() else Lines()
-
-
-def _describe(row: Row) -> str:
-    return f"iteration {row.iteration:3d}  cost {row.value:<12.6g} residual {row.residual:.2e}"

@@ -1,6 +1,7 @@
 """The commands for models and single runs."""
 
 import sys
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +13,10 @@ from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import csv_text, json_text
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
+from fipde_cli.model.language.notation import Latex, Text
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.language.source import Source
+from fipde_cli.model.language.statement import Statement
 from fipde_cli.model.reading import catalog
 from fipde_cli.model.reading.document import MOST_BYTES
 from fipde_cli.model.reading.text import read_text
@@ -22,13 +25,14 @@ from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
 from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import read_threads, resolve
+from fipde_cli.tasks.settings import read_count, read_options, read_threads, resolve, settings_schema
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 Formats = Annotated[list[str] | None, option("--format", "Write the figures as pdf or svg too.", "pdf|svg")]
 
 FAILED = 3
+_MOST_PATHS = 100_000
 
 
 def list_models() -> None:
@@ -42,21 +46,28 @@ def show_model(
     chosen: Chosen,
     model: ModelName,
     source: Annotated[bool, option("--source", "Print the model file, to start your own from.")] = False,
+    latex: Annotated[bool, option("--latex", "Print the equations as LaTeX, for amsmath and amssymb.")] = False,
 ) -> None:
-    """Check a model, and print its parameters and the adjoint equations derived from it."""
+    """Check a model, and print its parameters, the problem, and the equations derived from it."""
     if source:
         sys.stdout.write(read_text(catalog.locate(model), MOST_BYTES))
         return
     resolve(chosen.source, {})
     from fipde_cli.model.compiler.equations import equations
 
-    definition = chosen.source.definition
+    definition, notation = chosen.source.definition, Latex() if latex else Text()
+    groups = [("Problem", Statement(chosen.source, notation).lines()), *equations(definition, notation)]
+    if latex:
+        for title, lines in (group for group in groups if group[1]):
+            print(f"% {title}", r"\begin{gather*}", " \\\\\n".join(lines), r"\end{gather*}", sep="\n")
+        return
     print(f"{definition.name}: {definition.description}".rstrip(": "))
     print("Linear-quadratic, so it has an exact solution.\n" if definition.linear_quadratic else "")
-    if definition.parameters:
-        rows = [(name, p.value, _limits(p.least, p.most), p.help) for name, p in definition.parameters.items()]
+    rows: list[Any] = [(name, p.value, _limits(p.least, p.most), p.help) for name, p in definition.parameters.items()]
+    rows += [(name, textwrap.shorten(str(values), 60), "", "") for name, values in definition.arrays.items()]
+    if rows:
         output.print_table(Table(("parameter", "value", "range", "meaning"), rows))
-    for title, lines in equations(definition):
+    for title, lines in groups:
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.states) > GRID_STATES:
@@ -120,6 +131,36 @@ def control(
     table, warnings = stored.control_at(Run.read(folder), at)
     output.warn(warnings)
     sys.stdout.write(csv_text(table.header, table.rows))
+
+
+def simulate(
+    folder: RunPath,
+    paths: Annotated[str | None, option("--paths", "How many paths to print (100).", "N")] = None,
+    observe: Annotated[
+        list[str] | None, option("--observe", "Print the population mean of each over time instead.", "EXPRESSION...")
+    ] = None,
+    seed: Annotated[str | None, option("--seed", "Seed of the random numbers.", "N")] = None,
+    quiet: Quiet = False,
+    threads: Threads = None,
+) -> None:
+    """Print paths under a stored control as CSV, or the population mean of expressions over time."""
+    count, number = read_count(paths, "--paths", _MOST_PATHS) or 100, read_options({"seed": seed}).get("seed", 0)
+    from fipde_cli.store.run import Run
+    from fipde_cli.studies import stored
+
+    if observe:
+        table, warnings = stored.observed(Run.read(folder), observe, number, read_threads(threads))
+    else:
+        table, warnings = stored.simulated(Run.read(folder), count, number, read_threads(threads))
+    output.warn(warnings + ["--paths has no effect with --observe, which takes many."] * bool(observe and paths))
+    sys.stdout.write(csv_text(table.header, table.rows))
+
+
+def print_schema() -> None:
+    """Print the JSON Schema of model files, by which editors complete and check them."""
+    from fipde_cli.model.language.schema import schema
+
+    print(json_text(schema(settings_schema())))
 
 
 def report(

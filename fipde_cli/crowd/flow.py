@@ -70,6 +70,7 @@ class Flow:
     cost: float
     size: float  # the cost with no cancellation between its terms
     left: Array  # at the start, and during each step
+    costs: Array  # the same, and then at the end
 
     @cached_property
     def masses(self) -> Array:
@@ -96,14 +97,21 @@ def flow(on: Chain, controls: Sequence[Array] | Array) -> Flow:
             law = problem.running.law(t, cells.x, a, summer, Occupancy(cells, held))
         running = problem.running.costs(law, law.cloud)
         costs += [
-            dt * _total(held, running + problem.nonsmooth.costs(a) if problem.nonsmooth.present else running),
+            dt * _total(held, running + problem.nonsmooth.costs(a, t) if problem.nonsmooth.present else running),
             paid,
         ]
         left.append(out)
         laws.append(law)
     final = problem.terminal.law(problem.horizon, cells.x, NO_ROWS, None, Occupancy(cells, m))
     costs.append(_total(m, problem.terminal.costs(final, final.cloud)))
-    return Flow(laws, final, float(np.sum(costs)), float(np.abs(costs).sum()), np.array(left))
+    return Flow(
+        laws,
+        final,
+        float(np.sum(costs)),
+        float(np.abs(costs).sum()),
+        np.array(left),
+        np.add.reduceat(costs, np.r_[0, 1 : len(costs) : 2]),
+    )
 
 
 def _total(masses: Array, values: Array) -> float:

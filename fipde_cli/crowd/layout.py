@@ -17,6 +17,7 @@ from fipde_cli.particles.sample import subdivided
 from fipde_cli.response import probes
 from fipde_cli.response.schedule import schedule
 
+ZOOMS, FILLED = 4, 0.3  # the most layouts that close in on a crowd, until it fills this share of the cells
 _TABLE = 2049
 _UNREACHED = 1e-5  # the mass beyond a side of the crowd's range, at any time
 _MARGIN, _GROWTH = 0.12, 0.6  # of that range, and of a grid that turns out too small

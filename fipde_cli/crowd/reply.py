@@ -32,11 +32,7 @@ class Reply:
 def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
     """Each step is tried with the flow's own control, for the value at its middle, and then improved."""
     problem, cells, steps = on.problem, on.cells, len(flow.laws)
-    problem.terminal.learn(flow.final)
-    unread = np.zeros((max(problem.states, len(problem.z_entries)), cells.size))
-    w = problem.terminal.surroundings(flow.final, cells.x, flow.final.cloud.a, unread, unread)
-    payoff = _rows(problem.compiled.payoff, flow.final, NO_ROWS, w)[0]
-    v = on.usable(payoff, "the terminal cost", problem.horizon).copy()
+    v, unread = _payoff(on, flow)
     controls, values, advantage = (
         np.empty((steps, problem.controls, cells.size)),
         np.empty((steps + 2, cells.size)),
@@ -68,12 +64,33 @@ def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
         if not first:
             own = dt * (
                 _rows(program, replace(law, scalars=scalars), law.cloud.a, rows)[0]
-                + problem.nonsmooth.costs(law.cloud.a)
+                + problem.nonsmooth.costs(law.cloud.a, law.t)
             )
         advantage += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - prices, 0), 0))
         controls[n], values[n + 1] = a, _back(on, n, law, a, w, slopes, fares, v).mean(axis=0)
     values[0] = v
     return Reply(controls, values, advantage if advantage == advantage else np.inf)
+
+
+def values_under(on: Chain, flow: Flow) -> Array:
+    """As those of a `Reply`, for the flow's own control."""
+    v, unread = _payoff(on, flow)
+    values, slopes = [v.copy()], _slopes(on, on.cells.fares(on.times[-1]), np.tile(v, (on.cells.states, 1)))
+    for n, law in reversed(list(enumerate(flow.laws))):
+        w, fares = _surroundings(on, law, slopes, unread), on.cells.fares(law.t)
+        means = _back(on, n, law, law.cloud.a, w, slopes, fares, v)
+        values.append(means.mean(axis=0))
+        slopes = _slopes(on, fares, means)
+    return np.array([v, *values[::-1]])
+
+
+def _payoff(on: Chain, flow: Flow) -> tuple[Array, Array]:
+    """The terminal cost, and zeros for the adjoint where the programs do not read it."""
+    problem, final = on.problem, flow.final
+    problem.terminal.learn(final)
+    unread = np.zeros((max(problem.states, len(problem.z_entries)), on.cells.size))
+    w = problem.terminal.surroundings(final, final.cloud.x, final.cloud.a, unread, unread)
+    return on.usable(_rows(problem.compiled.payoff, final, NO_ROWS, w)[0], "the terminal cost", problem.horizon), unread
 
 
 def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares: Array, v: Array) -> Array:
@@ -82,7 +99,7 @@ def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares:
     if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
         rows = np.where(np.isfinite(rows), rows, 0.0)
     if problem.nonsmooth.present:
-        rows[states] += problem.nonsmooth.costs(a)
+        rows[states] += problem.nonsmooth.costs(a, law.t)
     return on.step(n, fares, rows, v, slopes)[0]
 
 

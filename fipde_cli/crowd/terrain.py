@@ -1,38 +1,13 @@
 """A model's obstacle and exit, evaluated at many points."""
 
-from functools import cached_property
-
 import numpy as np
 
-from fipde_cli.arrays import NO_ROWS, Array, packed
-from fipde_cli.model.compiler.layers import Lifter
-from fipde_cli.model.compiler.program import Places, Program
+from fipde_cli.arrays import Array
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.graph import Node, walk
+from fipde_cli.model.language.graph import walk
+from fipde_cli.model.runtime.formula import Formula
 
 _SCAN, _HALVINGS = 4097, 45
-
-
-class Formula:
-    """An expression of the time and the states alone. None is 0."""
-
-    def __init__(self, model: Definition, node: Node | None) -> None:
-        self.node, self._parameters = node, [parameter.value for parameter in model.parameters.values()]
-
-    @cached_property
-    def _program(self) -> Program:
-        assert self.node is not None
-        scalars = {"t": 0} | {f"k{i}": 1 + i for i in range(len(self._parameters))}
-        return Places(scalars, {}).program([Lifter().translate(self.node)])
-
-    def __call__(self, x: Array, t: float = 0.0) -> Array:
-        out = np.zeros((1, x.shape[1]))
-        if self.node is not None and out.size:
-            self._program.run(0, x.shape[1], packed([t, *self._parameters]), packed(x), *[NO_ROWS] * 5, out)
-        return out[0]
-
-    def holds(self, x: Array) -> Array:
-        return self(x) > 0
 
 
 class Terrain:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.crowd.flow import Chain, Flow, flow
-from fipde_cli.crowd.layout import Layout, occupied, sides_around
+from fipde_cli.crowd.layout import FILLED, ZOOMS, Layout, cells_filled, occupied, sides_around
 from fipde_cli.crowd.start import allowed_starts
 from fipde_cli.crowd.terrain import Terrain
 from fipde_cli.errors import NumericalError
@@ -72,7 +72,13 @@ def ladder_for(problem: Problem, terrain: Terrain, policy: Policy, cells: int, s
         found = flow(on, held(on, policy))
         if (sides := layout.moved(on, found)) is None:
             break
-    return layout.following(on, found, None, steps)
+    for _ in range(ZOOMS):
+        layout = layout.following(on, found, None, steps)
+        if cells_filled(on, found) > FILLED * on.cells.n:
+            break
+        on = layout.chain(problem, terrain, 1)
+        found = flow(on, held(on, policy))
+    return layout
 
 
 def held(on: Chain, policy: Policy) -> Array:

@@ -3,7 +3,7 @@
 A program is a list of instructions, and each instruction is a vector loop over a block of points that stays in the
 processor's cache. Decoding it is then a small share of the work. Arithmetic is done in the order given.
 
-`code` starts with a header: the numbers of scalar instructions, scalars, registers and sums. Each instruction is
+`code` starts with the counts of scalar instructions, scalars, registers, sums and constants. Each instruction is
 (operation, target, three operands), and each of those four is `row * ARRAYS + array`. The scalar instructions come
 first, and work out what all points share.
 """
@@ -19,7 +19,7 @@ from fipde_cli.kernels.addresses import doubles_at
 from fipde_cli.kernels.jit import inline, kernel
 
 BLOCK = 256
-HEADER, WIDTH = 4, 5
+HEADER, WIDTH = 5, 5
 REGISTERS, SCALARS, OUT, FIRST_INPUT = range(4)
 _ARRAY_BITS = 4
 ARRAYS = 1 << _ARRAY_BITS
@@ -28,6 +28,8 @@ STRIDE = BLOCK + 8  # Registers a power of two apart would compete for the same 
 # The operations up to SCALE_ADD take a scalar as their first operand. SUM adds to a scalar.
 FILL, SHIFT, SCALE, SCALE_ADD, MULTIPLY_ADD, ADD, SUBTRACT, MULTIPLY, DIVIDE, GATE, SUM = range(11)
 WHERE, MIN, MAX, ABS, SQRT, EXP, LOG, POWER, LOWERED, TANH, SIN, COS = range(11, 23)
+# LOOKUP's first operand is a scalar too: where in `numbers` a table starts, with its length, places, values and slopes.
+FLOOR, ATAN2, ERF, LOG1P, LOOKUP = range(23, 28)
 
 
 @inline
@@ -40,6 +42,21 @@ def _place(array: Array, moves: int) -> tuple[Any, int, int]:
 def _address(places: tuple[tuple[int, int, int], ...], operand: int, first: int) -> int:
     start, row, point = places[operand & (ARRAYS - 1)]
     return start + row * (operand >> _ARRAY_BITS) + point * first
+
+
+@inline
+def _rare(operation: int, numbers: Array, p: float, q: float) -> float:
+    if operation == LOOKUP:
+        first, rows = int(p) + 1, int(numbers[int(p)])
+        row, span = first, rows
+        while span > 1:
+            row, span = row + span // 2 if numbers[row + span // 2] <= q else row, span - span // 2
+        return (
+            numbers[row + rows] + elementary.gate(numbers[row + 2 * rows], max(q - numbers[row], 0.0)) if q == q else q
+        )
+    if operation == ATAN2:
+        return math.atan2(p, q)
+    return np.floor(p) if operation == FLOOR else math.erf(p) if operation == ERF else math.log1p(p)
 
 
 def workspace(code: Array) -> tuple[Array, Array]:
@@ -57,10 +74,10 @@ def evaluate(
     """Writes rows of `out` at the points lo to hi. The scalars start with the sums, the numbers and `c`."""
     for i in range(code[3]):
         scalars[i, 0] = 0.0
-    for i in range(numbers.size):
+    for i in range(code[4]):
         scalars[code[3] + i, 0] = numbers[i]
     for i in range(c.size):
-        scalars[code[3] + numbers.size + i, 0] = c[i]
+        scalars[code[3] + code[4] + i, 0] = c[i]
     # Registers and scalars hold one block. The other arrays hold all the points.
     places = (
         _place(registers, 0), _place(scalars, 0), _place(out, 1),
@@ -136,6 +153,14 @@ def evaluate(
             elif operation == TANH:
                 for i in range(n):
                     d[i] = elementary.tanh(p[i])
+            elif operation > COS:
+                for i in range(n):
+                    d[i] = _rare(
+                        operation,
+                        numbers,
+                        p[0] if operation == LOOKUP else p[i],
+                        q[i if operation in (ATAN2, LOOKUP) else np.uint64(0)],
+                    )
             else:
                 quarters, far = 1.0 if operation == COS else 0.0, False
                 for i in range(n):

@@ -55,7 +55,7 @@ def simulate(
         if guide is not None:
             luck = _luck(problem, law, increments, dt, guide)
             cost -= float(luck.mean())
-            own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a)) - luck
+            own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t)) - luck
         elif isinstance(feedback, Policy):
             cost -= float(feedback.luck(t, law.cloud.a, increments).mean())
         if keep:

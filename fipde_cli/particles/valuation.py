@@ -78,9 +78,12 @@ def value_control(
         else min(2048 if own is None else 1024, 2 * (_COORDINATES // problem.states // 2))
     )
     count = 1 if problem.model.certain else _PARTICLES_IF_DIRECT if problem.pair_axes > 1 else count
+    switches, solvers = problem.model.switches_in_time, steps if own is None else own
+    if switches:  # Steps that begin and end at each jump in time leave no error that extrapolation cannot take out.
+        own = problem.model.with_breaks(np.linspace(0, problem.horizon, steps + 1) if own is None else own)
     steps = steps if own is None else len(own) - 1
     finest = steps * (
-        4 if own is not None and not hedged else 2 if on_grid or hedged else 1
+        4 if switches or (own is not None and not hedged) else 2 if on_grid or hedged else 1
     )  # A network costs far more per step.
     while finest < _FEWEST_STEPS or finest % 4:
         finest *= 2
@@ -91,8 +94,7 @@ def value_control(
 
     foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
     feedback = held if foreign else policy
-    switches = problem.model.switches_in_time
-    alike = problem.model.certain and not switches  # so that every batch would give the same
+    alike = problem.model.certain  # so that every batch would give the same
 
     def noise(index: int) -> Sample:
         grid = finest if own is None else subdivided(own, finest // steps)
@@ -100,11 +102,11 @@ def value_control(
 
     def batch(index: int, sample: Sample | None = None) -> list[float]:
         sample = sample or noise(index)
-        # A jump in time falls anywhere within a step. Reading time at a different phase in each batch averages that.
-        found = extrapolated_cost(problem, feedback, sample, guide, (0.5 + 0.618034 * index) % 1 if switches else 0.0)
+        found = extrapolated_cost(problem, feedback, sample, guide, 0.5 * switches)
         while sample.steps > steps:
             sample = sample.halved()
         known = steps in found.costs and not switches
+        sample = draw(problem.model, count, solvers, generator(seed, Stream.VALUE, index)) if switches else sample
         discrete = found.costs[steps] if known else _cost_or_nan(problem, feedback, sample, 0.0, guide)
         outside = float(policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
         return [found.value, found.correction, discrete, found.path.cost_size, outside]

@@ -92,7 +92,7 @@ class Policy:
         values = self.field.nearest(t, x)
         if self.thresholds is None and not self.nonsmooth.constrained:
             return values
-        return self.nonsmooth.prox(values, self.tau(t))
+        return self.nonsmooth.prox(values, self.tau(t), t)
 
     def outside(self, x: Array) -> Array:
         """Which points lie beyond its box. An affine control holds everywhere."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -14,6 +15,7 @@ from fipde_cli.tasks.progress import Row
 
 _PIXELS = 121
 _MOST_CONTROLS = 2
+_STAIR = 14  # points of an edge, over which it is smoothed: a few cells of a control's grid
 
 
 class View:
@@ -79,9 +81,45 @@ class View:
         colours = {"cmap": style.SIGNED, "vmin": -limit, "vmax": limit}
         image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours)
         if 0.02 < (values == 0).mean() < 1:
-            axes.contour(values == 0, [0.5], extent=extent, colors="black", linewidths=0.7, linestyles="--")
+            places = np.linspace(span[0], span[1], values.shape[1]), self.line(self.main, len(values))
+            for line in contour_generator(*places, 1.0 * (values == 0)).lines(0.5):
+                axes.plot(*_smoothed(np.asarray(line)).T, color="black", linewidth=0.7, linestyle="--")
         axes.set(xlabel="t" if across is None else self.names[across], ylabel=self.names[self.main])
         return image
+
+
+def _smoothed(line: Array) -> Array:
+    """The edge of a set of pixels, without its stairs. Its ends stay where they are."""
+    reach = min(_STAIR, len(line) // 4)
+    closed, window = np.array_equal(line[0], line[-1]), np.hanning(2 * reach + 3)[1:-1]
+    padded = (
+        np.vstack([line[-1 - reach : -1], line, line[1 : reach + 1]])
+        if closed
+        else np.pad(line, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+    )
+    return np.transpose([np.convolve(row, window / window.sum(), "valid") for row in padded.T])
+
+
+def statistics(run: Run) -> Figure:
+    """The first few states and controls."""
+    columns, states, controls = run.statistics, run.summary["states"], run.summary["controls"]
+    names = [*_first_of_each(states)[:3], *_first_of_each(controls)[:2]]
+    plain = [name for name in columns if name.endswith("_so_far") or name == "remaining"]
+    figure, (row,) = style.panels(1, len(names) + len(plain))
+    figure.set_size_inches(min(2.9 * len(row), 14), 2.6)
+    for axes, name in zip(row, names):
+        for low, high in (("q05", "q95"), ("q25", "q75")):
+            band = columns[f"{name}_{low}"], columns[f"{name}_{high}"]
+            axes.fill_between(columns["t"], *band, color=style.COLOURS[0], alpha=0.2, linewidth=0)
+    for axes, name in zip(row, [*names, *plain]):
+        axes.plot(columns["t"], columns.get(f"{name}_mean", columns.get(name)), color=style.COLOURS[0])
+        axes.set(xlabel="t", ylabel=name if name in names else name.replace("_", " "))
+    return figure
+
+
+def _first_of_each(names: Sequence[str]) -> list[str]:
+    """The first component of each vector before the second of any."""
+    return sorted(names, key=lambda name: int(name.partition("[")[2].rstrip("]") or 0))
 
 
 def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
@@ -93,7 +131,7 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
         above = np.abs(value - value[-1])
         excess.semilogy(iteration, np.where(above > 0, above, np.nan), **look)
         residuals.semilogy(iteration, np.where(residual > 0, residual, np.nan), **look)
-    for axes, title in ((costs, "Simulated cost"), (excess, "Distance from the last cost"), (residuals, "Residual")):
+    for axes, title in ((costs, "Simulated value"), (excess, "Distance from the last value"), (residuals, "Residual")):
         axes.set(xlabel="iteration", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if axes is not costs:

@@ -42,6 +42,9 @@ class Page:
             write_text(self.folder / f"{latex}.tex", table.latex())
         self.sections.append(_folded(folded, table.html()) if folded else table.html())
 
+    def mathematics(self, lines: Iterable[str]) -> None:
+        self.sections.append(typeset(lines))
+
     def listing(self, label: str, text: str) -> None:
         self.sections.append(_folded(label, f"<pre>{escape(text)}</pre>"))
 
@@ -53,8 +56,7 @@ class Page:
         self.image(images["png"], "png", caption)
 
     def image(self, content: bytes, kind: str, caption: str) -> None:
-        source, text = f"data:image/{kind};base64,{base64.b64encode(content).decode()}", escape(caption)
-        self.sections.append(f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption></figure>')
+        self.sections.append(embedded(content, kind, caption))
 
     def write(self) -> None:
         head = (
@@ -66,6 +68,17 @@ class Page:
             self.folder / "report.html",
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
         )
+
+
+def typeset(lines: Iterable[str]) -> str:
+    """Of MathML."""
+    style = "overflow-x: auto; overflow-y: hidden; padding: 0.25rem 0"
+    return "\n".join(f'<div style="{style}"><math displaystyle="true">{line}</math></div>' for line in lines)
+
+
+def embedded(content: bytes, kind: str, caption: str) -> str:
+    source, text = f"data:image/{kind};base64,{base64.b64encode(content).decode()}", escape(caption)
+    return f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption></figure>'
 
 
 def _folded(label: str, content: str) -> str:

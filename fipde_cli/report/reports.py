@@ -1,13 +1,18 @@
 """The report of each kind of folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from fipde_cli.errors import InputError
+from fipde_cli.files import write_text
+from fipde_cli.model.language.notation import MathMl
+from fipde_cli.model.language.statement import Statement
 from fipde_cli.report import figures, study_figures, style
 from fipde_cli.report.page import Page
-from fipde_cli.report.tables import Table, summary_table
+from fipde_cli.report.tables import Table, explained, show, summary_table
 from fipde_cli.store.layout import STUDY, run_folder, study_folder
 from fipde_cli.store.run import Run
 
@@ -29,18 +34,16 @@ def redraw(path: Path, formats: Sequence[str] = ()) -> None:
 def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
     summary = run.summary
     page = _opened(path, f"{summary['model']}, by {style.METHOD_NAMES.get(summary['method'])}", summary, formats)
-    page.table(summary_table(summary), latex="summary")
+    page.mathematics(Statement(run.source, MathMl()).lines())
+    write_text(path / "summary.tex", summary_table(summary).latex())
+    page.table(explained(summary))
     with style.styled():
-        if "density" in run.particles:
-            _crowd(page, run)
-        if run.policy is not None:
-            page.figure("control", figures.control(run), f"The control. {_DASHES}")
-        if run.particles and "density" not in run.particles:
-            page.figure(
-                "particles", figures.particles(run), "Particles without and with the control, on the same noise."
-            )
-        if run.history:
-            page.figure("convergence", figures.convergence({summary["method"]: run.history}), _CONVERGENCE)
+        for name, figure, caption in run_figures(run):
+            page.figure(name, figure, caption)
+            if name == "crowd":
+                from fipde_cli.report import crowd_figures
+
+                page.image(crowd_figures.animation(crowd_figures.Scene(run)), "gif", "The density as time passes.")
     page.table(
         Table(("setting", "value"), [row for row in summary["settings"].items() if row[1] is not None]),
         folded="Settings",
@@ -61,15 +64,26 @@ def study_report(study: Mapping[str, Any], runs: Path, path: Path, formats: Sequ
         raise InputError(f"{runs / STUDY} is damaged: it has no {error}.") from None
 
 
-def _crowd(page: Page, run: Run) -> None:
-    from fipde_cli.report import crowd_figures
+def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
+    """Each with its name and caption."""
+    if "density" in run.particles:
+        from fipde_cli.report import crowd_figures
 
-    scene = crowd_figures.Scene(run)
-    arrows = " Arrows show how the control pushes; the longest are shortened." * (len(scene.names) > 1)
-    page.figure(
-        "crowd", crowd_figures.crowd(scene), f"The density. Walls are black, obstacles grey and exits green.{arrows}"
-    )
-    page.image(crowd_figures.animation(scene), "gif", "The density as time passes.")
+        scene = crowd_figures.Scene(run)
+        arrows = " Arrows show how the control pushes; the longest are shortened." * (len(scene.names) > 1)
+        yield (
+            "crowd",
+            crowd_figures.crowd(scene),
+            f"The density. Walls are black, obstacles grey and exits green.{arrows}",
+        )
+    if run.policy is not None:
+        yield "control", figures.control(run), f"The control. {_DASHES}"
+    if run.statistics:
+        yield "statistics", figures.statistics(run), "The mean over time, with the middle 50% and 90% of the agents."
+    if run.particles and "density" not in run.particles:
+        yield "particles", figures.particles(run), "Particles without and with the control, on the same noise."
+    if run.history:
+        yield "convergence", figures.convergence({run.summary["method"]: run.history}), _CONVERGENCE
 
 
 def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
@@ -120,5 +134,8 @@ def _opened(path: Path, title: str, record: Mapping[str, Any], formats: Sequence
 
 
 def _closed(page: Page, record: Mapping[str, Any]) -> None:
-    page.table(Table(("parameter", "value"), list(record["parameters"].items())), folded="Parameters")
+    page.table(
+        Table(("parameter", "value"), [(name, f"{show(value):.200}") for name, value in record["parameters"].items()]),
+        folded="Parameters",
+    )
     page.write()

@@ -3,20 +3,36 @@
 import csv
 import html
 import math
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
+from fipde_cli.model.language.notation import GREEK_WORDS
 
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "\n": " ",
 }  # fmt: skip
-_GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
-_GREEK = f"{_GREEK_CAPITALS} alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
+_MEANINGS = {
+    "model": "its name",
+    "method": "what produced the control",
+    "game": "each agent takes the others as given",
+    "status": "converged means that an independent check found next to nothing to gain",
+    "iterations": "steps of the method, or grids for best responses",
+    "value": "the control's mean {}, with its error from sampling and from the steps",
+    "value_discrete": "the same on the solver's own steps, without extrapolation",
+    "reference": "the exact value, from the Riccati equations",
+    "optimality_gap": "how much better the best control may be",
+    "optimality_check": "global: against every control on the region; local: against those nearby",
+    "exit_share": "of the agents have left by the end",
+    "exit_time": "the mean time to leave, of those who do",
+    "starts": "the first controls that were tried",
+    "control_error": "the control's estimated relative error where the agents are",
+    "pde_residual": "how much of the adjoint equation the network leaves unsolved",
+    "seconds": "to solve, check and value",
+}
 
 
 @dataclass(frozen=True)
@@ -120,6 +136,15 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
     return Table(("quantity", "result"), [(name, show(value)) for name, value in rows.items() if show(value)])
 
 
+def explained(summary: Mapping[str, Any]) -> Table:
+    meanings = _MEANINGS | ({"optimality_gap": "what one agent gains by deviating"} if summary.get("game") else {})
+    rows = [
+        (name, result, meanings[name].format(summary.get("objective", "cost")))
+        for name, result in summary_table(summary).rows
+    ]
+    return Table(("quantity", "result", "meaning"), rows)
+
+
 def _typed(cell: str) -> Any:
     try:
         return float(cell or "nan")
@@ -132,9 +157,4 @@ def _latex(text: str) -> str:
 
 
 def _greek(letter: str) -> str:
-    words = unicodedata.name(letter, "").lower().replace("lamda", "lambda").split()
-    if words[:2] == ["greek", "small"] and words[-1] in _GREEK.split():
-        return f"$\\{words[-1]}$"
-    if words[:2] == ["greek", "capital"] and words[-1] in _GREEK_CAPITALS.split():
-        return f"$\\{words[-1].capitalize()}$"
-    return letter
+    return f"$\\{GREEK_WORDS[letter]}$" if letter in GREEK_WORDS else letter

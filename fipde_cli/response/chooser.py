@@ -50,7 +50,11 @@ class Chooser:
         pool, neighbours = self._candidates(nodes, thorough) if nodes else (self.idle, np.empty(0, np.int64))
         start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
         out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
-        rules = self._limits, self._groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
+        limits, groups = self._limits, self._groups
+        if self.problem.nonsmooth.discount:
+            weight = self.problem.nonsmooth.weight(step[2][:, 0].mean())
+            limits, groups = limits * [[weight], [1], [1], [1]], groups * [1, 1, weight, 1, 1, weight]
+        rules = limits, groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
         arguments = (price, *self._kernels), for_price, step, landscape, *rules, x, cells, w, start, *out
         threads.split(choice.choose.compiled, x.shape[1], _NANOSECONDS * len(x), *arguments)
         return Move(out[0], out[1], *out[2])

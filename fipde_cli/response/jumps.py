@@ -13,7 +13,7 @@ _LINES, _POINTS, _HALVINGS = 3, 512, 30
 def find_jumps(problem: Problem, final: Law, sides: Array) -> Array:
     """(jump, state), with NaN where there are fewer. A jump counts if it lies at one level on several lines."""
     levels = np.full((MOST_JUMPS, problem.states), np.nan)
-    if "where" not in problem.model.terminal.uses:
+    if not problem.model.terminal.uses & {"where", "floor", "data"}:
         return levels
     cloud = final.cloud.x
     for axis, (low, high) in enumerate(sides.T):

@@ -177,7 +177,7 @@ class _Trial:
         for step, increments in enumerate(self.sample.increments):
             interrupts.check()
             law = problem.running.law(step * dt, x, feedback(step * dt, x))
-            costs += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a))
+            costs += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, law.t))
             x = problem.advance(law, np.repeat(increments, count, axis=1), dt)[0]
             low, high = np.minimum(low, x), np.maximum(high, x)
         final = problem.terminal.law(problem.horizon, x)

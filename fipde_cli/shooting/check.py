@@ -62,10 +62,10 @@ def _round(problem: Problem, policy: Policy, times: Array, particles: int, rando
         metric = protocol.metric(problem, raw, first, a, times[n + 1] - times[n])
         # Near a ridge of the cost to go, one branch can give any slope at all. Such slopes are cut to the usual size.
         first, second = (_limited(slope, metric, a) for slope in (first, second))
-        one, other = (protocol.proximal_target(problem, a, slope, 1 / metric) - a for slope in (first, second))
+        one, other = (protocol.proximal_target(problem, a, slope, 1 / metric, law.t) - a for slope in (first, second))
         terms = [-one * (second + metric * other / 2), metric * one * other, metric * (a + one) * (a + other)]
         sums += span * np.sum(terms, axis=1)
-        sums[0] -= span * (problem.nonsmooth.costs(a + one) - problem.nonsmooth.costs(a))
+        sums[0] -= span * (problem.nonsmooth.costs(a + one, law.t) - problem.nonsmooth.costs(a, law.t))
     return np.vstack([sums, np.outer([paths.cost, paths.size], np.ones(sums.shape[1]))])
 
 

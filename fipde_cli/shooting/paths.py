@@ -67,7 +67,11 @@ class Paths:
         else:
             here: Any = self._here[1] if self._here[0] == t else self.field.at(t)
             self._here, (raw, tape) = (t, here), self.field.forward(here, x)
-            a = self.problem.nonsmooth.prox(raw.copy(), self.policy.tau(t)) if self.problem.nonsmooth.present else raw
+            a = (
+                self.problem.nonsmooth.prox(raw.copy(), self.policy.tau(t), t)
+                if self.problem.nonsmooth.present
+                else raw
+            )
             stage = Stage(self.problem.running.law(t, x, a, self._summer), weight, raw, here, tape)
         if self.keep:
             self.stages.append(stage)
@@ -104,4 +108,8 @@ class Paths:
 
     def _through_prox(self, stage: Any, cotangent: Array) -> Array:
         nonsmooth, tau = self.problem.nonsmooth, self.policy.tau(stage.law.t)
-        return nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size) if nonsmooth.present else cotangent
+        return (
+            nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size, stage.law.t)
+            if nonsmooth.present
+            else cotangent
+        )

@@ -79,7 +79,7 @@ def first_policy(
     weights = TrackerField.first_weights(box, m, hidden, len(split), random)
     scale = share * paths.size or 1.0
     size = np.minimum(np.sqrt(scale / (problem.horizon * curvature)), problem.nonsmooth.widths)
-    offset = problem.nonsmooth.subgradient(np.ascontiguousarray(control.T)).T / curvature
+    offset = problem.nonsmooth.subgradient(np.ascontiguousarray(control.T), times).T / curvature
     reference = replace(
         reference,
         control=(control + offset)[:, :, None],

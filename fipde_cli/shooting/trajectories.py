@@ -88,7 +88,7 @@ class Regulator:
             here = packed(x[n].T)
             middle = here + dt / 2 * self._drift(t, here, u)
             law = problem.running.law(t + dt / 2, middle, u)
-            costs += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(u))
+            costs += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(u, law.t))
             x[n + 1], a[n] = (here + dt * problem.coefficients(law, law.cloud)[0]).T, u.T
         final = problem.terminal.law(problem.horizon, packed(x[-1].T))
         costs += problem.terminal.costs(final, final.cloud)
@@ -134,14 +134,16 @@ class Regulator:
             curve = dt * to_middle.mT @ hessian @ to_middle + to_end.mT @ bend @ to_end
             curve = np.nan_to_num((curve + curve.mT) / 2, posinf=0, neginf=0)
             shifts[n], gains[n], own = self._minimum(
-                q[:, d:], curve[:, d:], tries.a[n], dt * typical * tries.damping[:, None], dt
+                q[:, d:], curve[:, d:], tries.a[n], dt * typical * tries.damping[:, None], dt, law.t
             )
             through = gains[n].mT @ own + curve[:, :d, d:]
             slope = q[:, :d] + (through @ shifts[n][:, :, None] + gains[n].mT @ q[:, d:, None])[:, :, 0]
             bend = curve[:, :d, :d] + through @ gains[n] + gains[n].mT @ curve[:, d:, :d]
         return shifts, gains
 
-    def _minimum(self, slope: Array, curve: Array, a: Array, damping: Array, dt: float) -> tuple[Array, Array, Array]:
+    def _minimum(
+        self, slope: Array, curve: Array, a: Array, damping: Array, dt: float, t: float
+    ) -> tuple[Array, Array, Array]:
         """The step and the gains of one time, and the curvature in the controls, made positive, that they rest on."""
         nonsmooth, d = self.problem.nonsmooth, self.problem.states
         unit = np.outer(self.sizes, self.sizes)
@@ -155,10 +157,12 @@ class Regulator:
         tau = packed(np.abs(own).sum(axis=2).T)
         nonsmooth.share_curvature(tau)
         raw = packed(a.T - slope.T / tau)
-        target = nonsmooth.prox(raw.copy(), dt / tau)
+        target = nonsmooth.prox(raw.copy(), dt / tau, t)
         free = (
             1e-3 * self.sizes
-            < np.abs(nonsmooth.pull_back(raw, dt / tau, np.ones_like(raw) * self.sizes[:, None], self.sizes[:, None])).T
+            < np.abs(
+                nonsmooth.pull_back(raw, dt / tau, np.ones_like(raw) * self.sizes[:, None], self.sizes[:, None], t)
+            ).T
         )[:, :, None]
         held, pull = (target.T - a)[:, :, None] * ~free, slope + ((raw - target) * tau).T
         system = np.where(free & free.mT, own, np.eye(len(unit)))

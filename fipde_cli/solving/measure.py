@@ -1,27 +1,25 @@
-"""What is measured of the final control: its value, and a few paths to draw."""
+"""What is measured of the final control: its value, its statistics over time, and a few paths to draw."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.euler import idle, simulate
-from fipde_cli.particles.sample import Stream, draw, generator, subdivided
+from fipde_cli.outlook.population import Population
+from fipde_cli.outlook.statistics import described
 from fipde_cli.particles.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.tasks.progress import Result
 
-_SHOWN_PARTICLES, _SHOWN_TIMES = 512, 17
+_SHOWN_CELLS = {1: 192, 2: 64, 3: 24}
 
 
 def measure(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
     outcome, steps = result.outcome, result.outcome.used["time_steps"]
     try:
         result.valuation = found = outcome.valuation or value_control(problem, policy, steps, seed)
-        result.particles = outcome.portrait or _shown_particles(problem, policy, steps, seed)
+        population = Population(problem, policy, {"time_steps": steps, "seed": seed}, _SHOWN_CELLS.get(problem.states))
+        result.statistics, result.particles = described(population)
     except NumericalError as error:
         outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
         outcome.policy = outcome.adjoint = outcome.gap = result.valuation = None
@@ -38,22 +36,3 @@ def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: 
 
         return value_on_cells(problem, policy, used["nodes"], used["time_steps"])
     return value_control(problem, policy, used["time_steps"], used["seed"], **work)
-
-
-def _shown_particles(problem: Problem, policy: Policy, steps: int, seed: int) -> dict[str, Array]:
-    # The second half of a sample mirrors the first, which would show.
-    times = np.linspace(0, problem.horizon, steps + 1) if policy.times is None else subdivided(policy.times, 4)
-    sample = draw(
-        problem.model, 2 * _SHOWN_PARTICLES, steps if policy.times is None else times, generator(seed, Stream.CHECK, 1)
-    )
-    chosen = np.unique(np.abs(times - np.linspace(0, problem.horizon, _SHOWN_TIMES)[:, None]).argmin(axis=1))
-    laws = simulate(problem, policy, sample).laws
-    shown = {
-        "times": times[chosen],
-        "controlled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen]),
-    }
-    try:
-        laws = simulate(problem, idle(problem), sample).laws
-    except NumericalError:  # Without its control, the model may well explode.
-        return shown
-    return shown | {"uncontrolled": np.array([laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen])}

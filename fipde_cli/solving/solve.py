@@ -12,6 +12,7 @@ from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.policies.guess import first_guess
 from fipde_cli.solving.automatic import beyond_the_grid, polished
 from fipde_cli.solving.check import check, gap_to, helper_task, judge
 from fipde_cli.solving.game import among_equilibria
@@ -19,7 +20,7 @@ from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import measure
 from fipde_cli.tasks.optimality import AIM
 from fipde_cli.tasks.progress import Observer, Outcome, Result, Snapshot
-from fipde_cli.tasks.settings import LOOPS, RIVALS
+from fipde_cli.tasks.settings import LOOPS, NAMED_BASES, RIVALS
 from fipde_cli.tasks.task import Base, Task
 
 _SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which show the fall in the history
@@ -41,6 +42,7 @@ def solve_job(
         heap.return_freed_memory()
         if outcome.gap is None or outcome.gap.check == "local":  # Only a best response sees a jump.
             outcome.warnings[:0] = jump_warnings(job.model)
+        outcome.warnings[:0] = job.settings.warnings
         result = Result(outcome, reference=reference)
         if outcome.policy is not None:
             observer.stage("Valuing the control on fresh noise")
@@ -88,7 +90,7 @@ class _Solve:
     def _best(self, snapshot: Snapshot | None) -> Outcome:
         s, on_grid = self.settings, self.problem.states <= GRID_STATES
         if s.on_cells:
-            return self.method(self.job.base, snapshot)
+            return self.method(self.job.base if s.base in NAMED_BASES else self.base(), snapshot)
         if s.automatic and self.exact and self.problem.game:
             return run_method(helper_task("riccati", self.problem, s, self.observer))
         if s.automatic and not (on_grid or self.exact or s.fixes_work):
@@ -122,6 +124,8 @@ class _Solve:
             if self.response.policy is None:
                 self.warnings.append(f"{self.response.failure} Starting from no control.")
             return Base(self.response.policy) if self.response.policy else None
+        if s.base is None and self.job.base is None and (guess := first_guess(self.problem.model)):
+            return Base(guess)
         if s.base == "riccati" or (s.base is None and s.solver in ("linear", "adam") and self.job.base is None):
             try:
                 return riccati_base(self.problem, s)

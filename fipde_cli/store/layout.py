@@ -13,10 +13,10 @@ from fipde_cli.version import SOLVER
 CHECKPOINT = "checkpoint.npz"
 SUMMARY, STUDY = "summary.json", "study.json"
 
-_MODEL = r"model\.yaml|initial-\d+\.csv"
+_MODEL = r"model\.yaml|(initial|matrix|data)-\d+\.csv"
 _RUN_FILES = (
-    rf"summary\.(json|tex)|{_MODEL}|(convergence|control)\.csv|(policy|adjoint|particles|checkpoint)\.npz"
-    rf"|(convergence|control|particles|crowd){FIGURE}|report\.html"
+    rf"summary\.(json|tex)|{_MODEL}|(convergence|control|statistics)\.csv|(policy|adjoint|particles|checkpoint)\.npz"
+    rf"|(convergence|control|particles|crowd|statistics){FIGURE}|report\.html"
 )
 _STUDY_FILES = (
     rf"study\.json|{_MODEL}|(comparison|robustness|sweep|anarchy)\.(csv|tex)"
@@ -83,9 +83,9 @@ def default_path(job: Job, label: str, configuration: str) -> Path:
 
 def describe_difference(summary: Mapping[str, Any], job: Job) -> str:
     before = {**summary["parameters"], **summary.get("requested", {})}
-    after = job.source.parameters | job.settings.recorded()
+    after = job.source.all_parameters | job.settings.recorded()
     changes = [
-        f"{name}: {before.get(name, 'default')} there, {after.get(name, 'default')} here"
+        f"{name}: {before.get(name, 'default')!s:.40} there, {after.get(name, 'default')!s:.40} here"
         for name in {**before, **after}
         if before.get(name) != after.get(name)
     ]

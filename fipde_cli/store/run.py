@@ -4,6 +4,7 @@ import csv
 import math
 import platform
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 import scipy
 
 from fipde_cli.arrays import Array, packed
-from fipde_cli.errors import InputError
+from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import csv_text, write_csv, write_json, write_text
 from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.document import Entry
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.outlook.population import Population
 from fipde_cli.policies import archive
 from fipde_cli.policies.field import Field, Policy
 from fipde_cli.solving.job import Job
@@ -36,6 +40,7 @@ class Run:
     policy: Policy | None = None
     adjoint: Field | None = None
     particles: dict[str, Array] = field(default_factory=dict)
+    statistics: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, job: Job, result: Result) -> "Run":
@@ -44,23 +49,24 @@ class Run:
         # The median leaves out the loading of kernels, and the checks before a refinement.
         typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
         method, gap = outcome.method or job.settings.method, outcome.gap
-        known = gap is not None and math.isfinite(gap.amount)
+        sense, known = job.model.sense, gap is not None and math.isfinite(gap.amount)
         settings = job.sized(method).recorded() | outcome.used | {"preset": job.settings.preset}
         summary = {
             "format": FORMAT,
             "model": job.model.name,
             "description": job.model.description,
             "method": method,
-            "parameters": job.source.parameters,
+            "parameters": job.source.all_parameters,
             "settings": settings,
             "requested": job.settings.recorded(),
             "game": job.model.game,
+            "objective": "reward" if job.model.maximised else "cost",
             "status": outcome.status,
             "iterations": iterations,
-            "value": valuation and valuation.value,
+            "value": valuation and sense * valuation.value + 0.0,
             "value_error": valuation and valuation.error,
-            "value_discrete": valuation and valuation.discrete,
-            "reference": result.reference,
+            "value_discrete": valuation and sense * valuation.discrete + 0.0,
+            "reference": result.reference and sense * result.reference,
             "optimality_gap": float(gap.amount) if gap and known else None,
             "optimality_check": gap.check if gap and known else None,
             "exit_share": valuation and valuation.exit_share,
@@ -82,7 +88,8 @@ class Run:
             "versions": {"fipde": __version__, "python": platform.python_version()}
             | {package.__name__: package.__version__ for package in (np, scipy, numba)},
         }
-        return cls(summary, job.source, outcome.history, outcome.policy, outcome.adjoint, result.particles)
+        history = [row._replace(value=sense * row.value) for row in outcome.history]
+        return cls(summary, job.source, history, outcome.policy, outcome.adjoint, result.particles, result.statistics)
 
     @classmethod
     def read(cls, path: Path) -> "Run":
@@ -98,6 +105,7 @@ class Run:
                 raise InputError(f"{path / 'policy.npz'} is damaged, or belongs to another run.")
             run.policy = archive.unpack_policy(arrays)
             run.particles = read_arrays(path / "particles.npz") if (path / "particles.npz").exists() else {}
+            run.statistics = _read_statistics(path / "statistics.csv") if (path / "statistics.csv").exists() else {}
             try:
                 run.adjoint = (
                     archive.unpack_field(read_arrays(path / "adjoint.npz")) if (path / "adjoint.npz").exists() else None
@@ -114,6 +122,11 @@ class Run:
             write_arrays(path / "policy.npz", archive.pack_policy(self.policy))
             write_arrays(path / "particles.npz", self.particles)
             write_text(path / "control.csv", self._control_table(self.policy))
+        if self.statistics:
+            rows = (
+                [float(f"{value:.8g}") for value in row] for row in np.transpose([*self.statistics.values()]).tolist()
+            )
+            write_csv(path / "statistics.csv", list(self.statistics), rows)
         if self.adjoint is not None:
             write_arrays(path / "adjoint.npz", archive.pack_field(self.adjoint))
         write_json(path / SUMMARY, self.summary)
@@ -143,6 +156,27 @@ class Run:
             f"{outside.sum()} of {len(times)} points lie outside the control's box ({box}). "
             f"Each takes {policy.beyond_its_box}."
         )
+
+    @cached_property
+    def population(self) -> Population:
+        return Population(Problem(self.source.definition), self.control(), self.summary["settings"])
+
+    def observe(self, expression: str, times: Array) -> Array:
+        """(time, component)"""
+        nodes = self.source.scope.fresh().read(Entry(expression, f"the expression {quoted(expression)}", 0, ""))
+        if any("other" in node.uses for node in nodes):
+            raise InputError("other(...) has a meaning only inside pairwise(...).")
+        if any("density" in node.uses for node in nodes) and not self.population.on_cells:
+            raise InputError(
+                "density(...) can be observed only in a model with a density, walls, an obstacle or an exit."
+            )
+        return self.population.observe(nodes, self.within_horizon(times))
+
+    def within_horizon(self, times: Array) -> Array:
+        horizon = self.summary["horizon"]
+        if not (np.abs(times / horizon - 0.5) <= 0.5 + 1e-9).all():
+            raise InputError(f"The times must lie from 0 to the horizon, {horizon:g}.")
+        return np.clip(times, 0, horizon)
 
     def misfit(self, source: Source) -> str | None:
         """Why this run's control cannot be applied to that model, if it cannot."""
@@ -178,6 +212,14 @@ def read_history(path: Path) -> list[Row]:
         return [Row(int(first), *(float(cell) if cell else math.nan for cell in rest)) for first, *rest in rows]
     except (OSError, ValueError, TypeError, csv.Error) as error:
         raise InputError(f"{path} is missing or damaged: {error}.") from None
+
+
+def _read_statistics(path: Path) -> dict[str, Array]:
+    try:
+        header, *rows = csv.reader(path.read_text("utf-8").splitlines())
+        return dict(zip(header, np.array([[float(cell or "nan") for cell in row] for row in rows]).T, strict=True))
+    except (OSError, ValueError, csv.Error) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
 
 
 def _listed(names: Any) -> str:

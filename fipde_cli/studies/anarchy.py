@@ -36,8 +36,9 @@ def _measure(source: Source, path: Path) -> tuple[Table, dict[str, Any]]:
     if game is None or planner is None:
         return table, found | {"note": "The two cannot be compared, since not both were solved."}
     error = math.hypot(*(s["value_error"] for s in summaries.values()))
-    ratio = game / planner if min(game, planner) > 0 else None
-    note = f"The game costs {game - planner:.4g} ± {error:.2g} more than the planner"
+    sense = source.definition.sense
+    ratio, difference = game / planner if min(sense * game, sense * planner) > 0 else None, sense * (game - planner)
+    note = f"The game costs {difference:.4g} ± {error:.2g} more than the planner"
     note += f", so the price of anarchy is {ratio:.4f}." if ratio else "."
     note += "" if source.definition.mean_field else " The agents do not interact, so the two problems are the same."
-    return table, found | {"difference": game - planner, "difference_error": error, "ratio": ratio, "note": note}
+    return table, found | {"difference": difference, "difference_error": error, "ratio": ratio, "note": note}

@@ -65,17 +65,18 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
         }
         # In a game a lower cost is no merit. What counts is how much one agent could gain by deviating.
         gaps = {name: exploitability(problem, run.control(), used) for name, run in solved.items() if problem.game}
-        optimum, measured = first.summary["reference"], "control errors" if gaps else "gaps and control errors"
+        sense, reference = job.model.sense, first.summary["reference"]
+        optimum, measured = reference and sense * reference, "control errors" if gaps else "gaps and control errors"
         if optimum is None:
             against = min(values, key=lambda name: gaps.get(name, values[name].value))
             optimum, truth = values[against].value, solved[against].control()
             note = f"With no exact solution, {measured} are against the best control found, {against}'s."
         else:
             against, truth = "exact", riccati_base(problem, job.settings).policy
-            note = f"{measured.capitalize()} are against the exact solution, whose cost is {optimum:.6g}."
+            note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
         for method, found in values.items():
             error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
-            rows[method][1:5] = found.value, found.error, gaps.get(method, found.value - optimum), error
+            rows[method][1:5] = sense * found.value, found.error, gaps.get(method, found.value - optimum), error
     note += " Each gap is what one agent gains by deviating." * bool(gaps)
     note += " Control errors are relative L2 errors over the whole box."
-    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": optimum, "note": note}
+    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": sense * optimum, "note": note}

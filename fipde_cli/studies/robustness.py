@@ -69,7 +69,7 @@ def _measure(
     steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
     used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
     rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
-    failures, left_box, exact = [], 0, 0
+    failures, left_box, exact, sense = [], 0, 0, first.model.sense
     with threads.using(manner.threads):
         for done, point in enumerate(points):
             listener.count("Perturbed models", done, len(points))
@@ -97,7 +97,14 @@ def _measure(
                     cost = math.nan
                 gap = cost - optimal
                 rows[method].append(
-                    [method, *point.values(), cost, optimal, gap, gap / abs(optimal) if optimal else math.nan]
+                    [
+                        method,
+                        *point.values(),
+                        sense * cost,
+                        sense * optimal,
+                        gap,
+                        gap / abs(optimal) if optimal else math.nan,
+                    ]
                 )
             left_box += outside > 0.01
         listener.count("Perturbed models", len(points), len(points))

@@ -1,6 +1,7 @@
 """Using a stored control: its cost on a changed model, and its values at a file's points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from fipde_cli.solving.measure import value_of
 from fipde_cli.store.run import Run
 from fipde_cli.tasks.progress import FINISHED
 from fipde_cli.tasks.settings import read_options
+
+_OBSERVED_TIMES = 51
 
 
 def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count: int | None) -> dict[str, Any]:
@@ -41,8 +44,9 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         warnings.append(f"The control ends at t = {run.summary['horizon']:g}, and keeps its last values after that.")
     if problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints:
         warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
-    about = {"model": model.name, "method": run.summary["method"], "parameters": source.parameters}
-    costs = {"value": found.value, "value_error": found.error, "value_discrete": found.discrete, "reference": reference}
+    about = {"model": model.name, "method": run.summary["method"], "parameters": source.all_parameters}
+    costs = {"value": found.value, "value_discrete": found.discrete, "reference": reference}
+    costs = {"value_error": found.error} | {name: cost and model.sense * cost for name, cost in costs.items()}
     more = {"game": model.game, "optimality_gap": gap, "exit_share": found.exit_share, "exit_time": found.exit_time}
     return about | costs | more | {"warnings": warnings}
 
@@ -64,3 +68,27 @@ def control_at(run: Run, points: Path) -> tuple[Table, list[str]]:
 def _doubts(run: Run) -> list[str]:
     status = run.summary["status"]
     return [] if status in FINISHED else [f"This run ended as {status}, so its control may be far from optimal."]
+
+
+def simulated(run: Run, paths: int, seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
+    """Path after path. One that has left ends there."""
+    with threads.using(thread_count):
+        found = run.population.paths(paths, seed)
+    values = np.concatenate([found.states, found.controls], axis=2).swapaxes(0, 1)
+    rows = [
+        (t, path, *row)
+        for path, own in enumerate(values)
+        for t, row in zip(found.t.tolist(), own.tolist())
+        if row[0] == row[0]
+    ]
+    return Table(["t", "path", *run.summary["states"], *run.summary["controls"]], rows), _doubts(run)
+
+
+def observed(run: Run, expressions: Sequence[str], seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
+    run = replace(run, summary=run.summary | {"settings": run.summary["settings"] | {"seed": seed}})
+    times, header, columns = np.linspace(0, run.summary["horizon"], _OBSERVED_TIMES), ["t"], []
+    with threads.using(thread_count):
+        for text in expressions:
+            columns += (means := run.observe(text, times).T).tolist()
+            header += [f"({text})[{i}]" for i in range(len(means))] if len(means) > 1 else [text]
+    return Table(header, list(zip(times.round(12).tolist(), *columns))), _doubts(run)

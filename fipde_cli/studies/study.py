@@ -53,7 +53,7 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
 
 
 def study_record(kind: str, job: Job, configuration: str) -> dict[str, Any]:
-    about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.parameters}
+    about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.all_parameters}
     return {"format": FORMAT, "kind": kind, **about, "configuration": configuration, "solver": SOLVER}
 
 

@@ -23,6 +23,10 @@ class Row(NamedTuple):
     step_size: float
     seconds: float
 
+    def describe(self, sense: int) -> str:
+        amount = f"{'cost' if sense > 0 else 'reward'} {sense * self.value:<12.6g}"
+        return f"iteration {self.iteration:3d}  {amount} residual {self.residual:.2e}"
+
 
 class Observer:
     """Hears of progress. This one does nothing with it."""
@@ -64,7 +68,6 @@ class Outcome:
     starts: dict[str, int] | None = None  # how many first controls of each origin were tried
     unsettled: bool = False  # whether best responses failed to come to rest
     valuation: "Valuation | None" = None  # if the method values its own control
-    portrait: dict[str, Array] = field(default_factory=dict)  # and then what the figures show of its crowd
     method: str = ""  # what produced the control
 
 
@@ -74,6 +77,7 @@ class Result:
     valuation: "Valuation | None" = None
     reference: float | None = None
     particles: dict[str, Array] = field(default_factory=dict)  # a few, at a few times, with and without control
+    statistics: dict[str, Array] = field(default_factory=dict)  # the columns of a table over time
     seconds: float = 0.0
 
 

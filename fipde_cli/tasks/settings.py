@@ -91,6 +91,7 @@ class Settings:
     boundary_weight: float | None = _network("The loss's weight on the boundary.", float, zero=True)
     weights_halve_after: int | None = _network("Halve those two weights after this many iterations.", int)
     automatic: bool = False  # whether `method` is only the first that is tried
+    warnings: tuple[str, ...] = ()  # of what was given and will not be read
     on_cells: bool = False  # whether the model needs a grid of cells with masses
 
     @property
@@ -132,6 +133,30 @@ _ADAM_ONLY = ("depth", "activation", "adam_steps", "refit_steps", "batch", "lear
 _FOR_THE_LOOP = {"adjoint", "base", "iterations", "tolerance", "max_iterations", "step_size", "scheme"} | {
     name for name, option in OPTIONS.items() if option.network
 }
+
+
+_SIZES = {"method", "preset", "seed", "time_steps"}
+_ITERATING = _SIZES | {"particles", "iterations", "tolerance", "max_iterations", "accuracy"}
+_LOOPING = _ITERATING | {"adjoint", "base", "step_size", "scheme"}
+_TRAINING = {"depth", "width", "adam_steps", "batch", "learning_rate"}
+# What each solver reads.
+_READS = {
+    "grid": _LOOPING | {"nodes"},
+    "emreg": _LOOPING - {"adjoint"} | {"nodes"},
+    "linear": _LOOPING | {"trainer", "candidate", "width"},
+    "adam": set(OPTIONS) - {"nodes"},
+    "hjb": _ITERATING | {"base", "nodes"},
+    "crowd": _ITERATING - {"particles"} | {"base", "nodes"},
+    "shooting": _ITERATING | _TRAINING,
+    "nnpg": _SIZES | _TRAINING | {"particles", "iterations", "scheme", "activation", "schedule"},
+    "riccati": _SIZES | {"particles"},
+}
+
+
+def _ignored(settings: Settings, given: Mapping[str, Any]) -> tuple[str, ...]:
+    solver = {"grid": "the grid", "linear": "the linear trainer", "adam": "the network"}.get(settings.solver)
+    names = (flag(name) for name in given if name not in _READS[settings.solver] and given[name] != "none")
+    return tuple(f"{name} has no effect with {solver or f'the method {settings.method}'}." for name in names)
 
 
 def flag(name: str) -> str:
@@ -194,7 +219,8 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Settings:
             values.setdefault("trainer", "adam" if values.keys() & _ADAM_ONLY else "linear")
     if values.get("base", "none") not in NAMED_BASES:
         values["base"] = os.path.abspath(values["base"])
-    return _checked(Settings(**values), source)
+    settings = _checked(Settings(**values), source)
+    return replace(settings, warnings=_ignored(settings, stated | given))
 
 
 def _checked(settings: Settings, source: Source) -> Settings:
@@ -246,3 +272,11 @@ def _preset(source: Source, name: str | None, method: str, adjoint: str) -> dict
     if method in ("hjb", "shooting") and name == "paper":
         raise InputError(f"The paper has no settings for the method {method}. Leave out --preset paper.")
     return values
+
+
+def settings_schema() -> dict[str, dict[str, Any]]:
+    """For `language.schema`. A number may be an expression, and so text."""
+    kinds = {n: {"enum": list(o.choices)} if o.choices else {"type": ["number", "string"]} for n, o in OPTIONS.items()}
+    return {
+        key: {"description": OPTIONS[name].help, **kinds[name]} for name in OPTIONS for key in (name, flag(name)[2:])
+    }

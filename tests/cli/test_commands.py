@@ -106,7 +106,7 @@ def test_list_show_and_version(cli):
     assert {"liquidation", "cs2d", "cs6d", "log-target"} <= set(cli("list").out.split())
     assert cli("--version").out == f"fipde {__version__}\n"
     shown = cli("show", "liquidation").out
-    assert "(d/dt + L) u_q = -(2*q)" in shown and "u_s = -q" in shown
+    assert "(d/dt + L) u_q = -2*q" in shown and "u_s = -q" in shown
     Path("mine.yaml").write_text(cli("show", "cs6d", "--source").out)
     assert "(d/dt + L) u_v[1]" in cli("show", "mine.yaml", "--beta", 1, "--d", 2).out
 

@@ -50,7 +50,9 @@ def test_the_step_of_the_masses_is_the_transpose_of_that_of_the_values():
     moved, before = masses.copy(), values.copy()
     means, _, paid = on.step(0, fares, rows, moved)
     on.step(0, fares, rows, before, np.zeros((8, size)))
-    assert masses @ before == pytest.approx(moved @ values + paid + means.sum(axis=0) @ rows[2] * on.times[1], rel=1e-12)
+    assert masses @ before == pytest.approx(
+        moved @ values + paid + means.sum(axis=0) @ rows[2] * on.times[1], rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.2])

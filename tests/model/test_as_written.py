@@ -5,6 +5,7 @@ import pytest
 from helpers import problem_of
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy.special import erf
 
 MODEL = """\
 horizon: 1
@@ -22,6 +23,9 @@ def direct(text, x, y):
     """On complex numbers, whose imaginary part carries the derivative without any cancellation."""
     names = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "where")}
     names["max"] = lambda p, q: np.where(np.real(p) > np.real(q), p, q)
+    names |= {"tan": np.tan, "sinh": np.sinh, "cosh": np.cosh, "atan": np.arctan, "asin": np.arcsin, "erf": erf}
+    names |= {"acos": np.arccos, "log10": np.log10, "sigmoid": lambda p: 1 / (1 + np.exp(-p))}
+    names |= {"softplus": lambda p: np.log(1 + np.exp(p)), "atan2": lambda p, q: np.arctan(p / q)}
     names["abs"] = lambda p: p * np.sign(np.real(p))
     with np.errstate(all="ignore"):
         return eval(text.replace("^", "**"), names | {"x": x, "y": y, "k": 1.5}) + 0 * x.real
@@ -42,6 +46,9 @@ SHAPES = st.recursive(
         | st.builds("{}(1 + {}^2)".format, st.sampled_from(["log", "sqrt"]), inner.map("({})".format))
         | st.builds("({}/(1 + exp(-3*{})))".format, inner, inner)
         | st.builds("((2 + sin({}))^{})".format, inner, st.sampled_from(["k", "-3", "2.5", "X"]))
+        | st.builds("{}(0.9*sin({}))".format, st.sampled_from(["tan", "asin", "acos", "sinh", "cosh", "erf"]), inner)
+        | st.builds("{}(4*sin({}))".format, st.sampled_from(["atan", "sigmoid", "softplus"]), inner)
+        | st.builds("atan2({}, log10(12 + cos({})))".format, inner, inner)
         | st.builds("max({}, {} + 0.1)".format, inner, inner)
         | st.builds("(1e200*{}/1e-100/1e250*1e-50)".format, inner)
     ),

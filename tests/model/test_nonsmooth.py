@@ -17,7 +17,7 @@ def test_each_proximal_map_minimises_its_objective(kind):
     cost, random, tau = nonsmooth(kind), np.random.default_rng(0), 0.8
 
     def objective(a, point):
-        return np.square(a - point).sum() / 2 + tau * cost.mean_cost(a)
+        return np.square(a - point).sum() / 2 + tau * cost.mean_cost(a, 0.0)
 
     for point in random.normal(size=(12, 4, 1)) * 1.5:
         best = cost.prox(point.copy(), tau)
@@ -29,8 +29,8 @@ def test_each_proximal_map_minimises_its_objective(kind):
 
 def test_costs_and_constraints_have_their_stated_meaning():
     a = np.array([[9.0], [0.6], [0.0], [-0.8]])
-    assert nonsmooth("l1: 2").mean_cost(a) == pytest.approx(2.8)
-    assert nonsmooth("l2: 2").mean_cost(a) == pytest.approx(2.0)
-    assert nonsmooth("entropy: 2").mean_cost(np.array([[9.0], [0.5], [0.5], [0]])) == pytest.approx(-2 * np.log(2))
+    assert nonsmooth("l1: 2").mean_cost(a, 0.0) == pytest.approx(2.8)
+    assert nonsmooth("l2: 2").mean_cost(a, 0.0) == pytest.approx(2.0)
+    assert nonsmooth("entropy: 2").mean_cost(np.array([[9.0], [0.5], [0.5], [0]]), 0.0) == pytest.approx(-2 * np.log(2))
     assert nonsmooth("ball: 0.5").prox(a.copy(), 0.0).ravel() == pytest.approx([9, 0.3, 0, -0.4])
     assert nonsmooth("simplex: true").prox(a.copy(), 0.0).ravel() == pytest.approx([9, 0.8, 0.2, 0])

@@ -165,6 +165,18 @@ def test_an_exported_model_is_the_same_model():
 
 
 PIECES = [*"xakt0129.e+-*/^()[],<>= :{}&#'\"!|\n\t²−σ", "mean(", "var(", "pairwise(", "other(", "where(", "1e999", "- "]
+PIECES += [
+    "@",
+    "[1:]",
+    "[0, 1]",
+    " and ",
+    " not ",
+    "[[1, 2], [3]]",
+    "data: ",
+    "reward",
+    "walls: [0, inf]",
+    "density(x)",
+]
 EXPRESSIONS = st.recursive(
     st.sampled_from(["x", "a", "k", "t", "0", "1", "2", "-1", "0.5", "1e308", "other(x)"]),
     lambda inner: (
@@ -174,6 +186,9 @@ EXPRESSIONS = st.recursive(
             st.sampled_from(["exp", "log", "sqrt", "abs", "sin", "tanh", "mean", "var", "pairwise"]),
             inner,
         )
+        | st.builds("{}({})".format, st.sampled_from(["tan", "asin", "erf", "floor", "softplus", "sign", "std"]), inner)
+        | st.builds("where(not {} < {} <= 1 or x > 2 and {} > 0, 1, atan2(x, a))".format, inner, inner, inner)
+        | st.builds("({})[{}] @ clip({}, 0, 1)".format, inner, st.sampled_from(["0", ":", "-1:", "1", "::-1"]), inner)
         | st.builds("where({} < {}, {}, max({}, x))".format, inner, inner, inner, inner)
     ),
     max_leaves=8,

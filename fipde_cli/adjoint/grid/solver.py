@@ -47,6 +47,8 @@ class NodalControl:
         arrays = (array.reshape(-1) for array in (psi, gradient, curvature, tau, phi))
         threads.split(vectors.descend, psi.size, 1.0, size, natural, *arrays)
         if nonsmooth.present:
+            if nonsmooth.discount:
+                tau *= nonsmooth.weight(self.times[:, None, None])
             # With one control, all times make one row.
             for values, steps in zip(*(v.reshape(1, 1, -1) if len(v[0]) == 1 else v for v in (phi, tau))):
                 nonsmooth.prox(values, steps)
@@ -56,7 +58,7 @@ class NodalControl:
         """At the nodes `sites[time]`, which start with those near particles."""
         first = np.arange(len(sites))[:, None] * self.problem.controls + np.arange(self.problem.controls)[:, None, None]
         control, slope, metric = (v.take(first * self.lattice.size + sites) for v in (psi, gradient, curvature))
-        target = protocol.proximal_target(self.problem, control, slope, 1 / metric)
+        target = protocol.proximal_target(self.problem, control, slope, 1 / metric, self.times[: len(sites), None])
         return protocol.stationarity(self.problem, control, target, metric, _SITES)
 
     def near_particles(self, path: Path) -> Array:

@@ -146,7 +146,7 @@ class CollocationSolver:
             curvature = np.quantile(metric, 0.9, axis=1, keepdims=True)
             target[j, :, :1] = 1 / curvature
             target[j, :, 1:] = knot.projection.fit(knot.at.a - derivatives[states:] / curvature)
-            reached = problem.nonsmooth.prox(target[j, :, 1:] @ values, 1 / curvature)
+            reached = problem.nonsmooth.prox(target[j, :, 1:] @ values, 1 / curvature, knot.law.t)
             samples.append((knot.at.a, reached, np.broadcast_to(curvature, reached.shape)))
         control, reached, curvature = (np.stack(part, axis=1) for part in zip(*samples))
         measures = protocol.stationarity(problem, control, reached, curvature, control.shape[2] // 3)
@@ -166,7 +166,9 @@ class CollocationSolver:
         def coefficients(j: int) -> tuple[int, Law, Points, Motion]:
             law = path.laws[self.knots[j]]
             x = self._sites(features, law)
-            at = problem.running.points(law, x, problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t)))
+            at = problem.running.points(
+                law, x, problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t), law.t)
+            )
             drift, noise = problem.coefficients(law, at)
             protocol.require_finite(problem, law, at, np.vstack([drift, noise]))
             return j, law, at, Motion(drift, *protocol.split_noise(problem, noise))

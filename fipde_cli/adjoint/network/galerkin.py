@@ -127,12 +127,14 @@ class GalerkinSolver:
             gradient[:, j] = slope = derivatives[problem.states :]
             metric = protocol.metric(problem, problem.curvature(law, at, y, z, slopes), slope, at.a, self._times[1])
             curvature[:, j] = np.quantile(metric, 0.9, axis=1, keepdims=True)
-        target = protocol.proximal_target(problem, control, gradient, 1 / curvature)
+        target = protocol.proximal_target(problem, control, gradient, 1 / curvature, self._times[:, None])
 
         def step_by(size: float, natural: bool) -> Array:
             tau = size / curvature if natural else size
             if not self.plan.prox_last:
-                return self._refit(psi, protocol.proximal_target(problem, control, gradient, tau), 0.0)
+                return self._refit(
+                    psi, protocol.proximal_target(problem, control, gradient, tau, self._times[:, None]), 0.0
+                )
             share, argument, before = tau * curvature, self._values(self.policy(psi).field), self._parts(psi)[2]
             argument += share * (control - gradient / curvature - argument)
             return self._refit(psi, argument, np.maximum(before + share * (1 / curvature - before), 0)[:, :, :1])

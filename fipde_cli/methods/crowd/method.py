@@ -9,9 +9,8 @@ from functools import partial
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.crowd.agents import portrait
 from fipde_cli.crowd.flow import Chain, flow
-from fipde_cli.crowd.layout import Layout, cells_filled, first_sides
+from fipde_cli.crowd.layout import FILLED, ZOOMS, Layout, cells_filled, first_sides
 from fipde_cli.crowd.start import cut_warnings
 from fipde_cli.crowd.terrain import Terrain
 from fipde_cli.crowd.valuation import LEVELS, MOST_MOVES, Figures, as_policy, extrapolated, ladder_for
@@ -36,7 +35,6 @@ _ROUGH, _FOR_AN_OPTIMUM, _FOR_A_GAME = 1e-4, 2e-6, 1e-7
 # In cells times steps: the most for a grid while the status is in doubt, and otherwise; and for all rounds on one.
 _MOST_WORK, _AMPLE_WORK, _ALL_ROUNDS = 1e7, 1.5e6, 4e7
 _OF_THE_GRIDS_ERROR = 0.01  # of the last change of the cost from grid to grid, which the rounds may leave
-_ZOOMS, _FILLED = 4, 0.3  # the most layouts that close in on a crowd, until it fills this share of the cells
 _STEP_OVERHEAD = 1500  # cells that take as long as the rest of a step
 _ROUNDS = (8, 300)  # the least and the most that a grid is allowed
 _FALLS = (2, 8)  # of a control's loss with each halving: by 2 where it switches, and by up to 16 where it is smooth
@@ -143,9 +141,9 @@ class _Ladder:
             self.warnings.append("The exit holds nowhere within the crowd's reach.")
         gain = abs(settled.first_cost - settled.best.cost)
         gain = math.inf if self.task.base or not gain >= 0 else gain
-        for _ in range(_ZOOMS):  # A crowd that fills a small part of the grid is not yet seen as it is.
+        for _ in range(ZOOMS):  # A crowd that fills a small part of the grid is not yet seen as it is.
             found = settled.best.found
-            if cells_filled(on, found.flow) > _FILLED * layout.cells:
+            if cells_filled(on, found.flow) > FILLED * layout.cells:
                 break
             layout, policy = (
                 layout.following(on, found.flow, self.fixed[1], steps),
@@ -164,7 +162,7 @@ class _Ladder:
         self, on: Chain, settled: Settled[Played], sizes: Array, gain: float
     ) -> tuple[Settled[Played], list[float]]:
         """The planner takes the cheapest end. A game keeps its first, and the values of any others are returned."""
-        if not self.problem.mean_field or self.task.base:
+        if not self.problem.mean_field:
             return settled, []
         ends = [settled]
         for push in rivals.pushes(self.problem, sizes):
@@ -250,8 +248,6 @@ class _Ladder:
         outcome.gap, outcome.valuation = Gap(standing.gap, standing.scale, "global"), self._valuation(standing)
         outcome.control_error = standing.control_error if level else None
         outcome.unsettled = standing.advantage > TOLERANCE * standing.scale / 2
-        on = standing.layout.chain(self.problem, self.terrain, min(level, LEVELS - 1))
-        outcome.portrait = portrait(on, flow(on, on.sampled(standing.policy)), standing.policy, given.seed)
         judge_accuracy(outcome, given.accuracy)
         return outcome
 

@@ -136,5 +136,5 @@ def _combined(fine: _Solved, half: _Solved) -> Policy:
     for j, t in enumerate(times):
         # The final time has no step after it, so its error is unlike its neighbours'.
         moved = fine.phi[j] + (change[-1] if t == times[-1] else between(half.solver.times[:-1], change[:-1], t))
-        values[j] = protocol.proximal_target(problem, moved, fine.gradient[j], 1 / fine.curvature[j])
+        values[j] = protocol.proximal_target(problem, moved, fine.gradient[j], 1 / fine.curvature[j], t)
     return fine.solver.policy(values)

@@ -50,13 +50,13 @@ class PolicyGradient:
         def feedback(t: float, x: Array) -> Array:
             out, tape = self.network.forward(cast, field.encode(t, x).astype(precision)[None])
             records.append((packed(out[0].T * self.scale[:, None]), tape))
-            return problem.nonsmooth.prox(records[-1][0].copy(), self.tau)
+            return problem.nonsmooth.prox(records[-1][0].copy(), self.tau, t)
 
         path = simulate(problem, feedback, sample)
         total = np.zeros_like(weights)
         for j, y, slope in _backward(problem, path, sample):
             (raw, tape), cloud = records[j], path.laws[j].cloud
-            slope = self._through_prox(raw, cloud.a, slope) * self.scale[:, None]
+            slope = self._through_prox(raw, cloud.a, slope, path.laws[j].t) * self.scale[:, None]
             in_weights, in_inputs = self.network.backward(cast, tape, slope.T.astype(precision)[None])
             total += in_weights
             pulled = dt * in_inputs[0, :, 1:].T * field.inputs.slopes(cloud.x)
@@ -64,11 +64,11 @@ class PolicyGradient:
             y[self.box.periodic] += pulled[problem.states :]
         return path.cost, total * (dt / sample.start.shape[1])
 
-    def _through_prox(self, raw: Array, a: Array, slope: Array) -> Array:
+    def _through_prox(self, raw: Array, a: Array, slope: Array, t: float) -> Array:
         if not self.problem.nonsmooth.present:
             return slope
         direction = self.tau * slope + raw - a  # (raw - a) / tau is a subgradient of the nonsmooth cost
-        return self.problem.nonsmooth.pull_back(raw, self.tau, direction, self.scale[:, None]) / self.tau
+        return self.problem.nonsmooth.pull_back(raw, self.tau, direction, self.scale[:, None], t) / self.tau
 
 
 def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[int, Array, Array]]:

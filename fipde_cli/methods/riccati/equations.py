@@ -69,7 +69,9 @@ class Riccati:
             return self._forms.running(t)[1].drift @ np.r_[mean, gain @ mean]
 
         start = np.r_[1, (self._mean - self._centre) / self._scale]
-        means = integrate(mean_drift, start, problem.horizon, 1.0, lambda mean: False, self._fewest_steps)
+        means = integrate(
+            mean_drift, start, problem.horizon, 1.0, lambda mean: False, self._fewest_steps, problem.model.breaks
+        )
         if means.times[-1] < problem.horizon:
             raise NoSolution("the equation of the mean cannot be integrated")
         controls, adjoints, thresholds, unit = [], [], [], self._forms.control_scale[:, None]
@@ -100,7 +102,13 @@ class Riccati:
             return [np.diag(matrix)[-problem.states :].min() < -1e9 * size for matrix in self._matrices(packed)]
 
         self._backward = path = integrate(
-            self._slope, final, problem.horizon, 1e-5 * size, lambda y: any(falls_away(y)), self._fewest_steps
+            self._slope,
+            final,
+            problem.horizon,
+            1e-5 * size,
+            lambda y: any(falls_away(y)),
+            self._fewest_steps,
+            problem.horizon - problem.model.breaks,
         )
         if (left := path.times[-1]) < problem.horizon:
             deviations, means = falls_away(path.values[-1])

@@ -3,7 +3,8 @@
 Every linear-quadratic run needs it, and importing scipy.integrate would add half to such a run's time.
 """
 
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ _STAGES = (
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _TOLERANCE = 1e-8
+_SLIVER = 1e-8  # of the whole time
 _MOST_STEPS = 20_000
 
 
@@ -49,23 +51,32 @@ def integrate(
     floor: float,
     stop: Callable[[Array], bool],
     fewest_steps: int = 12,
+    breaks: Iterable[float] = (),
 ) -> Trajectory:
-    """It ends early on `stop`, or where no step is accurate. Values below `floor` need no relative accuracy."""
+    """It ends early on `stop`, or where no step is accurate. Values below `floor` need no relative accuracy.
+
+    The slope may jump at the `breaks`, each of which is crossed in one tiny step.
+    """
+    edges = sorted({end, *(t for time in breaks for t in (time - _SLIVER * end, time + _SLIVER * end) if 0 < t < end)})
     path, step = Trajectory([0.0], [start], [slope(0.0, start)]), end / (8 * fewest_steps)
     for _ in range(_MOST_STEPS):
         interrupts.check()
         t, y, slopes = path.times[-1], path.values[-1], [path.slopes[-1]]
         if t == end or stop(y) or t + step == t:
             break
-        step = min(step, end - t)
+        wanted, edge = step, edges[bisect(edges, t)]
+        step = min(step, edge - t)
         for weights in _STAGES:
             reached = y + step * np.dot(weights, slopes)
             slopes.append(slope(t + step * sum(weights), reached))
         error = np.max(np.abs(step * np.dot(_ERROR, slopes)) / (floor + np.maximum(abs(y), abs(reached)))) / _TOLERANCE
-        if error <= 1:
-            path.times.append(end if step == end - t else t + step)
+        if error <= 1 or (step == edge - t <= 3 * _SLIVER * end and np.isfinite(error)):
+            path.times.append(edge if step == edge - t else t + step)
             path.values.append(reached)
             path.slopes.append(slopes[-1])
+            if step < wanted:
+                step = wanted
+                continue
         step = min(
             step * (min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 5) if np.isfinite(error) else 0.2), end / fewest_steps
         )

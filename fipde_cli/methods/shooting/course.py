@@ -12,6 +12,7 @@ from fipde_cli.particles.euler import Path, simulate
 from fipde_cli.particles.ruler import idle_cost
 from fipde_cli.particles.sample import Stream, draw, generator, subdivided
 from fipde_cli.policies.field import Policy
+from fipde_cli.policies.guess import first_guess
 from fipde_cli.response import probes
 from fipde_cli.response.schedule import final_layer, schedule
 from fipde_cli.shooting.paths import Paths
@@ -94,7 +95,9 @@ class Course:
             generator(s.seed, Stream.NETWORK),
         )
         sizes, centre = natural_sizes(problem, self.probed, self.survey.sizes), self.sample.start.mean(axis=1)
-        paths, tried = optimal_paths(lone, self.times, self.survey.best, sizes, centre, random)
+        paths, tried = optimal_paths(
+            lone, self.times, first_guess(problem.model) or self.survey.best, sizes, centre, random
+        )
         starts: list[Start | None] = [*paths[:_TRACKED_PATHS], None]
         sample, found = draw(problem.model, self.particles, self.times, random), []
         for start in starts:

@@ -1,5 +1,6 @@
 """Derivatives of terms, by the chain rule from the result back to the variables."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from fipde_cli.model.compiler.terms import (
@@ -17,6 +18,7 @@ from fipde_cli.model.compiler.terms import (
     negative,
     number,
     subtract,
+    table,
     where,
 )
 
@@ -56,6 +58,10 @@ def _of_power(power: Term, base: Term, exponent: Term, higher: Term = ZERO) -> t
     return multiply(exponent, apply("lowered", base, lower, power)), gate(power, apply("log", base)), ZERO
 
 
+def _of_asin(x: Term) -> Term:
+    return divide(ONE, apply("sqrt", subtract(ONE, apply("square", x))))
+
+
 # For each operation, its slope in each argument, from the result `r` and the arguments.
 _SLOPES: dict[str, Callable[..., tuple[Term, ...]]] = {
     "negative": lambda r, x: (MINUS_ONE,),
@@ -71,5 +77,17 @@ _SLOPES: dict[str, Callable[..., tuple[Term, ...]]] = {
     "log": lambda r, x: (divide(ONE, x),),
     "sin": lambda r, x: (apply("cos", x),),
     "cos": lambda r, x: (negative(apply("sin", x)),),
+    "tan": lambda r, x: (add(ONE, apply("square", r)),),
+    "asin": lambda r, x: (_of_asin(x),),
+    "acos": lambda r, x: (negative(_of_asin(x)),),
+    "atan": lambda r, x: (divide(ONE, add(ONE, apply("square", x))),),
+    "atan2": lambda r, y, x: tuple(divide(e, add(apply("square", x), apply("square", y))) for e in (x, negative(y))),
+    "sinh": lambda r, x: (apply("cosh", x),),
+    "cosh": lambda r, x: (apply("sinh", x),),
+    "erf": lambda r, x: (multiply(number(2 / math.sqrt(math.pi)), apply("exp", negative(apply("square", x)))),),
+    "sigmoid": lambda r, x: (multiply(r, apply("sigmoid", negative(x))),),
+    "softplus": lambda r, x: (apply("sigmoid", x),),
+    "floor": lambda r, x: (ZERO,),
+    "lookup": lambda r, of, x: (ZERO, ZERO if of.series.steps else apply("lookup", table(of.series.derivative()), x)),
     "tanh": lambda r, x: (subtract(ONE, apply("square", r)),),
 }

@@ -41,8 +41,8 @@ class Derivation:
     quadratic: list[bool]
 
 
-def derive(model: Definition) -> Derivation:
-    lifter = Lifter(leave=model.exit is not None)
+def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
+    lifter = Lifter(model.exit is not None, whole_pairs)
     states = [symbol("x", i) for i in range(len(model.states))]
     controls = [symbol("a", i) for i in range(len(model.controls))]
     drift = [lifter.translate(state.drift) for state in model.states]
@@ -55,7 +55,7 @@ def derive(model: Definition) -> Derivation:
         *(multiply(sigma, symbol("z", entry)) for entry, (_, _, sigma) in enumerate(varying)),
     )
     running = _with_law(hamiltonian, cost, lifter, states + controls)
-    final = Lifter(leave=model.exit is not None)
+    final = Lifter(model.exit is not None, whole_pairs)
     payoff = final.translate(model.terminal)
 
     slopes: dict[tuple[int, int], Term] = {}

@@ -1,4 +1,4 @@
-"""A model's derived equations, as text in the user's own names."""
+"""A model's derived equations in the user's own names, as text or as LaTeX."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,9 +8,10 @@ import sympy
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.calculus import partials
 from fipde_cli.model.compiler.derive import Derivation, Derived, derive
-from fipde_cli.model.compiler.layers import Moments, PairSums, primed
+from fipde_cli.model.compiler.layers import Density, Moments, PairSums, primed
 from fipde_cli.model.compiler.terms import Term, add, multiply
 from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.notation import Latex, Text
 
 # SymPy only tidies sums and products for the eye. Functions stay opaque to it, so their arguments keep their form.
 _ALGEBRA: dict[str, Callable[..., Any]] = {
@@ -22,88 +23,196 @@ _ALGEBRA: dict[str, Callable[..., Any]] = {
     "square": lambda x: x**2,
     "power": lambda x, y: x**y,
     "lowered": lambda x, y, higher: x**y,
-    "where": lambda margin, x, y: sympy.Function("where")(sympy.Symbol(f"{margin} > 0"), x, y),
+    "lookup": lambda table, x: sympy.Function(str(table))(x),
 }
 
 
 class _Printer:
-    def __init__(self, names: dict[str, str]) -> None:
-        self.names = names
+    """Each symbol's name is its own text in the notation. Means are written out, and pair sums are named."""
+
+    def __init__(self, model: Definition, d: Derivation, part: Derived, notation: Text, first_pair: int) -> None:
+        self.model, self.part, self.n = model, part, notation
+        states = list(map(self.name, model.state_names))
+        unknown = "V" if model.needs_cells else "u"
+        self.adjoints = [self._partial(unknown, s) if model.needs_cells else self._below(unknown, s) for s in states]
+        groups = {
+            "x": states,
+            "a": list(map(self.name, model.controls)),
+            "k": list(map(self.name, model.parameters)),
+            "y": self.adjoints,
+            "z": [self._below("Z", f"{states[i]},{k + 1}") for i, k in d.z],
+            "s": [self._partial(self.adjoints[i], states[j]) for i, j in d.slopes],
+        }
+        self.symbols = {
+            f"{kind}{i}": sympy.Symbol(text) for kind, group in groups.items() for i, text in enumerate(group)
+        }
+        self.varying = {symbol for name, symbol in self.symbols.items() if name[0] != "k"}
+        self.constants, self.others = set(self.symbols.values()) - self.varying, set[Any]()
+        self.definitions: list[str] = []
+        self.pairs = first_pair
+        for layer in part.layers:
+            self._name_symbols(layer)
+        for layer, multipliers, slopes in reversed(list(zip(part.layers, part.multipliers, part.sensitivities))):
+            self.symbols |= {m.name: value for m, value in zip(multipliers, self._multipliers(layer, slopes))}
+
+    def name(self, name: str) -> str:
+        main, _, place = name.partition("[")
+        return self.n.index(self.n.name(main), place[:-1]) if place else self.n.name(main)
+
+    def _below(self, main: str, below: str) -> str:
+        return self.n.index(main, below) if isinstance(self.n, Latex) else f"{main}_{below}"
+
+    def _partial(self, of: str, by: str) -> str:
+        return rf"\partial_{{{by}}} {of}" if isinstance(self.n, Latex) else f"(d{of}/d{by})"
 
     def __call__(self, root: Term) -> str:
+        return self.written(self.expression(root))
+
+    def written(self, expression: Any) -> str:
+        expression = self._ordered(sympy.sympify(expression))
+        if isinstance(self.n, Latex):
+            return str(sympy.latex(expression, order="none", symbol_names={s: s.name for s in expression.free_symbols}))
+        return str(sympy.sstr(expression, order="none", full_prec=False)).replace("**", "^")
+
+    def _ordered(self, e: Any) -> Any:
+        """A sum starts with its positive terms, and a product with its constants."""
+        if not e.args:
+            return e
+        if e.is_Add:
+            parts = sorted(e.as_ordered_terms(), key=lambda term: term.as_coeff_Mul()[0].is_negative)
+        elif e.is_Mul:
+            parts = sorted(e.args, key=lambda f: (not f.is_Number, not f.free_symbols <= self.constants, f.is_Add))
+        else:
+            parts = e.args
+        return e.func(*map(self._ordered, parts), evaluate=False)
+
+    def expression(self, root: Term) -> Any:
         shown: dict[Term, Any] = {}
         for term in terms.in_order([root]):
-            if term.arguments:
-                form = _ALGEBRA.get(term.operation) or sympy.Function(term.operation)
-                shown[term] = form(*(shown[argument] for argument in term.arguments))
-            elif term.name:
-                name = self.names[term.name[1:]] + "'" if term.name[0] == "o" else self.names.get(term.name, term.name)
-                shown[term] = sympy.Symbol(name)
+            arguments = [shown[argument] for argument in term.arguments]
+            if term.operation == "where":
+                test = self._atom(f"{self.written(arguments[0])} > 0", True)
+                self.others |= {test} if term.arguments[0].has("o") else set()
+                shown[term] = sympy.Function("where")(test, *arguments[1:])
+            elif arguments:
+                shown[term] = (_ALGEBRA.get(term.operation) or sympy.Function(term.operation))(*arguments)
+            elif term.series or term.name:
+                shown[term] = sympy.Symbol(term.series.name) if term.series else self._symbol(term.name)
             else:
-                whole = abs(term.value) < 1e6 and term.value.is_integer()
-                shown[term] = sympy.Integer(term.value) if whole else sympy.Float(term.value, 12)
-        return sympy.sstr(shown[root], full_prec=False).replace("**", "^")
+                simple = abs(term.value) < 1e6 and (2 * term.value).is_integer()
+                shown[term] = sympy.Rational(term.value) if simple else sympy.Float(term.value, 12)
+        return shown[root]
 
+    def _symbol(self, name: str) -> Any:
+        if name[0] == "o":
+            return self._of_the_other(self._symbol(name[1:]))
+        return self.symbols.get(name, sympy.Symbol(name))
 
-def equations(model: Definition) -> Iterator[tuple[str, list[str]]]:
-    """Titled groups of lines."""
-    d, states = derive(model), model.state_names
-    show = _printer(model, d, d.running)
-    noise = {i: "".join(f" + ({show(e)}) dW{k + 1}" for j, k, e in d.noise if j == i) for i in range(len(states))}
-    yield "Dynamics", [f"d{name} = ({show(b)}) dt{noise[i]}" for i, (name, b) in enumerate(zip(states, d.drift))]
-    yield "Hamiltonian", [f"H = {show(d.running.hamiltonian)}"]
-    yield (
-        "Terms of the law (E averages over the population; a prime marks the other agent)",
-        list(_law(d.running, show)),
-    )
-    slopes = [f"{show(terms.symbol('z', row))} = {show(e)}" for row, e in enumerate(d.z.values())]
-    adjoint = [f"(d/dt + L) u_{name} = -({show(e)})" for name, e in zip(states, d.running.gradient)]
-    yield "Adjoint equations (L is the generator of the dynamics)", adjoint + slopes
-    final = _printer(model, d, d.terminal)
-    conditions = [f"u_{name} = {final(e)}" for name, e in zip(states, d.terminal.gradient)]
-    yield f"At the final time t = {model.horizon:g}", [*conditions, *_law(d.terminal, final)]
-    gradient = d.running.gradient[len(states) :]
-    yield "Gradient of the smooth cost", [f"dJ/d{name} = {show(e)}" for name, e in zip(model.controls, gradient)]
+    def _of_the_other(self, expression: Any) -> Any:
+        form = "{{{}}}'" if isinstance(self.n, Latex) else "{}'"
+        changes = {s: self._atom(form.format(s.name), True) for s in expression.free_symbols & self.varying}
+        self.others |= set(changes.values())
+        return expression.xreplace(changes)
 
+    def _atom(self, text: str, varies: bool) -> Any:
+        self.varying |= {sympy.Symbol(text)} if varies else set()
+        return sympy.Symbol(text)
 
-def _printer(model: Definition, d: Derivation, part: Derived) -> _Printer:
-    states = model.state_names
-    groups = {
-        "x": states,
-        "a": model.controls,
-        "k": list(model.parameters),
-        "y": [f"u_{name}" for name in states],
-        "z": [f"Z_{states[i]}_W{k + 1}" for i, k in d.z],
-        "s": [f"du_{states[i]}/d{states[j]}" for i, j in d.slopes],
-    }
-    names = {f"{letter}{index}": name for letter, group in groups.items() for index, name in enumerate(group)}
-    # Braces cannot occur in a user's names, so these never clash with them.
-    for layer, multipliers in zip(part.layers, part.multipliers):
-        names |= {s.name: f"{s.name[0].upper()}{{{int(s.name[1:]) + 1}}}" for s in layer.symbols.values()}
-        names |= {s.name: f"R{{{int(s.name[1:]) + 1}}}" for s in multipliers}
-    return _Printer(names)
+    def _mean(self, expression: Any) -> Any:
+        return self._atom(self.n.expected(self.written(expression)), False)
 
+    def _linear_mean(self, expression: Any) -> Any:
+        """Term by term, so that what cancels in the mean goes."""
+        pairs = (
+            term.as_independent(*self.varying, as_Add=False)
+            for term in sympy.Add.make_args(sympy.expand_mul(expression))
+        )
+        return sympy.Add(*(shared * (self._mean(own) if own.free_symbols else own) for shared, own in pairs))
 
-def _law(part: Derived, show: _Printer) -> Iterator[str]:
-    for layer, multipliers, sensitivities in zip(part.layers, part.multipliers, part.sensitivities):
+    def _over_others(self, term: Term) -> Any:
+        inner = sympy.factor_terms(self.expression(term))
+        own, theirs = inner.as_independent(*self.others, as_Add=False)
+        return own * (
+            self._atom(self.n.expected(self.written(theirs), other=True), True) if theirs.free_symbols else theirs
+        )
+
+    def _name_symbols(self, layer: Moments | PairSums | Density) -> None:
+        for integrand, symbol in layer.symbols.items():
+            if isinstance(layer, Moments):
+                self.symbols[symbol.name] = self._mean(self.expression(integrand))
+            elif isinstance(layer, Density):
+                states = ", ".join(self.name(self.model.state_names[i]) for i in layer.states)
+                self.symbols[symbol.name] = self._atom(self.n.call("density", states), True)
+            else:
+                self.pairs += 1
+                self.symbols[symbol.name] = self._atom(
+                    self._below(r"\mathcal{P}" if isinstance(self.n, Latex) else "pair", str(self.pairs)), True
+                )
+                self.definitions.append(f"{self(symbol)} = {self.written(self._over_others(layer.core))}")
+
+    def _multipliers(self, layer: Moments | PairSums | Density, slopes: list[Term]) -> Iterator[Any]:
+        cares = 0 if self.model.game else 1  # whether an agent minds what it does to the others
         if isinstance(layer, Moments):
-            yield from (f"{show(mean)} = E[{show(e)}]" for e, mean in layer.symbols.items())
-            yield from (f"{show(m)} = E[{show(e)}]" for m, e in zip(multipliers, sensitivities))
-        elif isinstance(layer, PairSums):
-            yield from _pair_terms(layer, multipliers, sensitivities, show)
+            yield from (cares * self._linear_mean(self.expression(slope)) for slope in slopes)
+        elif isinstance(layer, Density):
+            own = self.expression(slopes[0])
+            if len(layer.states) < len(self.model.states) and own.free_symbols & self.varying:
+                given = ", ".join(self.name(self.model.state_names[i]) for i in layer.states)
+                own = self._atom(self.n.expected(f"{self.written(own)} | {given}"), True)
+            yield cares * own * self.expression(layer.symbols[terms.ONE])
+        else:
+            (weight,) = slopes
+            yield from (self.expression(weight) * self._over_others(e) for e in partials(layer.core, layer.own))
+            felt = [*partials(layer.core, list(map(primed, layer.other))), layer.core]
+            yield from (cares * self._over_others(_swapped(multiply(weight, e))) for e in felt)
 
 
-def _pair_terms(layer: PairSums, multipliers: list[Term], sensitivities: list[Term], show: _Printer) -> Iterator[str]:
-    def swapped(e: Term) -> Term:
-        others = {name: name[1:] if name[0] == "o" else f"o{name}" for name in e.symbols if name[0] in "oxapyzq"}
-        return terms.substitute(e, {name: terms.named(other) for name, other in others.items()})
+def _swapped(e: Term) -> Term:
+    others = {name: name[1:] if name[0] == "o" else f"o{name}" for name in e.symbols if name[0] in "oxapyzq"}
+    return terms.substitute(e, {name: terms.named(other) for name, other in others.items()})
 
-    for charge, total in layer.symbols.items():
-        yield f"{show(total)} = E[{show(multiply(layer.core, swapped(charge)))}]"
-    coupling = add(*(multiply(slope, swapped(charge)) for slope, charge in zip(sensitivities, layer.symbols)))
-    parts = [
-        *(multiply(slope, coupling) for slope in partials(layer.core, layer.own)),
-        *(swapped(multiply(slope, coupling)) for slope in partials(layer.core, list(map(primed, layer.other)))),
-        *(swapped(multiply(layer.core, slope)) for slope in sensitivities),
+
+def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str]]]:
+    """Titled groups of lines."""
+    d, n = derive(model, whole_pairs=True), notation
+    show = _Printer(model, d, d.running, n, 0)
+    final = _Printer(model, d, d.terminal, n, show.pairs)
+    clock = r"\partial_t" if isinstance(n, Latex) else "d/dt"
+    yield "Sums over pairs (a prime marks the other agent)", show.definitions + final.definitions
+    if model.needs_cells:
+        own, last = (_agents_cost(part) for part in (d.running, d.terminal))
+        lowest = (
+            rf"\min_a \left[ L V + {show(own)} \right]"
+            if isinstance(n, Latex)
+            else f"min over the controls of [L V + {show(own)}]"
+        )
+        yield "One agent's value (L is the generator of the dynamics)", [f"-({clock}) V = {lowest}"]
+        yield f"At the final time t = {model.horizon:g}", [f"V = {final(last)}"]
+        yield (
+            "The density (L* is the transpose of L)",
+            [f"({clock}) {n.name('density')} = {'L^*' if isinstance(n, Latex) else 'L*'} {n.name('density')}"],
+        )
+        return
+    yield "Hamiltonian", [f"H = {show(d.running.hamiltonian)}"]
+    slopes = [f"{show(terms.symbol('z', row))} = {show(e)}" for row, e in enumerate(d.z.values())]
+    adjoint = [
+        f"({clock} + L) {u} = {show.written(-show.expression(e))}" for u, e in zip(show.adjoints, d.running.gradient)
     ]
-    yield from (f"{show(multiplier)} = E[{show(term)}]" for multiplier, term in zip(multipliers, parts))
+    yield "Adjoint equations (L is the generator of the dynamics)", adjoint + slopes
+    yield (
+        f"At the final time t = {model.horizon:g}",
+        [f"{u} = {final(e)}" for u, e in zip(show.adjoints, d.terminal.gradient)],
+    )
+    gradient = zip(map(show.name, model.controls), d.running.gradient[len(model.states) :])
+    yield (
+        "Gradient of the smooth cost",
+        [f"{n.fraction('dJ', f'd {a}' if isinstance(n, Latex) else f'd{a}')} = {show(e)}" for a, e in gradient],
+    )
+
+
+def _agents_cost(part: Derived) -> Term:
+    """With what the planner charges for the effect on the others. In a pair sum, that is the term of its charge."""
+    charged = zip(part.layers, part.multipliers, part.inputs)
+    return add(
+        part.cost, *(q[-1] if isinstance(layer, PairSums) else add(*map(multiply, q, e)) for layer, q, e in charged)
+    )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
+from fipde_cli.errors import InputError
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.terms import ONE, TIME, Term, add, apply, multiply, negative, subtract, symbol
 from fipde_cli.model.language.graph import Node
@@ -58,10 +59,13 @@ def unprimed(term: Term) -> Term:
 
 
 class Lifter:
-    """Translates graphs, and collects the layers that they need. If agents `leave`, the masses do not sum to 1."""
+    """Translates graphs, and collects the layers that they need.
 
-    def __init__(self, leave: bool = False) -> None:
-        self._leave = leave
+    If agents `leave`, the masses do not sum to 1. `whole_pairs` keeps each pairwise(...) as one sum, for the eye.
+    """
+
+    def __init__(self, leave: bool = False, whole_pairs: bool = False) -> None:
+        self._leave, self._whole_pairs = leave, whole_pairs
         self._layers: dict[Any, Layer] = {}
         self._levels: dict[str, int] = {}
         self._done: dict[str, Term] = {}
@@ -102,8 +106,10 @@ class Lifter:
             case "density":
                 states = tuple(int(state.leaf) for state in node.arguments)
                 return self._register(self._layers.setdefault(("density", states), Density(1, states)), ONE, "p")
+            case "data":
+                return apply("lookup", terms.table(node.leaf), first)
             case "pairwise":
-                products = self._separate(first)
+                products = [(ONE, first, ONE)] if self._whole_pairs else self._separate(first)
                 return add(*(multiply(own, self._pair(core, unprimed(other))) for own, core, other in products))
         return apply(node.operation, *arguments)
 
@@ -128,6 +134,8 @@ class Lifter:
     def _pair(self, core: Term, charge: Term) -> Term:
         if core is ONE:
             return self._total(charge)
+        if not self._whole_pairs and any(term.operation == "lookup" for term in terms.in_order([core])):
+            raise InputError("Within pairwise(...), data may depend on either agent, but not on both at once.")
         level = self._level(unprimed(core), charge)
         own, other = terms.symbols_of(core, AGENT + "m"), list(map(unprimed, terms.symbols_of(core, "o")))
         return self._register(self._layers.setdefault((level, core), PairSums(level, core, own, other)), charge, "p")

@@ -12,10 +12,13 @@ from fipde_cli.arrays import Array
 from fipde_cli.files import digest
 from fipde_cli.kernels import cache
 from fipde_cli.kernels.jit import Kernel
+from fipde_cli.model.compiler.lowering import lowered
 from fipde_cli.model.compiler.terms import Term, in_order
 
 _HEADER = """\
-from math import cos, sin, sqrt
+from math import atan2, cos, erf, log1p, sin, sqrt
+
+from numpy import floor
 
 from fipde_cli.kernels.elementary import exp, gate, larger, log, lowered, power, tanh, where
 from fipde_cli.kernels.jit import inline
@@ -25,7 +28,16 @@ _FORMS = {
     "negative": "-{0}", "multiply": "{0} * {1}", "divide": "{0} / {1}", "square": "{0} * {0}",
     "max": "larger({0}, {1})", "min": "-larger(-{0}, -{1})",
 }  # fmt: skip
-_SLOW = {"exp": 30, "log": 30, "power": 60, "tanh": 30, "sin": 150, "cos": 150}  # in multiplications
+_SLOW = {
+    "exp": 30,
+    "log": 30,
+    "power": 60,
+    "tanh": 30,
+    "sin": 150,
+    "cos": 150,
+    "atan2": 500,
+    "erf": 500,
+}  # in multiplications
 
 
 @dataclass(frozen=True)
@@ -46,7 +58,7 @@ def pair_program(
     cores: list[Term], here: list[Term], there: list[Term], charges: int, scalars: Mapping[str, int]
 ) -> PairProgram:
     """`here` are the symbols that the rows of the targets give, and `there` those of the sources."""
-    order = in_order(cores)
+    order = in_order(cores := lowered(cores))
     names = {term: f"v{index}" for index, term in enumerate(order)}
     numbers = [term for term in order if term.operation == "number"]
     leaves = [term for term in order if not term.arguments]

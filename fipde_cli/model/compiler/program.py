@@ -9,15 +9,16 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels import machine as m
+from fipde_cli.model.compiler.lowering import lowered
 from fipde_cli.model.compiler.terms import MINUS_ONE, ONE, Term, in_order
 
 _INPUTS = "xawyzs"
-_PLAIN = "divide gate where min max abs sqrt exp log power lowered tanh sin cos"
+_PLAIN = "divide gate where min max abs sqrt exp log power lowered tanh atan2 erf floor log1p sin cos"
 _CODES = {name: getattr(m, name.upper()) for name in _PLAIN.split()}
 # Nanoseconds a point, which decide only when to use threads.
 _USUAL_TIME = 0.08
 _TIMES = dict.fromkeys((m.DIVIDE, m.LOWERED, m.SQRT), 0.3) | dict.fromkeys((m.EXP, m.LOG, m.TANH, m.SIN, m.COS), 1.0)
-_TIMES[m.POWER] = 2.0
+_TIMES |= {m.POWER: 2.0} | dict.fromkeys((m.ATAN2, m.ERF, m.LOG1P, m.LOOKUP), 15.0)
 
 Instruction = tuple[int, ...]
 
@@ -54,7 +55,7 @@ class Places:
     rows: Mapping[str, int]
 
     def program(self, rows: Sequence[Term] = (), sums: Sequence[Term] = ()) -> Program:
-        return _Assembler(self, rows, sums).program()
+        return _Assembler(self, lowered(rows), lowered(sums)).program()
 
 
 class _Assembler:
@@ -62,7 +63,7 @@ class _Assembler:
         self.places, self.rows, self.sums = places, rows, sums
         self.order = in_order([*rows, *sums, ONE, MINUS_ONE])
         self.uses = Counter([*rows, *sums, *(argument for term in self.order for argument in term.arguments)])
-        self.numbers = [term for term in self.order if term.operation == "number"]
+        self.numbers = [term for term in self.order if term.operation in ("number", "table")]
         # The operands of the terms that all points share, and of the others, as if there were registers without end.
         self.slots = {term: _operand(m.SCALARS, len(sums) + i) for i, term in enumerate(self.numbers)}
         self.values: dict[Term, int] = {}
@@ -84,11 +85,14 @@ class _Assembler:
             self._prepare(result)
             self.body.append((m.SUM, _operand(m.SCALARS, index), self._value(result)))
         body, registers = _allocated(self.body)
-        code = [len(self.prelude), self.new_slot(), registers, len(self.sums)]
+        code = [len(self.prelude), self.new_slot(), registers, len(self.sums), len(self.numbers)]
         for instruction in (*self.prelude, *body):
             code += [*instruction, *[m.SCALARS] * (m.WIDTH - len(instruction))]
         time = sum(_TIMES.get(instruction[0], _USUAL_TIME) for instruction in body)
         numbers = np.array([term.value for term in self.numbers])
+        for index, series in ((index, term.series) for index, term in enumerate(self.numbers) if term.series):
+            numbers[index] = len(numbers)
+            numbers = np.r_[numbers, len(series.places), series.places, series.values, series.slopes]
         return Program(np.array(code, np.int64), numbers, len(self.rows), len(self.sums), time)
 
     def _store(self, result: Term, row: int) -> None:
@@ -134,6 +138,8 @@ class _Assembler:
             for part in (second, *rest):
                 total = self._added(part, total, shared)
             return total
+        if term.operation == "lookup":
+            return self._emit(shared, m.LOOKUP, self.slots[term.arguments[0]], operand(term.arguments[1]))
         if term.operation in _CODES:
             return self._emit(shared, _CODES[term.operation], *map(operand, term.arguments))
         first, second = self._factors(term)

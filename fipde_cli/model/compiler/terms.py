@@ -5,16 +5,18 @@ letter for its kind and an index, such as x0 for the first state.
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 from weakref import WeakValueDictionary
 
 
 class Term:
     """An operation on other terms, or a leaf: a `number`, or a `symbol` by name."""
 
-    __slots__ = ("__weakref__", "arguments", "name", "operation", "symbols", "value")
+    __slots__ = ("__weakref__", "arguments", "name", "operation", "series", "symbols", "value")
 
     def __init__(self, operation: str, arguments: "tuple[Term, ...]", name: str, value: float) -> None:
         self.operation, self.arguments, self.name, self.value = operation, arguments, name, value
+        self.series: Any = None  # of a `table`, which is the leaf that a `lookup` reads
         self.symbols: frozenset[str] = frozenset([name] if name else ()).union(*(a.symbols for a in arguments))
 
     def has(self, letters: str) -> bool:
@@ -32,6 +34,12 @@ def _term(operation: str, *arguments: Term, name: str = "", value: float = 0.0) 
 
 def number(value: float) -> Term:
     return _term("number", value=float(value) + 0.0)
+
+
+def table(series: Any) -> Term:
+    term = _made.setdefault(("table", repr(series)), Term("table", (), "", 0.0))
+    term.series = term.series or series
+    return term
 
 
 def named(name: str) -> Term:

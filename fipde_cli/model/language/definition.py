@@ -2,20 +2,21 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import islice
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, alone, evaluate, stored_digest, walk
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, alone, evaluate, number, steps_in, stored_digest, walk
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
 NO_WALLS = (-math.inf, math.inf)
 GRID_STATES = 3
+_MOST_BREAKS = 2048
 _RARE = 4.5  # standard deviations
 
 
@@ -88,6 +89,14 @@ class Definition:
     obstacle: Node | None = None  # 1 within it, and 0 elsewhere
     exit: Node | None = None
     exit_cost: Node | None = None
+    maximised: bool = False  # whether the costs are those of a reward, with the sign changed
+    start: tuple[Node | None, ...] = ()  # a first guess at each control
+    arrays: dict[str, list[Any]] = field(default_factory=dict)  # the parameters that are vectors or matrices
+
+    @property
+    def sense(self) -> int:
+        """A cost times this is a value as the user sees it."""
+        return -1 if self.maximised else 1
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -154,12 +163,45 @@ class Definition:
                 [s.walls for s in self.states],
                 *(e and digest(e) for e in (self.obstacle, self.exit, self.exit_cost)),
             ]
-        return repr(parts + ["game"] * self.game)
+        parts += [[node and digest(node) for node in self.start]] * any(self.start)
+        return repr(
+            parts
+            + ["game"] * self.game
+            + ["reward"] * self.maximised
+            + [self.nonsmooth.discount] * bool(self.nonsmooth.discount)
+        )
 
     @property
     def switches_in_time(self) -> bool:
-        choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where")
+        choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where" or steps_in(node))
         return any("time" in node.arguments[0].uses for node in choices)
+
+    @cached_property
+    def breaks(self) -> Array:
+        """The times at which a condition on the time alone changes, or a staircase of it steps."""
+        clock, times, found = Node("time").digest, np.linspace(0, self.horizon, 2049).tolist(), list[float]()
+        for node in walk([*self.dynamics, self.running]):
+            argument = node.arguments[0] if node.operation == "where" else steps_in(node)
+            if argument is None or argument.degree or "time" not in argument.uses or len(found) > _MOST_BREAKS:
+                continue
+            stair = Node("where", argument, number(1.0), number(0.0)) if node.operation == "where" else node
+            levels = [evaluate(stair, {clock: t}) for t in times]
+            for n in np.flatnonzero(np.diff(np.nan_to_num(levels))).tolist():
+                low, high = times[n], times[n + 1]
+                for _ in range(30):
+                    middle = (low + high) / 2
+                    low, high = (middle, high) if evaluate(stair, {clock: middle}) == levels[n] else (low, middle)
+                found.append(high)
+        return np.unique(found)
+
+    def with_breaks(self, times: Array) -> Array:
+        """The times and the breaks. A time that lies close to a break gives way to it."""
+        breaks = self.breaks[np.abs(self.breaks / self.horizon - 0.5) < 0.5 - 1e-9]
+        if not breaks.size:
+            return times
+        breaks = breaks[np.diff(breaks, prepend=0) > 1e-9 * self.horizon]
+        near = np.abs(times[:, None] - breaks).min(axis=1) < np.gradient(times) / 4
+        return np.union1d(np.r_[times[[0, -1]], times[~near]], breaks)
 
     @cached_property
     def _courses(self) -> list[Array]:

@@ -1,26 +1,42 @@
 """From the syntax of an expression to one scalar graph per component."""
 
+import difflib
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.graph import Node, number
+from fipde_cli.errors import SLIP, InputError, LocatedInputError, quoted, suggest
+from fipde_cli.model.language.arrays import Matrix, Vector, common_shape, factors, inner, part_of, shape_of, shaped
+from fipde_cli.model.language.graph import ELEMENTARY, Node, number
+from fipde_cli.model.language.series import Series
 from fipde_cli.model.language.syntax import Tree, parse
 from fipde_cli.model.reading.document import Entry
 
 MOST_OPERATIONS = 200_000
 MOST_LEVELS = 150
 
-Vector = list[Node]
-
-_UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "other", "mean", "var", "pairwise")
-FUNCTIONS = (*_UNARY, "sum", "min", "max", "where", "density")
+_UNARY = (*ELEMENTARY, "other", "mean", "var", "pairwise")
+_OVER_A_VECTOR = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
+# Functions that are defined by others, with their arguments' names.
+_DERIVED = {
+    "ln": ("x", "log(x)"),
+    "log10": ("x", "log(x)/log(10)"),
+    "sign": ("x", "where(x > 0, 1, where(x < 0, -1, 0))"),
+    "mod": ("x m", "x - m*floor(x/m)"),
+    "clip": ("x lo hi", "min(max(x, lo), hi)"),
+    "norm": ("x", "sqrt(sum(x^2))"),
+    "dot": ("x y", "x @ y"),
+    "std": ("x", "sqrt(var(x))"),
+}
+FUNCTIONS = (*_UNARY, *_OVER_A_VECTOR, *_DERIVED, "atan2", "where", "density", "transpose")
+# A function that is only spelt alike, as tanh is to tan, is another function. So only these are offered.
+_OTHER_NAMES = {
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "sgn": "sign", "fabs": "abs",
+    "maximum": "max", "minimum": "min", "expit": "sigmoid", "logistic": "sigmoid", "variance": "var", "sd": "std",
+    "stdev": "std", "avg": "mean", "average": "mean", "e": "mean", "clamp": "clip", "if": "where", "product": "prod",
+}  # fmt: skip
 _MINUS_ONE, _ZERO, _ONE = number(-1.0), number(0.0), number(1.0)
-
-
-class LocatedInputError(InputError):
-    """An error that already names its place."""
 
 
 class Scope:
@@ -28,6 +44,7 @@ class Scope:
 
     def __init__(self) -> None:
         self.meanings: dict[str, Callable[[], Vector]] = {}
+        self.series: dict[str, Series] = {}
         self._known: dict[str, Vector] = {}
         self._pending: list[str] = []
         self._operations = self._levels = 0
@@ -37,14 +54,16 @@ class Scope:
         if isinstance(entry.value, list):
             if not entry.value:
                 raise entry.error("the list is empty.")
-            return [node for item in entry.value for node in self.read(item)]
+            rows = [self.read(item) for item in entry.value]
+            table = all(isinstance(item.value, list) for item in entry.value) and len(set(map(len, rows))) == 1
+            return Matrix(rows) if table else [node for row in rows for node in row]
         text = entry.text()
         try:
             return self._expand(tree or parse(text))
         except LocatedInputError:
             raise
         except InputError as error:
-            raise LocatedInputError(str(entry.error(str(error)))) from None
+            raise entry.error(str(error)) from None
 
     def numbers(self, entry: Entry, tree: Tree | None = None) -> list[float]:
         values = []
@@ -61,6 +80,12 @@ class Scope:
         if len(values) != 1:
             raise entry.error(f"expected one number, not {len(values)}.")
         return values[0]
+
+    def fresh(self) -> "Scope":
+        """The same names, for expressions that are no part of the model and so do not count towards its limits."""
+        scope = Scope()
+        scope.meanings, scope.series, scope._known = self.meanings, self.series, dict(self._known)
+        return scope
 
     def holds(self, entry: Entry) -> bool:
         """Whether a comparison of the parameters is true."""
@@ -85,11 +110,11 @@ class Scope:
         if name not in self.meanings:
             if name in ("pi", "π"):
                 return [number(math.pi)]
-            if name in FUNCTIONS:
+            if name in FUNCTIONS or name in self.series:
                 raise InputError(f"'{name}' is a function; write {name}(...).")
             if name.lower() in ("nan", "inf", "infinity"):
                 raise InputError(f"'{name}' is not a finite number.")
-            hint = suggest(name, self.meanings) if self.meanings else "A number is needed here."
+            hint = suggest(name, self.meanings, SLIP) if self.meanings else "A number is needed here."
             raise InputError(f"unknown name {quoted(name)}. {hint}")
         self._pending.append(name)
         self._known[name] = self.meanings[name]()
@@ -120,11 +145,17 @@ class Scope:
             case "power":
                 base, exponent = map(self._expand, parts)
                 # A zero exponent removes its base from the model, so it is structure and not a value.
-                return self._each("pow", [base, [number(0.0) if e.constant == 0 else e for e in exponent]])
+                return self._each(
+                    "pow", [base, shaped([_ZERO if e.constant == 0 else e for e in exponent], shape_of(exponent))]
+                )
             case "index":
-                return [_component(*map(self._expand, parts))]
-            case "call":
-                return self._call(parts[0], parts[1:])
+                return part_of(self._expand(parts[0]), [self._place(part) for part in parts[1:]])
+            case "matrix product":
+                return self._matrix_product(*map(self._expand, parts))
+            case "value":
+                return parts[0]
+            case "call" | "built in":
+                return self._call(parts[0], parts[1:], kind == "built in")
         return self._chosen(tree, [_ONE], [_ZERO])
 
     def _chosen(self, condition: Tree, then: Vector, otherwise: Vector) -> Vector:
@@ -159,41 +190,90 @@ class Scope:
                 node.gathered = twin
         return nodes
 
-    def _call(self, name: str, arguments: Sequence[Tree]) -> Vector:
+    def _call(self, name: str, arguments: Sequence[Tree], built_in: bool = False) -> Vector:
+        if name in self.series and not built_in:
+            _count(name, arguments, 1)
+            return self._each("data", [self._expand(arguments[0])], self.series[name])
         if name not in FUNCTIONS:
-            hint = f"To multiply, write {name}*(...)." if name in self.meanings else suggest(name, FUNCTIONS)
-            raise InputError(f"unknown function {quoted(name)}. {hint}")
+            raise InputError(f"unknown function {quoted(name)}. {self._function_for(name)}")
         if name == "where":
             if len(arguments) != 3:
                 raise InputError("where takes a comparison and two values, as in where(x < y, a, b).")
             return self._chosen(arguments[0], *map(self._expand, arguments[1:]))
         vectors = [self._expand(argument) for argument in arguments]
+        if name in _DERIVED:
+            names, formula = _DERIVED[name]
+            _count(name, vectors, len(names.split()))
+            return self._expand(_filled(parse(formula), dict(zip(names.split(), vectors))))
         if name == "density":
             return [_density([node for vector in vectors for node in vector])]
         if name in ("min", "max") and vectors[1:]:
             return self._each(name, vectors)
-        if vectors[1:]:
-            raise InputError(f"{name} takes one argument, not {len(vectors)}. Decimals are written with a point.")
-        if name in ("sum", "min", "max"):
-            if name != "sum" and len(vectors[0]) == 1:
+        _count(name, vectors, 1 + (name == "atan2"))
+        if name == "transpose":
+            return vectors[0].transposed() if isinstance(vectors[0], Matrix) else vectors[0]
+        if name in _OVER_A_VECTOR:
+            if name in ("min", "max") and len(vectors[0]) == 1:
                 raise InputError(f"{name} takes two values, or one vector.")
-            return self._each("add" if name == "sum" else name, [[node] for node in vectors[0]])
+            return self._each(_OVER_A_VECTOR[name], [[node] for node in vectors[0]])
         if name in ("other", "mean", "var") and any("other" in node.uses for node in vectors[0]):
             raise InputError(f"other(...) cannot stand inside {name}(...); it belongs directly inside pairwise(...).")
         return self._each(name, vectors)
 
-    def _each(self, operation: str, vectors: Sequence[Vector]) -> Vector:
+    def _function_for(self, name: str) -> str:
+        if name in self.meanings:
+            return f"To multiply, write {name}*(...)."
+        word = name.lower()
+        slips = [f for f in FUNCTIONS if sorted(f) == sorted(word) or re.sub(r"(.)\1", r"\1", word) == f]
+        meant = [
+            *filter(None, [_OTHER_NAMES.get(word)]),
+            *slips,
+            *difflib.get_close_matches(name, self.series, 1, SLIP),
+        ]
+        return f"Did you mean '{meant[0]}'?" if meant else f"The functions are {', '.join([*self.series, *FUNCTIONS])}."
+
+    def _matrix_product(self, left: Vector, right: Vector) -> Vector:
+        rows, columns = factors(left, right)
+        self._spend(len(rows) * len(columns) * len(rows[0]), [])
+        entries = [[inner(row, column) for column in columns] for row in rows]
+        both = isinstance(left, Matrix) and isinstance(right, Matrix)
+        return Matrix(entries) if both else [node for row in entries for node in row]
+
+    def _place(self, tree: Tree) -> int | slice:
+        if tree[0] == "slice":
+            return slice(*(part and self._place(part) for part in tree[1:]))
+        first, *rest = self._expand(tree)
+        if rest or first.constant is None or not float(first.constant).is_integer():
+            raise InputError("an index is a whole number from 0, which may depend on the parameters alone.")
+        return int(first.constant)
+
+    def _each(self, operation: str, vectors: Sequence[Vector], leaf: Series | int = 0) -> Vector:
         """The operation on each component, with scalars repeated."""
-        if len(vectors) == 1 and operation not in _UNARY:
+        if len(vectors) == 1 and operation not in (*_UNARY, "data"):
             return vectors[0]
-        sizes = sorted({len(vector) for vector in vectors} - {1}) or [1]
-        if sizes[1:]:
-            raise InputError(f"mismatched sizes: vectors of size {sizes[0]} and {sizes[1]} cannot be combined.")
-        self._operations += sizes[0] * len(vectors)
-        result = [Node(operation, *(v[i % len(v)] for v in vectors)) for i in range(sizes[0])]
+        shape = common_shape(vectors)
+        result = [Node(operation, *(v[i % len(v)] for v in vectors), leaf=leaf) for i in range(math.prod(shape))]
+        self._spend(len(result) * len(vectors), result)
+        return shaped(result, shape)
+
+    def _spend(self, operations: int, result: Vector) -> None:
+        self._operations += operations
         if max(self._operations, sum(node.size for node in result)) > MOST_OPERATIONS:
             raise InputError(f"written out, the expressions have more than the limit of {MOST_OPERATIONS} operations.")
-        return result
+
+
+def _count(name: str, arguments: Sequence[object], wanted: int) -> None:
+    if len(arguments) != wanted:
+        words = ("one argument", "two arguments", "three arguments")[wanted - 1]
+        raise InputError(f"{name} takes {words}, not {len(arguments)}. Decimals are written with a point.")
+
+
+def _filled(tree: Tree, values: dict[str, Vector]) -> Tree:
+    """A formula of the language's own, which no name of the user's can change."""
+    if tree[0] == "name":
+        return "value", values[tree[1]]
+    parts = (_filled(part, values) if isinstance(part, tuple) else part for part in tree[1:])
+    return "built in" if tree[0] == "call" else tree[0], *parts
 
 
 def read_number(text: str, what: str) -> float:
@@ -210,10 +290,3 @@ def _density(states: Vector) -> Node:
     if any(node.operation != "state" for node in states) or len({node.leaf for node in states}) < len(states):
         raise InputError("density takes states, each once, as in density(x) or density(x, v).")
     return Node("density", *sorted(states, key=lambda node: node.leaf))
-
-
-def _component(vector: Vector, index: Vector) -> Node:
-    position = index[0].constant
-    if len(index) > 1 or position is None or position not in range(len(vector)):
-        raise InputError(f"an index into a vector of size {len(vector)} is a whole number from 0 to {len(vector) - 1}.")
-    return vector[int(position)]

@@ -10,6 +10,8 @@ from fipde_cli.errors import InputError
 MOST_DEPTH = 100
 
 LAW_OPERATIONS = ("mean", "var", "pairwise", "density")
+_FROM_MATH = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf", "floor")
+ELEMENTARY = (*_FROM_MATH, "abs", "sigmoid", "softplus")
 _ARITHMETIC: dict[str, Callable[..., float]] = {
     "add": lambda *terms: sum(terms),
     "mul": lambda *factors: math.prod(factors),
@@ -19,12 +21,16 @@ _ARITHMETIC: dict[str, Callable[..., float]] = {
     "abs": abs,
     "min": min,
     "max": max,
-    **{name: getattr(math, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "sigmoid": lambda x: math.exp(min(x, 0)) / (1 + math.exp(-abs(x))),
+    "softplus": lambda x: max(x, 0) + math.log1p(math.exp(-abs(x))),
+    **{name: getattr(math, name) for name in (*_FROM_MATH, "atan2")},
 }
 
 
 class Node:
     """An operation on other nodes, or a leaf: a `number`, `time`, or a `parameter`, `state` or `control` by index.
+
+    The `leaf` of a `data` node is its table.
 
     `constant` is its value at the model's parameters if it depends on nothing else, and NaN where that is
     undefined. `degree` bounds its degree as a polynomial in states, controls and their means.
@@ -32,7 +38,7 @@ class Node:
 
     __slots__ = ("arguments", "constant", "degree", "depth", "digest", "gathered", "leaf", "operation", "size", "uses")
 
-    def __init__(self, operation: str, *arguments: "Node", leaf: float = 0, constant: float | None = None) -> None:
+    def __init__(self, operation: str, *arguments: "Node", leaf: Any = 0, constant: float | None = None) -> None:
         self.operation, self.arguments, self.leaf = operation, arguments, leaf
         self.size: int = 1 + sum(argument.size for argument in arguments)
         self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
@@ -44,7 +50,7 @@ class Node:
         self.gathered: Node | None = None  # a product with all its divisors at the end, if it was written otherwise
         self.constant: float | None = constant
         if arguments and all(argument.constant is not None for argument in arguments):
-            self.constant = _apply(operation, [argument.constant for argument in arguments])
+            self.constant = _apply(self, [argument.constant for argument in arguments])
         self.degree: float = _degree(self)
 
 
@@ -60,7 +66,7 @@ def alone(node: Node, known: dict[str, Node]) -> Node:
         arguments = [alone(argument, known) for argument in node.arguments]
         own = arguments[0] if node.operation in ("mean", "pairwise", "other") else None
         flat = {"var": 0.0, "density": 1.0}.get(node.operation)
-        known[node.digest] = own or Node(node.operation, *arguments) if flat is None else number(flat)
+        known[node.digest] = own or Node(node.operation, *arguments, leaf=node.leaf) if flat is None else number(flat)
     return known[node.digest]
 
 
@@ -91,14 +97,23 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
 
 def evaluate(node: Node, variables: Mapping[str, float]) -> float:
     """The value where every node whose digest is in `variables` is given; NaN where it is undefined."""
-    if node.constant is not None:
-        return node.constant
-    if node.digest in variables:
-        return variables[node.digest]
-    return _apply(node.operation, [evaluate(argument, variables) for argument in node.arguments])
+    return _evaluate(node, dict(variables))
 
 
-def _apply(operation: str, values: Sequence[Any]) -> float:
+def _evaluate(node: Node, known: dict[str, float]) -> float:
+    if node.constant is None and node.digest not in known:
+        known[node.digest] = _apply(node, [_evaluate(argument, known) for argument in node.arguments])
+    return known[node.digest] if node.constant is None else node.constant
+
+
+def steps_in(node: Node) -> Node | None:
+    """If the node is a staircase, what it is a staircase of."""
+    return node.arguments[0] if node.operation == "floor" or (node.operation == "data" and node.leaf.steps) else None
+
+
+def _apply(node: Node, values: Sequence[Any]) -> float:
+    if (operation := node.operation) == "data":
+        return math.nan if math.isnan(values[0]) else node.leaf(values[0])
     if operation not in _ARITHMETIC:
         return 0.0 if operation == "var" else values[0]
     if operation != "where" and any(map(math.isnan, values)):

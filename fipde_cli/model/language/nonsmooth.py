@@ -48,7 +48,13 @@ class Penalty:
 
 @dataclass(frozen=True)
 class Nonsmooth:
+    """The costs at a time t are weighted by exp(-discount * t). A time may also be given for each point."""
+
     penalties: tuple[Penalty, ...]
+    discount: float = 0.0
+
+    def weight(self, t: Array | float) -> Any:
+        return np.exp(-self.discount * t) if self.discount else 1.0
 
     @cached_property
     def constrained(self) -> bool:
@@ -66,11 +72,11 @@ class Nonsmooth:
     def _limits(self) -> Array:
         return packed(np.hstack([[penalty.l1, penalty.lower, penalty.upper] for penalty in self.penalties]))
 
-    def prox(self, a: Array, tau: Array | float) -> Array:
+    def prox(self, a: Array, tau: Array | float, t: Array | float = 0.0) -> Array:
         """Apply the proximal map to `a` in place. With tau = 0 it is the projection onto the constraints."""
         if not self.present:
             return a
-        threads, proximal, _ = _kernels()
+        (threads, proximal, _), tau = _kernels(), tau * self.weight(t) if self.discount else tau
         count, tau = a.shape[1], packed(tau if np.shape(tau) == a.shape else np.full(a.shape, tau))
         for penalty in self.penalties:
             block, step = a[penalty.rows], tau[penalty.rows]
@@ -84,29 +90,29 @@ class Nonsmooth:
                 threads.split(proximal.shrink_norm, count, 3 * len(block), block, step, penalty.l2, penalty.ball)
         return a
 
-    def pull_back(self, raw: Array, tau: Array | float, cotangent: Array, sizes: Array) -> Array:
+    def pull_back(self, raw: Array, tau: Array | float, cotangent: Array, sizes: Array, t: float) -> Array:
         """The proximal map's Jacobian is symmetric, so a difference along the cotangent pulls it back."""
         length = 1e-6 / (np.abs(cotangent / sizes).max(axis=0) + 1e-300)
-        ahead, behind = (self.prox(raw + sign * length * cotangent, tau) for sign in (1, -1))
+        ahead, behind = (self.prox(raw + sign * length * cotangent, tau, t) for sign in (1, -1))
         return (ahead - behind) / (2 * length)
 
-    def subgradient(self, a: Array) -> Array:
+    def subgradient(self, a: Array, t: Array | float) -> Array:
         """Of the norms, at controls that are allowed."""
         slopes = self._limits[0][:, None] * np.sign(a)
         for penalty in self.penalties:
             block = a[penalty.rows]
             slopes[penalty.rows] += penalty.l2 * block / (np.linalg.norm(block, axis=0) + 1e-300)
-        return slopes
+        return slopes * self.weight(t)
 
-    def mean_cost(self, a: Array) -> float:
+    def mean_cost(self, a: Array, t: float) -> float:
         if not self.present:
             return 0.0
         threads, _, vectors = _kernels()
         total = sum(threads.split(vectors.weighted_magnitude, a.shape[1], 0.2 * len(a), a, self._limits[0]))
-        return (total + sum(float(costs.sum()) for costs in self._shared_costs(a))) / a.shape[1]
+        return (total + sum(float(costs.sum()) for costs in self._shared_costs(a))) / a.shape[1] * self.weight(t)
 
-    def costs(self, a: Array) -> Array:
-        return sum(self._shared_costs(a), self._limits[0] @ np.abs(a))
+    def costs(self, a: Array, t: float) -> Array:
+        return sum(self._shared_costs(a), self._limits[0] @ np.abs(a)) * self.weight(t)
 
     def _shared_costs(self, a: Array) -> Iterator[Array]:
         for penalty in self.penalties:
@@ -133,7 +139,7 @@ class Nonsmooth:
         return {
             "components": self._limits,
             "controls": packed([[p.first, len(p.l1), p.l2, p.ball, p.simplex, p.entropy] for p in self.penalties]),
-        }
+        } | ({"discount": np.array(self.discount)} if self.discount else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> "Nonsmooth":
@@ -141,4 +147,4 @@ class Nonsmooth:
         for first, size, l2, ball, simplex, entropy in arrays["controls"].tolist():
             l1, lower, upper = map(tuple, arrays["components"][:, int(first) : int(first + size)].tolist())
             penalties.append(Penalty(int(first), l1, lower, upper, l2, ball, bool(simplex), entropy))
-        return cls(tuple(penalties))
+        return cls(tuple(penalties), float(arrays.get("discount", 0)))

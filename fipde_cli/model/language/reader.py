@@ -6,9 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.model.language.arrays import Matrix, Vector, described, shape_of
 from fipde_cli.model.language.definition import GRID_STATES, NO_WALLS, Definition, Parameter, Rows, State
-from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope, Vector
+from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope
+from fipde_cli.model.language.given import Files, check_coverage, is_array, parameter_fields, read_array, read_data
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, read_initial
 from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
@@ -18,36 +22,33 @@ from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.reading.text import MINUS_SIGNS
 
 MOST_COMPONENTS = 500
+_MOST_DISCOUNT = 100  # rate times horizon. Beyond it the weights leave the range that the solvers can tell apart.
 
-_REQUIRED = ("horizon", "states", "controls", "initial", "cost")
+_REQUIRED = ("horizon", "states", "controls", "initial")
 _SECTIONS = (
-    "name",
-    "description",
-    "parameters",
-    "definitions",
-    *_REQUIRED,
-    "game",
-    "obstacle",
-    "exit",
-    "solver",
-    "presets",
-)
+    "name", "description", "parameters", "data", "definitions", *_REQUIRED, "cost", "reward", "discount", "game",
+    "obstacle", "exit", "solver", "presets",
+)  # fmt: skip
 _STATE_KEYS = ("drift", "noise", "size", "domain", "periodic", "walls")
-_CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy")
+_CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy", "start")
 _INFINITE = ("inf", ".inf", "infinity", "∞")
 
 
 class Reader:
-    def __init__(self, root: Entry, overrides: Mapping[str, float]) -> None:
-        self.root, self.overrides = root, overrides
+    def __init__(self, root: Entry, overrides: Mapping[str, float], files: Files) -> None:
+        self.root, self.overrides, self.files = root, overrides, files
         self.sections = root.mapping(_SECTIONS, required=_REQUIRED)
         self.scope = Scope()
         self.declared: dict[str, Entry] = {}
-        self.brownians: dict[str | int, int] = {}
+        self.brownians: dict[object, int] = {}
+        self.arrays: dict[str, list[Any]] = {}
 
     def read(self, rows_of: Callable[[list[str], Entry], Rows]) -> Definition:
         for name, entry in self._section("definitions").items():
             self._declare(name, entry, partial(self.scope.read, entry))
+        for name, entry in self._section("data").items():
+            self._declare(name, entry, None)
+            self.scope.series[name] = read_data(name, entry, self.files)
         parameters = self._parameters()
         self.scope.meanings["t"] = [Node("time")].copy
         states, state_names = self._variables("states", "state", _STATE_KEYS)
@@ -58,7 +59,15 @@ class Reader:
         if horizon <= 0:
             raise self.sections["horizon"].error(f"the horizon must be positive, not {horizon:g}.")
         components = [part for name, slot in states.items() for part in self._state(name, slot, state_names)]
-        costs = self.sections["cost"].mapping(("running", "terminal", "exit"))
+        costs, rate = (
+            self._objective(),
+            self.scope.number(self.sections["discount"]) if "discount" in self.sections else 0.0,
+        )
+        if abs(rate) * horizon > _MOST_DISCOUNT:
+            raise self.sections["discount"].error(
+                f"over the horizon, this rate changes the weights by exp({abs(rate) * horizon:g})."
+            )
+        penalties = tuple(self._penalty(self.declared[name], slot) for name, slot in controls.items())
         model = Definition(
             name=self._prose("name") or Path(self.root.file).stem,
             description=self._prose("description"),
@@ -67,23 +76,49 @@ class Reader:
             states=tuple(components),
             controls=tuple(control_names),
             brownians=len(self.brownians),
-            nonsmooth=Nonsmooth(tuple(self._penalty(self.declared[name], slot) for name, slot in controls.items())),
+            nonsmooth=Nonsmooth(penalties, rate),
             initial=read_initial(
                 self.sections["initial"], self.scope, states, state_names, partial(rows_of, state_names)
             ),
-            running=self._cost(costs.get("running")),
-            terminal=self._cost(costs.get("terminal")),
+            running=self._weighted(self._cost(costs.get("running")), rate, Node("time")),
+            terminal=self._weighted(self._cost(costs.get("terminal")), rate, number(horizon)),
             game="game" in self.sections and self.sections["game"].flag(),
             obstacle=self._region("obstacle"),
             exit=self._region("exit"),
-            exit_cost=self._exit_cost(costs.get("exit")),
+            exit_cost=(fare := self._exit_cost(costs.get("exit"))) and self._weighted(fare, rate, Node("time")),
+            maximised="reward" in self.sections,
+            start=tuple(node for name, slot in controls.items() for node in self._start(name, slot)),
+            arrays=self.arrays,
         )
         self._check_cells(model)
+        check_coverage(model, self._section("data"))
         if "control" in model.terminal.uses:
             raise costs["terminal"].error("the terminal cost cannot depend on a control. Move that term to `running`.")
         if sum(node.size for node in model.dynamics) > MOST_OPERATIONS:
             raise self.sections["states"].error(f"the dynamics exceed the limit of {MOST_OPERATIONS} operations.")
         return model
+
+    def _objective(self) -> dict[str, Entry]:
+        if "cost" in self.sections and "reward" in self.sections:
+            raise self.sections["reward"].error(
+                "a model has a cost or a reward, not both. Subtract the one from the other."
+            )
+        if not (section := self.sections.get("cost") or self.sections.get("reward")):
+            raise self.root.error("the key 'cost' is missing.")
+        return section.mapping(("running", "terminal", "exit"))
+
+    def _weighted(self, amount: Node, rate: float, time: Node) -> Node:
+        """As a cost at time 0."""
+        amount = Node("mul", number(-1.0), amount) if "reward" in self.sections else amount
+        return Node("mul", Node("exp", Node("mul", number(-rate), time)), amount) if rate else amount
+
+    def _start(self, name: str, slot: range) -> list[Node | None]:
+        if (entry := self.declared[name].mapping().get("start")) is None:
+            return [None] * len(slot)
+        nodes = fit(entry, self._coefficient(entry), slot)
+        if any(node.uses & {"control", *LAW_OPERATIONS} for node in nodes):
+            raise entry.error("a first guess may depend on the time, the states and the parameters alone.")
+        return nodes
 
     def _region(self, name: str) -> Node | None:
         if name not in self.sections or self.sections[name].value is None:
@@ -120,7 +155,7 @@ class Reader:
     def _prose(self, name: str) -> str:
         return _one_line(self.sections.get(name))
 
-    def _declare(self, name: str, entry: Entry, meaning: Callable[[], Vector]) -> None:
+    def _declare(self, name: str, entry: Entry, meaning: Callable[[], Vector] | None) -> None:
         if not is_name(name):
             raise entry.error(f"{quoted(name)} is not a valid name. Use letters, digits and _, starting with a letter.")
         if name in ("t", "pi"):
@@ -128,35 +163,38 @@ class Reader:
         if name in self.declared:
             first = self.declared[name]
             raise entry.error(f"duplicate name '{name}': it is also {first.field}, on line {first.line}. Rename one.")
-        self.declared[name], self.scope.meanings[name] = entry, meaning
+        self.declared[name] = entry
+        if meaning:
+            self.scope.meanings[name] = meaning
 
     def _parameters(self) -> dict[str, Parameter]:
         entries = self._section("parameters")
         for name in self.overrides.keys() - entries.keys():
             raise InputError(f"The model has no parameter {quoted(name)}. {suggest(name, entries)}")
-        fields = {
-            name: entry.mapping(("default", "min", "max", "help"), required=("default",))
-            if isinstance(entry.value, dict)
-            else {"default": entry}
-            for name, entry in entries.items()
-        }
+        fields = {name: parameter_fields(entry) for name, entry in entries.items()}
+        scalars = [name for name in entries if not is_array(fields[name]["default"])]
 
-        def meaning(index: int, name: str) -> Vector:
+        def meaning(name: str) -> Vector:
+            if name not in scalars:
+                return read_array(fields[name]["default"], self.scope, self.files)
             value = self.overrides[name] if name in self.overrides else self.scope.number(fields[name]["default"])
-            return [Node("parameter", leaf=index, constant=value)]
+            return [Node("parameter", leaf=scalars.index(name), constant=value)]
 
-        for index, (name, entry) in enumerate(entries.items()):
-            self._declare(name, entry, partial(meaning, index, name))
+        for name, entry in entries.items():
+            self._declare(name, entry, partial(meaning, name))
         parameters = {}
         for name, entry in entries.items():
-            value = self.scope.number(Entry(name, entry.file, entry.line, entry.field))
+            values = self.scope.numbers(entry := Entry(name, entry.file, entry.line, entry.field))
             least = self._limit(fields[name].get("min"), -math.inf)
             most = self._limit(fields[name].get("max"), math.inf)
-            if not least <= value <= most:
+            for value in (value for value in values if not least <= value <= most):
                 limit = f"at least {least:g}" if value < least else f"at most {most:g}"
                 message = f"{name} = {value:g} is out of range: it must be {limit}."
                 raise InputError(message) if name in self.overrides else entry.error(message)
-            parameters[name] = Parameter(value, _one_line(fields[name].get("help")), least, most)
+            if name in scalars:
+                parameters[name] = Parameter(values[0], _one_line(fields[name].get("help")), least, most)
+            else:
+                self.arrays[name] = np.reshape(values, shape_of(self.scope.lookup(name))).tolist()
         return parameters
 
     def _variables(self, section: str, kind: str, keys: tuple[str, ...]) -> tuple[dict[str, range], list[str]]:
@@ -179,8 +217,13 @@ class Reader:
             raise self.sections[section].error(f"a model needs at least one {kind}.")
         return slots, names
 
-    def _coefficient(self, entry: Entry) -> Vector:
+    def _coefficient(self, entry: Entry, matrix: bool = False) -> Vector:
         nodes = self.scope.read(entry)
+        if isinstance(nodes, Matrix) and not (matrix or isinstance(entry.value, list) or 1 in shape_of(nodes)):
+            hint = " For correlated noise, write `noise: {matrix: S}`." * (".noise" in entry.field)
+            raise entry.error(
+                f"mismatched shapes: this is {described(nodes)}, where a number or a vector is needed.{hint}"
+            )
         if any("other" in node.uses for node in nodes):
             raise entry.error("other(...) has a meaning only inside pairwise(...).")
         return nodes
@@ -192,8 +235,8 @@ class Reader:
         noise = fields.get("noise")
         if noise is not None and noise.value is not None:
             named = noise.value if isinstance(noise.value, dict) else {"": noise}
-            for label, entry in named.items():
-                for index, terms, node in zip(slot, noises, fit(entry, self._coefficient(entry), slot)):
+            for label, column in (item for pair in named.items() for item in self._noise_columns(name, *pair, slot)):
+                for index, terms, node in zip(slot, noises, column):
                     if (node.operation, node.constant) != ("number", 0):
                         terms[self.brownians.setdefault(label or index, len(self.brownians))] = node
         domains: list[tuple[float, float] | None] = [None] * len(slot)
@@ -212,6 +255,18 @@ class Reader:
             State(names[i], b, sigma, domain, periodic, sides)
             for i, b, sigma, domain, sides in zip(slot, drifts, noises, domains, walls)
         ]
+
+    def _noise_columns(self, state: str, label: str, entry: Entry, slot: range) -> list[tuple[object, Vector]]:
+        """The Brownian motion of each, where "" gives each component its own. A matrix has one for each column."""
+        value = self._coefficient(entry, matrix=label == "matrix")
+        if label == "matrix" and (isinstance(value, Matrix) or len(slot) == 1 < len(value)):
+            matrix = value if isinstance(value, Matrix) else Matrix([value])
+            if len(matrix.rows) != len(slot):
+                raise entry.error(
+                    f"mismatched shapes: this is {described(matrix)}, and the state has size {len(slot)}."
+                )
+            return [((state, j), column) for j, column in enumerate(matrix.transposed().rows)]
+        return [(label, fit(entry, value, slot))]
 
     def _intervals(self, entry: Entry, slot: range) -> list[Any]:
         items = entry.value if isinstance(entry.value, list) else []

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, evaluate, walk
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, evaluate, steps_in, walk
 
 _FREE = ("time", "state", "control", "other", *LAW_OPERATIONS)
 
@@ -34,9 +34,11 @@ def jump_warnings(model: Definition) -> Iterator[str]:
     }
     for name, roots in fields.items():
         choices = (node for node in walk(roots) if node.operation == "where" and node.arguments[0].degree)
-        if any(map(_jumps, islice(choices, 20))):
+        stairs = any((argument := steps_in(node)) and argument.degree for node in walk(roots))
+        if stairs or any(map(_jumps, islice(choices, 20))):
             yield (
-                f"A where(...) in {name} jumps as a state or control crosses its threshold. Gradients cannot see a "
+                f"A {'step' if stairs else 'where(...)'} in {name} jumps as a state or control crosses its threshold. "
+                "Gradients cannot see a "
                 "jump, so the control may be far from optimal. Use a smooth step such as (1 + tanh(x/width))/2."
             )
 

@@ -3,30 +3,33 @@
 import math
 import numbers
 import os
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import csv_text
 from fipde_cli.model.language.definition import Rows
 from fipde_cli.model.language.expand import read_number
+from fipde_cli.model.language.given import is_array, located, parameter_fields
 from fipde_cli.model.language.initial import file_entries, parts, table_rows
 from fipde_cli.model.language.reader import Reader
 from fipde_cli.model.reading import catalog
-from fipde_cli.model.reading.document import MOST_BYTES, Entry, parse_document
+from fipde_cli.model.reading.document import MOST_BYTES, Entry, entry_of, parse_document
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.reading.text import read_text
 
 
 class Source:
-    def __init__(self, root: Entry, overrides: Mapping[str, float], data: Mapping[tuple, Rows]) -> None:
+    def __init__(self, root: Entry, overrides: Mapping[str, float], data: Mapping[tuple, Any]) -> None:
         self.root, self.overrides, self._data = root, dict(overrides), dict(data)
-        reader = Reader(root, overrides)
+        reader = Reader(root, overrides, self._file)
         self.definition = reader.read(self._rows)
         self.scope, self.sections = reader.scope, reader.sections
 
@@ -36,11 +39,30 @@ class Source:
     @classmethod
     def open(cls, model: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> "Source":
         path = catalog.locate(model)
-        return cls(parse_document(read_text(path, MOST_BYTES), str(path)), _numbers(parameters or {}), {})
+        return cls.of(parse_document(read_text(path, MOST_BYTES), str(path)), parameters or {})
+
+    @classmethod
+    def of(cls, root: Entry, parameters: Mapping[str, Any], before: "Source | None" = None) -> "Source":
+        """A vector or a matrix that is given takes the place of the file's."""
+        given = {unicodedata.normalize("NFKC", name): value for name, value in parameters.items()}
+        sections = root.mapping()
+        entries = dict(sections["parameters"].mapping()) if "parameters" in sections else {}
+        for name in [
+            name for name in given if name in entries and is_array(parameter_fields(entries[name])["default"])
+        ]:
+            kept = {key: e for key, e in parameter_fields(entries[name]).items() if key not in ("default", "file")}
+            entries[name] = replace(entries[name], value=kept | _array_field(name, given.pop(name)))
+            root = replace(root, value=sections | {"parameters": replace(sections["parameters"], value=entries)})
+        return cls(root, (before.overrides if before else {}) | _numbers(given), before._data if before else {})
 
     @property
     def parameters(self) -> dict[str, float]:
         return {name: parameter.value for name, parameter in self.definition.parameters.items()}
+
+    @property
+    def all_parameters(self) -> dict[str, Any]:
+        """With the vectors and matrices, as lists."""
+        return self.parameters | self.definition.arrays
 
     def changed(self) -> dict[str, float]:
         """The parameters that were set to something other than the file's value."""
@@ -51,7 +73,7 @@ class Source:
         return {name: value for name, value in self.overrides.items() if value != defaults.get(name)}
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Source":
-        return Source(self.root, self.overrides | _numbers(parameters), self._data) if parameters else self
+        return Source.of(self.root, parameters, self) if parameters else self
 
     def with_initial(self, path: str | os.PathLike[str] | None) -> "Source":
         """The states that the file's columns name are drawn from its rows."""
@@ -91,6 +113,7 @@ class Source:
                 stored.append(files.setdefault(text, f"initial-{len(files) + 1}.csv"))
             if stored:
                 plain["file"] = stored if stored[1:] else stored[0]
+        self._export_tables(content, files)
         content.pop("solver", None)
         if "game" in content:
             content["game"] = self.definition.game
@@ -99,17 +122,47 @@ class Source:
         )
         return {"model.yaml": document} | {name: text for text, name in files.items()}
 
+    def _export_tables(self, content: dict[str, Any], files: dict[str, str]) -> None:
+        for name, values in self.definition.arrays.items():
+            if isinstance(fields := content["parameters"][name], dict) and "file" in fields:
+                first, *rest = np.atleast_2d(values).tolist()
+                fields["file"] = files.setdefault(csv_text(first, rest), f"matrix-{len(files) + 1}.csv")
+        for name, series in self.scope.series.items():
+            text = csv_text(["argument", "value"], zip(series.places, series.values))
+            content["data"][name] = {
+                "file": files.setdefault(text, f"data-{len(files) + 1}.csv"),
+                "steps": series.steps,
+            }
+
     def _rows(self, names: list[str], entry: Entry) -> Rows:
-        path = Path(self.root.file).parent / entry.text()
-        if not os.path.exists(path):
-            path = Path(str(path).replace("\\", "/"))  # written on Windows
-        key = (str(path), *names)
+        return self._file(entry, _initial_rows, *names)
+
+    def _file(self, entry: Entry, read: Callable[..., Any], *details: Any) -> Any:
+        path = located(self.root, entry)
+        key = (str(path), read.__name__, *details)
         if key not in self._data:
             try:
-                self._data[key] = table_rows(read_table(path, [*names, "weight"]), names, str(path))
+                self._data[key] = read(path, *details)
             except InputError as error:
                 raise entry.error(str(error)) from None
         return self._data[key]
+
+
+def _initial_rows(path: Path, *names: str) -> Rows:
+    return table_rows(read_table(path, [*names, "weight"]), list(names), str(path))
+
+
+def _array_field(name: str, value: Any) -> dict[str, Entry]:
+    """From an array, the path of a CSV file, or text such as 1,2 or [[1, 0], [0, 1]]."""
+    place = f"parameter {name}"
+    if isinstance(value, os.PathLike) or (
+        isinstance(value, str) and (os.path.isfile(value) or re.search(r"\.[a-zA-Z]{2,}$", value))
+    ):
+        return {"file": Entry(os.path.abspath(value), place, 0, "file")}
+    if isinstance(value, str):
+        value = parse_document(value if value.lstrip().startswith("[") else f"[{value}]", place).plain()
+    entry = entry_of(value, place)
+    return {"default": entry if isinstance(entry.value, list) else replace(entry, value=[entry])}
 
 
 def _numbers(parameters: Mapping[str, Any]) -> dict[str, float]:

@@ -12,8 +12,9 @@ from fipde_cli.model.reading.text import MINUS_SIGNS
 MOST_CHARACTERS = 20_000
 MOST_NESTING = 40
 
-# ("number", value), ("name", text), ("call", name, *arguments), ("index", vector, position), ("sum", *terms),
+# ("number", value), ("name", text), ("call", name, *arguments), ("index", array, *places), ("sum", *terms),
 # ("product", *factors), ("negate", e), ("invert", e), ("power", base, exponent), ("compare", sign, left, right),
+# ("matrix product", left, right), ("slice", start, stop, step) with None for a part left out,
 # ("and", *conditions), ("or", *conditions), ("not", condition)
 Tree = tuple[Any, ...]
 
@@ -71,6 +72,10 @@ class _Parser:
             hint = "An operator is missing: write products with *, as in 2*x."
         elif token == "|":
             hint = "Write abs(x) for |x|, and `or` between conditions."
+        elif token == "[":
+            hint = "Give a vector or a matrix a name under `parameters` or `definitions`, and use that."
+        elif token in ("'", "."):
+            hint = "Write transpose(A) for a transpose."
         elif token == "&":
             hint = "Write `and` between conditions."
         elif token in "=!" and token:
@@ -112,8 +117,11 @@ class _Parser:
 
     def product(self) -> Tree:
         factors = [self.signed()]
-        while sign := self.take("*", "/"):
-            factors.append(self.signed() if sign == "*" else ("invert", self.signed()))
+        while sign := self.take("*", "/", "@"):
+            if sign == "@":
+                factors = [("matrix product", ("product", *factors) if factors[1:] else factors[0], self.signed())]
+            else:
+                factors.append(self.signed() if sign == "*" else ("invert", self.signed()))
         return ("product", *factors) if factors[1:] else factors[0]
 
     def signed(self) -> Tree:
@@ -125,13 +133,20 @@ class _Parser:
             tree = self.signed() if sign == "+" else ("negate", self.signed())
         else:
             tree = self.atom()
-            if self.take("["):
-                tree = ("index", tree, self.sum())
+            while self.take("["):
+                tree = ("index", tree, self.place(), *([self.place()] if self.take(",") else []))
                 self.expect("]")
             if self.take("^", "**"):
                 tree = ("power", tree, self.signed())
         self.depth -= 1
         return tree
+
+    def place(self) -> Tree:
+        parts: list[Tree | None] = []
+        while len(parts) < 3 and (not parts or self.take(":")):
+            omitted = self.tokens[self.position][1] in ((":", ",", "]") if parts else (":",))
+            parts.append(None if omitted else self.sum())
+        return parts[0] if len(parts) == 1 and parts[0] else ("slice", *parts, None)[:4]
 
     def atom(self) -> Tree:
         kind, token = self.tokens[self.position]

@@ -4,14 +4,16 @@ PyYAML only scans and parses here. Its constructors would read `no` as a boolean
 last of two equal keys, and expand aliases without bound.
 """
 
+import numbers
+import os
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import yaml
 
-from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.errors import SLIP, InputError, LocatedInputError, quoted, suggest
 
 MOST_BYTES = 2**20
 MOST_DEPTH = 20
@@ -30,7 +32,7 @@ class Entry:
 
     def error(self, message: str) -> InputError:
         place = [self.file, f"line {self.line}" if self.line else "", self.field]
-        return InputError(f"{', '.join(filter(None, place))}: {message}")
+        return LocatedInputError(f"{', '.join(filter(None, place))}: {message}")
 
     def text(self) -> str:
         if not isinstance(self.value, str):
@@ -49,7 +51,7 @@ class Entry:
             raise self.error("expected `key: value` lines here, with a space after each colon.")
         for key, entry in entries.items():
             if allowed is not None and key not in allowed:
-                raise entry.error(f"unknown key {quoted(key)}. {suggest(key, allowed)}")
+                raise entry.error(f"unknown key {quoted(key)}. {suggest(key, allowed, SLIP)}")
         for key in required:
             if key not in entries:
                 raise self.error(f"the key '{key}' is missing.")
@@ -61,6 +63,24 @@ class Entry:
         if isinstance(self.value, list):
             return [entry.plain() for entry in self.value]
         return self.value
+
+
+def entry_of(content: Any, file: str, field: str = "", depth: int = 0) -> Entry:
+    """From Python's own values. Arrays count as nested lists."""
+    here = Entry(None, file, 0, field)
+    content = content.tolist() if hasattr(content, "tolist") else content
+    if depth > MOST_DEPTH:
+        raise here.error(f"the nesting is deeper than the limit of {MOST_DEPTH} levels.")
+    if isinstance(content, Mapping):
+        keys = {unicodedata.normalize("NFKC", str(key)): value for key, value in content.items()}
+        return replace(
+            here, value={k: entry_of(v, file, f"{field}.{k[:40]}".lstrip("."), depth + 1) for k, v in keys.items()}
+        )
+    if isinstance(content, list | tuple):
+        return replace(here, value=[entry_of(item, file, f"{field}[{i}]", depth + 1) for i, item in enumerate(content)])
+    if not isinstance(content, str | numbers.Real | os.PathLike | None):
+        raise here.error(f"expected text, a number, a list or a dict, not {type(content).__name__}.")
+    return here if content is None else replace(here, value=str(content))
 
 
 def parse_document(text: str, file: str) -> Entry:
@@ -98,8 +118,8 @@ class _Loader(yaml.BaseLoader):
     def scan_plain(self) -> Any:
         """Keep `uniform(0, 1)` and `v[0]` whole inside braces, where YAML would cut them."""
         depth = length = 0
-        while self.flow_level and (letter := self.peek(length)) not in "\0\n{}:#":
-            if not depth and letter in ",]":
+        while self.flow_level and (letter := self.peek(length)) not in "\0\n{}#":
+            if not depth and letter in ",]:":
                 break
             depth += (letter in "([") - (letter in ")]")
             length += 1

@@ -52,8 +52,8 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
     spare = {label: i for i, label in enumerate(header) if label and i not in used}
     others: dict[str, list[str]] = {label: [] for label in spare}
     lines = []
-    for line, row in _rows(text, delimiter, file):
-        if line <= start or not any(row) or _REMARK.match(row[0]) or row == header:
+    for line, row in rows_of(text, delimiter, file):
+        if line <= start or not any(row) or is_remark(row) or row == header:
             continue
         if any(row[width:]):
             hint = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
@@ -65,15 +65,22 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
             cells[name].append(row[position].translate(MINUS_SIGNS) if position < len(row) else "")
     if not lines:
         raise InputError(f"{file} has a header but no rows.")
+    return Table(numbers_in(cells, lines, delimiter, file), lines, others)
+
+
+def numbers_in(cells: dict[str, list[str]], lines: list[int], delimiter: str, file: str) -> dict[str, Array]:
     decimal = _decimal_mark(cells, lines, delimiter, file)
-    columns = {
-        name: np.array([_number(cell, decimal, file, line, name) for cell, line in zip(column, lines)])
+    return {
+        name: np.array([_number(cell, decimal, file, line, name.strip()) for cell, line in zip(column, lines)])
         for name, column in cells.items()
     }
-    return Table(columns, lines, others)
 
 
-def _rows(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
+def is_remark(row: Sequence[str]) -> bool:
+    return bool(row and _REMARK.match(row[0]))
+
+
+def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -85,7 +92,7 @@ def _rows(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]
 def _find_header(text: str, names: Sequence[str], file: str) -> tuple[str, int, list[str]]:
     """The early row, under any delimiter, that names the most columns."""
     top = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])[:100_000]
-    rows = [(delimiter, line, row) for delimiter in _DELIMITERS for line, row in _rows(top, delimiter, file)]
+    rows = [(delimiter, line, row) for delimiter in _DELIMITERS for line, row in rows_of(top, delimiter, file)]
     # Of equal matches the last is the header, unless it repeats an earlier one: the others are titles.
     best = max(rows, key=lambda found: (len(_match(found[2], names)), len(found[2]), -found[1]), default=None)
     if best is None or not _match(best[2], names):

@@ -132,7 +132,7 @@ class Problem:
         moved = np.empty_like(law.cloud.x)
         cost = float(self._advance.means(law, increments, out=moved)[0])
         self.barriers.hold(law.cloud.x, moved, lambda: self._advance.values(law, law.cloud, 0 * increments))
-        return self.wrap(moved) if wrap else moved, cost + self.nonsmooth.mean_cost(law.cloud.a)
+        return self.wrap(moved) if wrap else moved, cost + self.nonsmooth.mean_cost(law.cloud.a, law.t)
 
     def wrap(self, x: Array) -> Array:
         for i, low, high in self._periods:

@@ -1,0 +1,45 @@
+"""A function given by a table."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Series:
+    """Linear between the rows, or with `steps` constant from each to the next. Beyond them it keeps its end values."""
+
+    name: str
+    places: Array
+    values: Array
+    steps: bool
+
+    def __repr__(self) -> str:
+        """Its identity within an expression's digest."""
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(self.places.tobytes() + self.values.tobytes() + bytes([self.steps])).hexdigest()
+
+    @property
+    def end(self) -> float:
+        """The last step lasts as long as the one before."""
+        return float(self.places[-1] + self.steps * (self.places[-1] - self.places[-2]))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return np.zeros(len(self.values)) if self.steps else np.r_[np.diff(self.values) / np.diff(self.places), 0.0]
+
+    def derivative(self) -> "Series":
+        # The first piece is for everything before the table, where the function is constant.
+        places = np.r_[np.nextafter(self.places[0], -np.inf), self.places]
+        return Series(f"{self.name}'", places, np.r_[0.0, self.slopes], True)
+
+    def __call__(self, x: float) -> float:
+        row = max(int(np.searchsorted(self.places, x, "right")) - 1, 0)
+        return float(self.values[row] + (self.slopes[row] and self.slopes[row] * max(x - self.places[row], 0)))

@@ -1,0 +1,1 @@
+"""What a control leads to: paths, statistics, the cost to go and the density."""

@@ -1,0 +1,120 @@
+"""One agent's cost to go, and the population's density, in up to three states."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fipde_cli.arrays import Array, packed
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.outlook.population import Population
+from fipde_cli.particles.euler import simulate
+from fipde_cli.particles.sample import Stream, generator, subdivided
+from fipde_cli.policies.field import bracket
+from fipde_cli.policies.stretched import interpolate, nodes_of
+from fipde_cli.response.agent import Agent
+from fipde_cli.response.region import Region
+
+Function = Callable[[float, Array], Array]
+
+_NODES = {1: 401, 2: 65, 3: 25}
+_PARTS = 4  # Euler steps of the crowd to a step back
+
+
+def cost_to_go(population: Population) -> Function:
+    """What an agent who keeps to the control pays from here on, discounted to time 0, within the crowd's law."""
+    own = Population(Problem(replace(population.problem.model, game=True)), population.policy, population.used)
+    return _on_cells(own) if own.on_cells else _by_moves(own)
+
+
+def _by_moves(population: Population) -> Function:
+    problem, policy, times = population.problem, population.policy, population.times
+    sample = population.sample(min(population.batch, 4096), subdivided(times, _PARTS), 3)
+    path, box = simulate(problem, policy, sample), np.array([policy.box.low, policy.box.high])
+    axes = Region.around(problem, path, box, box).axes(times, _NODES[problem.states])
+    agent = Agent(problem, np.ones(problem.controls), path.cost_size, generator(0, Stream.RESPONSE))
+    surfaces = [agent.terminal(axes[-1], path.final)]
+    for n in range(len(times) - 2, -1, -1):
+        start, law, dt, x = (
+            path.laws[_PARTS * n],
+            path.laws[_PARTS * n + _PARTS // 2],
+            times[n + 1] - times[n],
+            nodes_of(axes[n]),
+        )
+        drift = problem.coefficients(start, problem.running.points(start, x, policy(start.t, x)))[0]
+        later = agent.diffused(surfaces[-1], law, times[n + 1], dt / 2)
+        move = agent.choose(later, law, times[n], dt, x, policy(law.t, x + dt / 2 * drift), axes[n], search=False)
+        surfaces.append(agent.diffused(agent.surface(axes[n], move.first_prices), law, times[n], dt / 2))
+    return _between(
+        times, [lambda x, s=s: np.where(_within(s.axes, x, policy.box.periodic), s(x), np.nan) for s in surfaces[::-1]]
+    )
+
+
+def _on_cells(population: Population) -> Function:
+    from fipde_cli.crowd.reply import values_under
+    from fipde_cli.crowd.valuation import as_policy
+
+    on, flow = population.flow
+    field, terrain = as_policy(on, flow, values_under(on, flow)).cost_to_go, on.cells.terrain
+    assert field is not None
+
+    def function(t: float, x: Array) -> Array:
+        known = terrain.allows(x) & _within(field.axes[0], x, terrain.periodic)
+        return np.where(terrain.exit.holds(x), terrain.fare(x, t), np.where(known, field(t, x)[0], np.nan))
+
+    return function
+
+
+def density(population: Population) -> Function:
+    model = population.problem.model
+    drivers = [brownian for state in model.states for brownian in state.noise]
+    if len(set(drivers)) < len(drivers):
+        return _from_particles(population)
+    cells, laws = population.flow[0].cells, population.laws_on_cells
+
+    def at(masses: Array) -> Callable[[Array], Array]:
+        def function(x: Array) -> Array:
+            x = population.problem.wrap(x.copy())
+            values = interpolate(
+                cells.centres, np.zeros(len(x)), packed(cells.filled(masses[None] / cells.volumes)), x
+            )[0]
+            there = cells.terrain.allows(x) & ~cells.terrain.exit.holds(x)
+            return values * there * _within(cells.edges, x, cells.terrain.periodic)
+
+        return function
+
+    return _between(np.array([law.t for law in laws]), [at(law.masses.weights) for law in laws if law.masses])
+
+
+def _from_particles(population: Population) -> Function:
+    """The chain on cells has no noise that states share. A smoothed cloud is good to several percent."""
+    from scipy.stats import gaussian_kde
+
+    sample = population.sample(population.batch, subdivided(population.times, 2), 3)
+    laws = simulate(population.problem, population.policy, sample).laws[::2]
+
+    def at(cloud: Array) -> Callable[[Array], Array]:
+        def function(x: Array) -> Array:
+            try:
+                # The cloud is drawn in by as much as the kernel spreads it.
+                centre, width = cloud.mean(axis=1, keepdims=True), gaussian_kde(cloud).factor
+                return np.asarray(gaussian_kde(centre + (cloud - centre) / np.hypot(1, width))(x))
+            except np.linalg.LinAlgError:  # It lies in a plane, and has no density.
+                return np.full(x.shape[1], np.nan)
+
+        return function
+
+    return _between(population.times, [at(law.cloud.x) for law in laws])
+
+
+def _between(times: Array, functions: list[Callable[..., Array]]) -> Function:
+    def function(t: float, x: Array) -> Array:
+        index, fraction = bracket(times.tolist(), t)
+        before = functions[index](x)
+        return before + fraction * (functions[index + 1](x) - before) if fraction else before
+
+    return function
+
+
+def _within(axes: Array, x: Array, periodic: Array) -> Array:
+    return np.asarray((((x >= axes[:, :1]) & (x <= axes[:, -1:])) | periodic[:, None]).all(axis=0))
