@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 PARTIAL_PREFIX = ".fipde-partial-"
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]+(e[-+]?\d+)?$)")
+_FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,' ]*([eE][-+]?\d+)?\s?%?$)")
 
 
 def digest(text: str) -> str:

@@ -1,9 +1,10 @@
 """Signals as requests: the solver stops at its next safe point, never in the middle of a write."""
 
+import os
 import signal
 from types import FrameType
 
-STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
 _received: list[int] = []
 
@@ -16,7 +17,10 @@ class Interrupted(BaseException):
 
 def listen() -> None:
     for number in STOPPING:
-        signal.signal(number, _record)
+        if number == signal.SIGUSR1 and "SGE_JOB_SPOOL_DIR" in os.environ:
+            signal.signal(number, signal.SIG_IGN)  # Grid Engine's warning of a mere suspension
+        elif number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # which nohup has set
+            signal.signal(number, _record)
 
 
 def check() -> None:

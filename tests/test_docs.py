@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from helpers import ROOT
 from fipde_cli.tasks.settings import OPTIONS, flag
 
 DOCS = ROOT / "docs"
+PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 slow = pytest.mark.slow
 
 
@@ -38,10 +40,23 @@ def test_examples(page, cli):
     ("script", "variable", "first"), [("pbs.sh", "PBS_ARRAY_INDEX", 0), ("sge.sh", "SGE_TASK_ID", 1)]
 )
 def test_scheduler_scripts(script, variable, first, cli):
-    env = os.environ | {"PBS_O_WORKDIR": os.getcwd(), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    # PBS gives a job the site's own PATH, and Grid Engine with -V the submitting shell's.
+    env = os.environ | {
+        "PBS_O_WORKDIR": os.getcwd(),
+        "PBS_O_PATH": PATH,
+        "PATH": os.defpath if script == "pbs.sh" else PATH,
+    }
     for task in range(first, first + 4):
         subprocess.run(["bash", DOCS / "examples" / script], env=env | {variable: str(task)}, check=True)
     assert "8 finished" in cli("collect", "results/costs", "--no-plots").out
+
+
+@slow
+@pytest.mark.skipif(not shutil.which("parallel"), reason="needs GNU parallel")
+def test_the_script_for_gnu_parallel():
+    env = os.environ | {"PATH": PATH, "PARALLEL_HOME": os.getcwd()}
+    done = subprocess.run(["bash", DOCS / "examples/parallel.sh"], env=env, capture_output=True, text=True, check=True)
+    assert "8 points: 8 finished" in done.stdout
 
 
 def test_every_setting_is_documented_and_every_link_leads_somewhere():

@@ -1,5 +1,6 @@
 #!/bin/bash
 # Grid Engine: qsub sge.sh, and when it has ended, fipde collect results/costs
+#$ -S /bin/bash
 #$ -t 1-4
 #$ -cwd -V -notify
 # Grid Engine counts tasks from 1, and fipde counts shards from 0.

@@ -95,7 +95,7 @@ def _norm(values: Array, weights: Array) -> float:
 def proximal_target(problem: Problem, control: Array, gradient: Array, tau: Array | float, t: Array | float) -> Array:
     """prox(control - tau * gradient), for arrays with the controls on the first axis. Times are a column."""
     moved, step = packed(control - tau * gradient).reshape(len(control), -1), tau * problem.nonsmooth.weight(t)
-    step = np.broadcast_to(step, control.shape).reshape(moved.shape) if np.ndim(step) else step
+    step = (step * np.ones(control.shape)).reshape(moved.shape) if np.ndim(step) else step
     return problem.nonsmooth.prox(moved, step).reshape(control.shape)
 
 

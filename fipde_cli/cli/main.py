@@ -48,17 +48,31 @@ _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
 def main() -> None:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # On import it complains of a read-only home.
     warnings.showwarning = lambda message, *place, **more: output.warn([str(message)])
+    os.environ.pop("MPLBACKEND", None)  # Figures are only saved, and Matplotlib refuses a backend that is absent.
+    for name in ("stdin", "stdout", "stderr"):
+        if getattr(sys, name) is None:  # It was closed, and the next file to be opened would take its place.
+            setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     # Imports make many objects that live for ever, so collecting often is pure waste.
     gc.set_threshold(100_000, 10, 10)
     status = execute(sys.argv[1:])
-    # Taking Numba and LLVM apart would add a tenth to a small run, so only the exit handlers are run.
+    # A profiler or a coverage tool writes its results as this exit passes through it.
+    atexit.register(_leave, status)
+    sys.exit(status)
+
+
+def _leave(status: int) -> None:
+    """Taking Numba and LLVM apart would add a tenth to a small run, so only the other exit handlers are run."""
+    atexit.unregister(_leave)
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             stream.flush()
+    if status == 128 + signal.SIGINT:  # A shell stops its loop only for a command that died by the signal.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
     os._exit(status)
 
 

@@ -6,6 +6,7 @@ Users' text is never read as Rich markup.
 import sys
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from math import log
 from types import TracebackType
 from typing import Any
@@ -19,7 +20,8 @@ _LINE_EVERY = 2.0
 
 
 def tell(text: str) -> None:
-    print("".join(c if c.isprintable() or c == "\n" else " " for c in text), file=sys.stderr, flush=True)
+    with suppress(OSError):  # A terminal that has hung up must not cost the checkpoint.
+        print("".join(c if c.isprintable() or c == "\n" else " " for c in text), file=sys.stderr, flush=True)
 
 
 def warn(texts: Iterable[str]) -> None:

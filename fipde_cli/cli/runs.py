@@ -72,7 +72,7 @@ def show_model(
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.states) > GRID_STATES:
         output.warn(jump_warnings(definition))
-    output.warn(incentive_warnings(definition))
+    output.warn([*definition.remarks, *incentive_warnings(definition)])
 
 
 def run(
@@ -122,13 +122,14 @@ def evaluate(
 def control(
     folder: RunPath,
     at: Annotated[Path, option("--at", "A CSV file with columns for t and the states.", "POINTS.csv")],
+    encoding: Annotated[str | None, option("--encoding", "The file's encoding, such as cp1251.", "NAME")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Print the rows of a CSV file with the stored control added."""
     from fipde_cli.store.run import Run
     from fipde_cli.studies import stored
 
-    table, warnings = stored.control_at(Run.read(folder), at)
+    table, warnings = stored.control_at(Run.read(folder), at, encoding)
     output.warn(warnings)
     sys.stdout.write(csv_text(table.header, table.rows))
 

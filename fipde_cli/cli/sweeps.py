@@ -1,5 +1,6 @@
 """The commands for sweeps."""
 
+import math
 import re
 import shlex
 from collections import Counter
@@ -16,6 +17,7 @@ from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
 from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table
+from fipde_cli.resources import assuming_memory
 from fipde_cli.studies import slurm as scheduler
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.sweep import PointState, Sweep
@@ -55,6 +57,7 @@ def sweep(
     max_tasks: Annotated[
         str | None, option("--max-tasks", "Pack the points into at most this many tasks.", "N", "Slurm")
     ] = None,
+    throttle: Annotated[str | None, option("--throttle", "Run at most this many tasks at once.", "N", "Slurm")] = None,
 ) -> None:
     """One run for each combination of values. Running it again does only what is missing."""
     how, processes, share = (
@@ -63,16 +66,22 @@ def sweep(
         _read_shard(shard),
     )
     counts = read_count(cpus, "--cpus", 4096), read_count(max_tasks, "--max-tasks", 10**7)
-    request = scheduler.Request(partition, time, mem, counts[0], tuple(sbatch or ()), counts[1])
-    request.directives()
+    request = scheduler.Request(
+        partition, time, mem, counts[0], tuple(sbatch or ()), counts[1], read_count(throttle, "--throttle", 10**7)
+    )
+    request.options()
     if not slurm and (wait or request != scheduler.Request()):
-        raise InputError("--wait, --partition, --time, --mem, --cpus, --sbatch and --max-tasks need --slurm.")
+        raise InputError(
+            "--wait, --partition, --time, --mem, --cpus, --sbatch, --max-tasks and --throttle need --slurm."
+        )
     if slurm and shard:
         raise InputError("--slurm makes its own shards, so it cannot be combined with --shard.")
     if slurm and not dry_run:
         scheduler.require_sbatch()
     values = read_grid(grid, "--grid", chosen.source.parameters, settings=True)
-    plan = Sweep.plan(chosen.source, chosen.options, values, common.out, common.force)
+    with assuming_memory(request.memory if slurm else None):
+        plan = Sweep.plan(chosen.source, chosen.options, values, common.out, common.force)
+    output.warn(chosen.source.definition.remarks)
     if shard and not dry_run:
         _work(plan, range(plan.size)[share], processes, how, common.quiet, common.json)
         return
@@ -86,7 +95,10 @@ def sweep(
                 *(["--threads", str(how.threads)] if common.threads else []),
             ]
             script = scheduler.write_script(plan, pending, request, flags)
-            facts |= {"script": str(script)} | ({} if dry_run else {"job": scheduler.submit(script)})
+            facts["script"] = str(script.path)
+            if not dry_run:
+                job = scheduler.submit(script)
+                facts |= {"job": job.id} | ({"cluster": job.cluster} if job.cluster else {})
         if dry_run or not wait:
             facts["next"] = f"fipde collect {shlex.quote(str(plan.path))}"
             if common.json:
@@ -95,7 +107,7 @@ def sweep(
                 output.print_table(Table(("", ""), list(facts.items())), header=False)
             return
         output.tell(f"Waiting for Slurm job {facts['job']}")
-        scheduler.wait_for(str(facts["job"]))
+        scheduler.wait_for(job)
     else:
         _run(plan, pending, processes, how, common.quiet)
     collect(plan.path, common.json, common.no_plots)
@@ -109,6 +121,9 @@ def work(
     ] = None,
     jobs: Jobs = None,
     force: Force = False,
+    since: Annotated[
+        Path | None, option("--since", "With --force, keep the results that are newer than this file.", "FILE")
+    ] = None,
     json: Json = False,
     quiet: Quiet = False,
     threads: Threads = None,
@@ -122,7 +137,8 @@ def work(
             raise InputError(f"{points} must list point numbers from 0 to {plan.size - 1}.")
         indices = [int(word) for word in words]
     processes = read_count(jobs, "--jobs", 4096) or 1
-    _work(plan, indices[_read_shard(shard)], processes, Manner(force, False, False, read_threads(threads)), quiet, json)
+    how = Manner(force, since is not None, False, read_threads(threads))
+    _work(plan, indices[_read_shard(shard)], processes, how, quiet, json, since.stat().st_mtime if since else math.inf)
 
 
 def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, quiet: Quiet = False) -> None:
@@ -141,8 +157,11 @@ def _run(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet
         run_points(plan, indices, processes, how, listener)
 
 
-def _work(plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool) -> None:
-    _run(plan, plan.pending(how.force, indices), processes, how, quiet)
+def _work(
+    plan: Sweep, indices: Sequence[int], processes: int, how: Manner, quiet: bool, json: bool, since: float = math.inf
+) -> None:
+    pending = [index for index in plan.pending(how.force, indices) if not plan.settled_since(index, since)]
+    _run(plan, pending, processes, how, quiet)
     _conclude(plan, indices, [state for state in map(plan.state, indices) if not state.finished], json, {})
 
 

@@ -18,6 +18,11 @@ from pathlib import Path
 from fipde_cli.files import digest, write_text
 
 _PACKAGE = Path(__file__).parent.parent
+# Numba's own cache does not tell these apart, though each changes the machine code.
+_CODE_SETTINGS = (
+    "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DISABLE_INTEL_SVML", "BOUNDSCHECK", "DEBUGINFO_DEFAULT",
+    "EXTEND_VARIABLE_LIFETIMES", "ENABLE_PROFILING", "DEBUG_NRT", "DEBUG_JIT", "LLVM_REFPRUNE_PASS",
+)  # fmt: skip
 
 
 @functools.cache
@@ -89,4 +94,5 @@ def _build_key() -> str:
     # Numba does not notice a changed callee in another file, so every source that shapes a kernel is in the key.
     sources = sorted((_PACKAGE / "kernels").glob("*.py"))
     parts = [sys.version, platform.machine(), numba.__version__, cpu, str(features)]
+    parts += [repr(getattr(numba.config, name, None)) for name in _CODE_SETTINGS]
     return digest("\n".join(parts + [path.read_text("utf-8") for path in sources]))

@@ -174,14 +174,14 @@ def _sharpen(link: Array, below: Array, above: Array, work: Array, h: float, hel
     """Take back upwinding's diffusion of the masses, with van Leer's limiter. `held` is overwritten."""
     size, flux = np.uint64(m.size), held
     for k in range(size):
-        flux[k] = h * work[_EXCESS, k] * held[k] * link[FINENESS, k]
+        flux[k] = h * work[_EXCESS, k] * held[k]
     for k in range(size):
         if flux[k] > 0.0 and link[DOWN, k] * link[UP, k] > 0.0:
             upwards = work[_RISE, k] > work[_FALL, k]
             ahead, behind = np.uint64(above[k] if upwards else below[k]), np.uint64(below[k] if upwards else above[k])
             p, q = flux[ahead] - flux[k], flux[k] - flux[behind]
             if p * q > 0.0:
-                moved = min(max(p * q / (p + q), -_MOST_TAKEN * m[ahead]), _MOST_TAKEN * m[k])
+                moved = min(max(link[FINENESS, k] * p * q / (p + q), -_MOST_TAKEN * m[ahead]), _MOST_TAKEN * m[k])
                 m[k] -= moved
                 m[ahead] += moved
 

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from fipde_cli.arrays import Array
@@ -29,13 +29,18 @@ def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def _bits(context: Any, value: Any) -> Any:
+def _to_integer(context: Any, value: Any) -> Any:
     return types.int64(types.float64), _bitcast
 
 
 @intrinsic
-def _from_bits(context: Any, value: Any) -> Any:
+def _to_double(context: Any, value: Any) -> Any:
     return types.float64(types.int64), _bitcast
+
+
+# With NUMBA_DISABLE_JIT the kernels run as Python, where there are no intrinsics.
+_bits: Any = (lambda value: np.float64(value).view(np.int64)) if config.DISABLE_JIT else _to_integer
+_from_bits: Any = (lambda value: np.int64(value).view(np.float64)) if config.DISABLE_JIT else _to_double
 
 
 @inline

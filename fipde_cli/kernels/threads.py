@@ -10,10 +10,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
+
+from fipde_cli.resources import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,22 +29,43 @@ class _Local(threading.local):
     threads = 1  # Pool threads keep this default, so nested work runs where it is.
 
 
-_local = _Local()
+class _OneBlasThread:
+    """The limit is the whole process's, so the first to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                _take_control()
+                self._limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                _take_control()
+                self._limit.close()
 
 
-def available() -> int:
-    """The cores that this process may use: its CPU affinity, and its Slurm allocation if it has one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) else cores
+def _take_control() -> None:
+    """Recent versions of threadpoolctl heed only the thread that set the last limit."""
+    for library in _blas().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
+
+
+_local, _one_blas_thread = _Local(), _OneBlasThread()
 
 
 @contextmanager
 def using(threads: int | None) -> Iterator[None]:
     """The setting for numerical work. Overflow is silent here because the solvers test for it themselves."""
-    before, _local.threads = _local.threads, threads or available()
+    before, _local.threads = _local.threads, threads or cores()
     try:
-        with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        with _one_blas_thread, np.errstate(all="ignore"):
             yield
     finally:
         _local.threads = before

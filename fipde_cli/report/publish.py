@@ -1,7 +1,11 @@
 """A run into its folder, whole or not at all, and the rules for when it may replace what is there."""
 
+import os
 import shutil
+import sys
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,11 +50,37 @@ def keep_copy(folder: Folder, summary: dict[str, Any]) -> Path:
 
 def write_run(run: "Run", staging: Path, plots: bool) -> None:
     run.write(staging)
-    if not plots:
-        return
-    from fipde_cli.report.reports import run_report  # Matplotlib is slow to import.
+    if plots:
+        draw_run(run, staging)
 
+
+def draw_run(run: "Run", path: Path) -> None:
+    _draw("run_report", run, path)
+
+
+def draw_study(record: Mapping[str, Any], runs: Path, path: Path) -> None:
+    _draw("study_report", record, runs, path)
+
+
+def _draw(report: str, *arguments: Any) -> None:
+    """No failure in drawing may cost a result. Matplotlib is slow to import, so that waits until here."""
     try:
-        run_report(run, staging)
-    except (ValueError, OverflowError) as error:  # Numbers that cannot be drawn must not cost the result.
-        warnings.warn(f"The figures could not be drawn: {error}", stacklevel=2)
+        with without_backend():
+            from fipde_cli.report import reports
+        getattr(reports, report)(*arguments)
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        warnings.warn(f"The figures could not be drawn: {cause}. `fipde report` tries again.", stacklevel=3)
+
+
+@contextmanager
+def without_backend() -> Iterator[None]:
+    """Matplotlib refuses to load with an MPLBACKEND that it cannot find, though figures that are saved need none."""
+    backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+    try:
+        yield
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
+            with suppress(KeyError, ValueError):
+                sys.modules["matplotlib"].rcParams["backend"] = backend

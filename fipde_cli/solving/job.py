@@ -10,7 +10,7 @@ from fipde_cli.files import digest
 from fipde_cli.methods.catalog import sizing_of
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.source import Source
-from fipde_cli.tasks.memory import memory_limit
+from fipde_cli.resources import memory_limit
 from fipde_cli.tasks.settings import Settings
 from fipde_cli.tasks.task import Base
 

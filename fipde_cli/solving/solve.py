@@ -13,6 +13,7 @@ from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.guess import first_guess
+from fipde_cli.resources import memory_limit, shortages
 from fipde_cli.solving.automatic import beyond_the_grid, polished
 from fipde_cli.solving.check import check, gap_to, helper_task, judge
 from fipde_cli.solving.game import among_equilibria
@@ -31,7 +32,7 @@ def solve_job(
 ) -> Result:
     heap.keep_freed_memory()
     started = time.perf_counter()
-    with threads.using(thread_count):
+    with threads.using(thread_count), shortages() as refused:
         observer.stage("Compiling the model")
         problem = Problem(job.model)
         reference, unbounded = exact_value(problem)
@@ -42,13 +43,26 @@ def solve_job(
         heap.return_freed_memory()
         if outcome.gap is None or outcome.gap.check == "local":  # Only a best response sees a jump.
             outcome.warnings[:0] = jump_warnings(job.model)
-        outcome.warnings[:0] = job.settings.warnings
-        result = Result(outcome, reference=reference)
+        outcome.warnings[:0] = [*job.model.remarks, *job.settings.warnings]
+        result = Result(outcome, reference=reference, memory_wanted=min(refused, default=None))
+        if refused:
+            _blame_memory(outcome, min(refused))
         if outcome.policy is not None:
             observer.stage("Valuing the control on fresh noise")
             measure(result, problem, outcome.policy, job.settings.seed)
         result.seconds = time.perf_counter() - started
         return result
+
+
+def _blame_memory(outcome: Outcome, wanted: float) -> None:
+    text = (
+        f"Memory stopped the refinement: it needed about {wanted / 2**20:.0f} MB, and the limit is "
+        f"{memory_limit() / 2**20:.0f} MB. Run it again with more memory."
+    )
+    if outcome.status == "not_converged":
+        outcome.failure = f"{text} {outcome.failure}"
+    else:
+        outcome.warnings.append(text)
 
 
 def find_control(job: Job, problem: Problem, observer: Observer, assess: bool = True) -> Outcome:

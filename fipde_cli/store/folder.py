@@ -24,6 +24,7 @@ FORMAT = 2
 FIGURE = r"\.(png|pdf|svg)"
 
 _LOCK, _STAGING, _COMMITTED, _MOVING = (f".fipde-{name}" for name in ("lock", "staging", "committed", "moving"))
+_PAUSE = 0.05
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
@@ -120,7 +121,10 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
-            except FileNotFoundError:  # Its last holder has just removed the empty folder.
+            except OSError as error:
+                if error.errno not in (errno.ENOENT, errno.ESTALE):
+                    raise
+                interrupts.check()  # Its last holder has just removed it, or the empty folder.
                 continue
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -130,6 +134,10 @@ class Folder:
                 pass
             except OSError as error:
                 os.close(descriptor)
+                if error.errno == errno.ESTALE:  # On NFS, its last holder on another node has just removed it.
+                    time.sleep(_PAUSE)
+                    interrupts.check()
+                    continue
                 if error.errno in _NO_LOCKS:
                     raise OSError(error.errno, "its file system has no locks (Lustre needs the flock option)") from None
                 raise
@@ -138,7 +146,7 @@ class Folder:
                 on_wait()
             waited = True
             interrupts.check()
-            time.sleep(0.05)
+            time.sleep(_PAUSE)
 
     def _finish_commit(self) -> None:
         committed, moving = self.path / _COMMITTED, self.path / _MOVING

@@ -74,6 +74,7 @@ class Run:
             "starts": outcome.starts,
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
+            "memory_wanted": result.memory_wanted,
             "failure": outcome.failure,
             "warnings": [*filter(None, [outcome.failure]), *outcome.warnings],
             "horizon": job.model.horizon,

@@ -1,12 +1,14 @@
 """One job in one folder: shown if it is already there, resumed if it was cut short, and otherwise solved."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.interrupts import Interrupted
-from fipde_cli.report.publish import finished_summary, keep_copy, write_run
+from fipde_cli.report.publish import draw_run, finished_summary, keep_copy, write_run
+from fipde_cli.resources import memory_limit
 from fipde_cli.solving.job import Job
 from fipde_cli.store.checkpoint import Checkpoints
 from fipde_cli.store.folder import Folder
@@ -53,7 +55,12 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
         stale = finished is not None and outdated(finished) and job.made(finished)
         if stale:
             listener.problem(f"The run in {path} comes from an older solver, so it is solved again")
-        if finished is None or manner.force or stale or snapshot is not None:
+        cramped = (
+            finished is not None and job.made(finished) and (finished.get("memory_wanted") or math.inf) < memory_limit()
+        )
+        if cramped:
+            listener.note(f"The run in {path} was short of memory, so it is solved again")
+        if finished is None or manner.force or stale or cramped or snapshot is not None:
             if snapshot is not None:
                 listener.note(f"Resuming from iteration {len(snapshot['history']) - 1}")
             listener.begin(job)
@@ -71,9 +78,7 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
             raise InputError(f"{error} Solve again with --force.") from None
         listener.note(f"This run is already in {path}; --force solves it again")
         if manner.plots and not (path / "report.html").exists():
-            from fipde_cli.report.reports import run_report
-
-            run_report(run, path)
+            draw_run(run, path)
         return finished
 
 

@@ -34,26 +34,55 @@ class Request:
     cpus: int | None = None
     extra: Sequence[str] = ()
     max_tasks: int | None = None
+    throttle: int | None = None
 
-    def directives(self) -> list[str]:
-        """The user's options as #SBATCH lines. No shell reads those, so only a line break could escape one."""
-        lines = [f"--cpus-per-task={self.cpus or 1}"]
+    @property
+    def memory(self) -> float:
+        """Of each task, in bytes. It is infinite if the cluster chooses it."""
+        asked = {name.lstrip("-"): value for name, value in self.options()}
+        per_core = "mem" not in asked
+        if not (
+            found := re.fullmatch(r"(\d+)([KMGT]?)B?", asked.get("mem-per-cpu" if per_core else "mem", "").upper())
+        ):
+            return math.inf
+        cores = asked.get("c", asked["cpus-per-task"])
+        size = int(found[1]) * 1024 ** (1 + "KMGT".index(found[2] or "M"))
+        return size * (int(cores) if per_core and cores.isdecimal() else 1) or math.inf
+
+    def options(self) -> list[tuple[str, str]]:
+        """The user's options of sbatch, each with its value or none."""
+        options = [("--cpus-per-task", str(self.cpus or 1))]
         for name, (form, meaning) in _FORMS.items():
             if (value := getattr(self, name)) is not None:
                 if not re.fullmatch(form, value, re.ASCII):
                     raise InputError(f"--{name} takes {meaning}, not {quoted(value)}.")
-                lines.append(f"--{name}={value}")
+                options.append((f"--{name}", value))
         for option in self.extra:
             found = re.fullmatch(r"(--[a-zA-Z][\w-]*)(?:[= ](.*))?|(-[a-zA-Z]) ?(.*)", option.strip())
             if not found or not option.isprintable():
                 raise InputError(
                     f"--sbatch takes one option on one line, as in --sbatch=--account=abc, not {quoted(option)}."
                 )
-            name, value = found[1] or found[3], found[2] or found[4]
+            name, value = found[1] or found[3], found[2] or found[4] or ""
             if name in ("--array", "-a", "--wrap"):
-                raise InputError(f"fipde writes the array itself, so --sbatch cannot set {name}. Use --max-tasks.")
-            lines.append(f"{name}{'=' if found[1] else ' '}{_directive_value(value)}" if value else name)
-        return [f"#SBATCH {line}" for line in lines]
+                raise InputError(
+                    f"fipde writes the array itself, so --sbatch cannot set {name}. Use --max-tasks or --throttle."
+                )
+            # A quiet sbatch would not print the job's id, and fipde shows nothing else of what it prints.
+            options += [(name, value)] * (name != "-Q" and not (len(name) > 3 and "--quiet".startswith(name)))
+        return options
+
+
+@dataclass(frozen=True)
+class Script:
+    path: Path
+    options: list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Submitted:
+    id: str
+    cluster: str | None
 
 
 def require_sbatch() -> None:
@@ -61,7 +90,7 @@ def require_sbatch() -> None:
         raise InputError("sbatch is not on the PATH. Use --dry-run to only write the script, or --jobs or --shard.")
 
 
-def write_script(sweep: Sweep, indices: Sequence[int], request: Request, flags: Sequence[str]) -> Path:
+def write_script(sweep: Sweep, indices: Sequence[int], request: Request, flags: Sequence[str]) -> Script:
     """`flags` go to each task's `fipde work`."""
     most = min(_array_limit(), request.max_tasks or _DEFAULT_ARRAY_LIMIT)
     each = math.ceil(len(indices) / most)
@@ -71,13 +100,18 @@ def write_script(sweep: Sweep, indices: Sequence[int], request: Request, flags: 
     # Tasks that are still queued keep reading their own list, whatever is submitted later.
     listing = folder / f"points-{digest(repr(list(indices)))[:8]}.txt"
     write_text(listing, "".join(f"{index}\n" for index in indices))
+    flags = [*flags, "--since", str(listing)] if "--force" in flags else flags
     command = shlex.join([sys.executable, "-m", "fipde_cli", "work", str(sweep.path.absolute()), *flags])
+    options = [
+        ("--job-name", f"fipde-{file_name(sweep.record['model'])}"),
+        ("--array", f"0-{tasks - 1}" + (f"%{request.throttle}" if request.throttle else "")),
+        ("--output", _log_pattern(folder)),
+        *request.options(),
+    ]
     lines = [
         "#!/bin/bash",
-        f"#SBATCH --job-name=fipde-{file_name(sweep.record['model'])}",
-        f"#SBATCH --array=0-{tasks - 1}",
-        f"#SBATCH --output={_directive_value(_log_pattern(folder))}",
-        *request.directives(),
+        # No shell reads these lines, so only a line break could escape one.
+        *(f"#SBATCH {_joined(name, value and _directive_value(value), ' ')}" for name, value in options),
         "",
         f"# {len(indices)} of the sweep's {sweep.size} points, up to {each} in each task.",
         "# With exec, Slurm's signals reach fipde, which saves a checkpoint and stops.",
@@ -85,28 +119,45 @@ def write_script(sweep: Sweep, indices: Sequence[int], request: Request, flags: 
         f'    --points {shlex.quote(str(listing))} --shard "$SLURM_ARRAY_TASK_ID/{tasks}"',
     ]
     write_text(folder / "sweep.sbatch", "\n".join(lines) + "\n")
-    return folder / "sweep.sbatch"
+    return Script(folder / "sweep.sbatch", options)
 
 
-def submit(script: Path) -> str:
-    """The job's id."""
-    done = subprocess.run(["sbatch", "--parsable", script.name], cwd=script.parent, capture_output=True, text=True)
-    found = re.search(r"\d+", done.stdout.strip().rpartition("\n")[2])
-    if done.returncode or not found:
-        raise InputError(f"sbatch refused {script}: {done.stderr.strip() or done.stdout.strip()}")
-    return found[0]
+def _joined(name: str, value: str, gap: str = "") -> str:
+    return f"{name}{'=' if name.startswith('--') else gap}{value}" if value else name
 
 
-def wait_for(job: str) -> None:
+def submit(script: Script) -> Submitted:
+    """SBATCH_* variables win over a script's own lines, and only the command line wins over them."""
+    command = ["sbatch", "--parsable", *(_joined(*option) for option in script.options), script.path.name]
+    done = subprocess.run(command, cwd=script.path.parent, capture_output=True, text=True)
+    if done.returncode:
+        raise InputError(f"sbatch refused {script.path}: {done.stderr.strip() or done.stdout.strip()}")
+    if not (found := re.findall(r"^(\d+)(?:;(\S+))?\s*$", done.stdout, re.MULTILINE)):
+        raise InputError(f"sbatch accepted {script.path}, but gave no job's id. {done.stderr.strip()}".strip())
+    return Submitted(found[-1][0], found[-1][1] or None)
+
+
+def wait_for(job: Submitted) -> None:
     """Until the job has left the queue. The pauses grow, to spare the scheduler."""
+    command = [
+        "squeue",
+        "--noheader",
+        "--jobs",
+        job.id,
+        "--format=%i",
+        *[f"--clusters={job.cluster}"] * bool(job.cluster),
+    ]
+    # SQUEUE_* variables filter the queue, and a job that they hide would seem to have ended.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     pause, failures = 0.5, 0
     while True:
-        queue = subprocess.run(["squeue", "--noheader", "--jobs", job, "--format=%i"], capture_output=True, text=True)
-        if "Invalid job id" in queue.stderr or not (queue.returncode or queue.stdout.strip()):
+        queue = subprocess.run(command, capture_output=True, text=True, env=environment)
+        listed = re.search(r"^\s*\d", queue.stdout, re.MULTILINE)  # but not the line that names a cluster
+        if "Invalid job id" in queue.stderr or not (queue.returncode or listed):
             return
         failures = failures + 1 if queue.returncode else 0
         if failures > 20:
-            raise OSError(f"squeue keeps failing, and job {job} may still be running: {queue.stderr.strip()}")
+            raise OSError(f"squeue keeps failing, and job {job.id} may still be running: {queue.stderr.strip()}")
         for _ in range(round(10 * pause)):
             interrupts.check()
             time.sleep(0.1)

@@ -25,7 +25,7 @@ _OBSERVED_TIMES = 51
 
 def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count: int | None) -> dict[str, Any]:
     """`options` may give the seed and time steps of the valuation."""
-    policy, model, warnings = run.control(), source.definition, _doubts(run)
+    policy, model, warnings = run.control(), source.definition, [*source.definition.remarks, *_doubts(run)]
     if difference := run.misfit(source):
         raise InputError(f"The stored control cannot be applied: {difference}.")
     given = read_options(options)
@@ -51,18 +51,24 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
     return about | costs | more | {"warnings": warnings}
 
 
-def control_at(run: Run, points: Path) -> tuple[Table, list[str]]:
+def control_at(run: Run, points: Path, encoding: str | None) -> tuple[Table, list[str]]:
     run.control()
     names = ["t", *run.summary["states"]]
-    table = read_table(points, names)
+    table = read_table(points, names, encoding)
     if missing := [name for name in names if name not in table.columns]:
-        others = f" Its other columns are {', '.join(list(table.others)[:12])}." if table.others else ""
+        others = f" Its other columns are {', '.join(label for label, _ in table.others[:12])}." if table.others else ""
         raise InputError(f"{points} has no column {', '.join(map(repr, missing[:12]))}.{others}")
     columns = np.array([table.columns[name] for name in names])
     controls, warning = run.apply(columns[0], columns[1:])
-    kept = {label: cells for label, cells in table.others.items() if label not in run.summary["controls"]}
-    rows = list(zip(*columns.tolist(), *kept.values(), *controls.tolist()))
-    return Table([*names, *kept, *run.summary["controls"]], rows), [*_doubts(run), *filter(None, [warning])]
+    kept = [(label, cells) for label, cells in table.others if label not in run.summary["controls"]]
+    warnings = [*_doubts(run), *filter(None, [warning])]
+    if table.guessed_encoding:
+        warnings.append(
+            f"{points} is not valid UTF-8, so it was read as {table.guessed_encoding}. If its text comes out wrong, "
+            "name its encoding, as in --encoding cp1251 or --encoding shift_jis."
+        )
+    rows = list(zip(*columns.tolist(), *(cells for _, cells in kept), *controls.tolist()))
+    return Table([*names, *(label for label, _ in kept), *run.summary["controls"]], rows), warnings
 
 
 def _doubts(run: Run) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
 from fipde_cli.model.language.source import Source
+from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FORMAT
@@ -79,7 +80,7 @@ def run_study(
                     "This study comes from an older solver, which could be wrong. --force repeats it."
                 )
             if manner.plots and not (folder.path / "report.html").exists():
-                _report(record, folder.path, folder.path)
+                draw_study(record, folder.path, folder.path)
         else:
             summaries = {name: run_in_folder(job, folder.path / name, manner, listener) for name, job in jobs.items()}
             table, found = measure(folder.path)
@@ -91,14 +92,8 @@ def run_study(
             with folder.replacement() as staging:
                 write_csv(staging / f"{kind}.csv", table.header, table.rows)
                 if manner.plots and table.rows:
-                    _report(record, folder.path, staging)
+                    draw_study(record, folder.path, staging)
                 write_json(staging / STUDY, record)
             for method in set(earlier.get("methods", ())).intersection(METHODS).difference(jobs):
                 run_folder(folder.path / method).discard()
         return Study(folder.path, record, Table.read(folder.path / f"{kind}.csv"))
-
-
-def _report(record: Mapping[str, Any], runs: Path, path: Path) -> None:
-    from fipde_cli.report.reports import study_report  # Matplotlib is slow to import.
-
-    study_report(record, runs, path)

@@ -16,6 +16,7 @@ from typing import Any
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest, file_name, write_csv, write_json, write_text
 from fipde_cli.model.language.source import Source
+from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.store.jobs import make_job
@@ -47,6 +48,7 @@ class PointState:
     value_error: float | None = None
     seconds: float | None = None
     outdated: bool = False
+    short_of_memory: bool = False
 
     @property
     def finished(self) -> bool:
@@ -55,7 +57,7 @@ class PointState:
     @property
     def settled(self) -> bool:
         """Whether running it again would only repeat the result."""
-        return self.finished or self.status in ("diverged", "not_converged")
+        return (self.finished or self.status in ("diverged", "not_converged")) and not self.short_of_memory
 
 
 class Sweep:
@@ -143,6 +145,12 @@ class Sweep:
             if force or not self.state(index).settled
         ]
 
+    def settled_since(self, index: int, moment: float) -> bool:
+        """`moment` is a file's time, so that both times come from the file system's own clock."""
+        with suppress(OSError):
+            return (self.folder(index) / "summary.json").stat().st_mtime >= moment and self.state(index).settled
+        return False
+
     def run(self, index: int, manner: Manner) -> PointState:
         """Whatever goes wrong with one point is recorded, and does not stop the others."""
         folder = self.folder(index)
@@ -189,9 +197,7 @@ class Sweep:
                     if re.match(r"\d+_.*=", stale.name):
                         run_folder(stale).discard()
             if plots:
-                from fipde_cli.report.reports import study_report  # Matplotlib is slow to import.
-
-                study_report(self.record, self.path, self.path)
+                draw_study(self.record, self.path, self.path)
         return table, [state for state in states if not state.finished]
 
     def doubts(self, indices: Sequence[int]) -> list[str]:
@@ -235,4 +241,5 @@ def _state(index: int, summary: Mapping[str, Any]) -> PointState:
         summary["value_error"],
         summary["seconds"].get("total"),
         outdated(summary),
+        bool(summary.get("memory_wanted")),
     )

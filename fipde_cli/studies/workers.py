@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli import interrupts
-from fipde_cli.kernels import threads
+from fipde_cli.resources import cores
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.sweep import PointState, Sweep
 
 
 def run_points(sweep: Sweep, indices: Sequence[int], jobs: int, manner: Manner, listener: Listener) -> None:
     jobs = min(jobs, len(indices))
-    manner = replace(manner, threads=manner.threads or max(1, threads.available() // max(jobs, 1)))
+    manner = replace(manner, threads=manner.threads or max(1, cores() // max(jobs, 1)))
     states = (
         _in_processes(sweep, indices, jobs, manner) if jobs > 1 else (sweep.run(index, manner) for index in indices)
     )

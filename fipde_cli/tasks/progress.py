@@ -78,6 +78,7 @@ class Result:
     reference: float | None = None
     particles: dict[str, Array] = field(default_factory=dict)  # a few, at a few times, with and without control
     statistics: dict[str, Array] = field(default_factory=dict)  # the columns of a table over time
+    memory_wanted: float | None = None  # in bytes, by a refinement that did not get it
     seconds: float = 0.0
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.tasks.memory import memory_limit
+from fipde_cli.resources import fits
 from fipde_cli.tasks.progress import Observer
 from fipde_cli.tasks.settings import Settings
 
@@ -76,5 +76,5 @@ class Task:
 
     def affords(self, doubtful: bool = False, /, **sizes: int) -> bool:
         """Whether a refinement to these sizes fits in memory. It may take more while the status is `doubtful`."""
-        budget = min(_ASKED_BYTES if self.given.accuracy else _UNASKED_BYTES * (1 + doubtful), memory_limit())
-        return self.sizing.bytes_needed(self.problem.model, replace(self.settings, **sizes)) <= budget
+        needed = self.sizing.bytes_needed(self.problem.model, replace(self.settings, **sizes))
+        return needed <= (_ASKED_BYTES if self.given.accuracy else _UNASKED_BYTES * (1 + doubtful)) and fits(needed)

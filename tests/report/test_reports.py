@@ -23,7 +23,7 @@ def hostile_run(cli):
 def test_a_report_is_self_contained_and_keeps_text_as_text(hostile_run, cli):
     page = Path("run/report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(\w+:)', page) == ["data:"] * 3
+    assert re.findall(r'(?:src|href)="(\w+:)', page) == ["data:"] * 4
     assert r"\$\textbackslash{}frac\{ 50\% \& \_\#" in Path("run/summary.tex").read_text()
     Path("run/report.html").unlink()
     assert cli("report", "run", "--format", "pdf,svg").status == 0 and Path("run/report.html").read_text() == page

@@ -9,6 +9,7 @@ import pytest
 from helpers import PROBLEMS, numbers, process, started, summary
 
 import fipde_cli
+from fipde_cli.interrupts import STOPPING
 from fipde_cli.model.language.source import Source
 from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
@@ -64,10 +65,13 @@ def after_iteration(job, iteration):
 
 def test_signals_save_and_stop(cli):
     cli(*LONG, "--out", "unbroken")
-    for iteration, number in ((3, signal.SIGINT), (30, signal.SIGTERM), (60, signal.SIGUSR1)):
+    for iteration, number in zip((3, 15, 30, 45, 60), STOPPING):
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests themselves may run under nohup.
         job = after_iteration(started(*LONG, "--out", "run", "--resume"), iteration)
         job.send_signal(number)
-        assert "--resume" in job.communicate()[1] and job.returncode == 128 + number
+        assert "--resume" in job.communicate()[1] and job.returncode == (
+            -number if number == signal.SIGINT else 128 + number
+        )
         assert summary("run")["status"] == "interrupted" and summary("run")["iterations"] >= iteration
     assert cli(*LONG, "--out", "run", "--seed", 1).status == 2
     assert "Resuming from iteration" in cli(*LONG, "--out", "run", "--resume").err

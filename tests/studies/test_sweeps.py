@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import numbers, process, started
 
-from fipde_cli.kernels import threads
+from fipde_cli.resources import cores
 
 SWEEP = ("sweep", "price-impact", "--grid", "impact=0.5:1.5:3", "seed=1,2", "--no-plots")
 
@@ -87,11 +87,12 @@ def test_the_slurm_script_packs_points_and_keeps_text_as_text(cli):
 
 
 def test_threads_follow_the_allocation(monkeypatch):
+    monkeypatch.setattr("fipde_cli.resources._GROUPS", Path("none"))
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2, 3}, raising=False)
     for allocated, expected in (("", 4), ("2", 2), ("64", 4)):
         monkeypatch.setenv("SLURM_CPUS_PER_TASK", allocated)
         monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-        assert threads.available() == expected
+        assert cores() == expected
 
 
 @pytest.mark.skipif(not os.environ.get("FIPDE_TEST_SLURM"), reason="needs a Slurm of its own, which .ci/run starts")
@@ -106,8 +107,14 @@ def test_a_sweep_on_slurm_with_a_cancelled_task():
     assert (
         collected.returncode == 3 and "(seed=0): interrupted" in collected.stdout and "3 finished" in collected.stdout
     )
-    assert process(*slurm, "--wait").returncode == 0
-    assert re.search("--array=0-0$", Path("on slurm 5%j/slurm/sweep.sbatch").read_text(), re.MULTILINE)
+    hostile = {
+        "SQUEUE_STATES": "FAILED",
+        "SBATCH_ARRAY_INX": "5",
+        "SBATCH_PARTITION": "none",
+        "SBATCH_OUTPUT": "/dev/null",
+    }
+    assert process(*slurm, "--wait", "--sbatch=--quiet", "--throttle", 2, env=hostile).returncode == 0
+    assert re.search("--array=0-0%2$", Path("on slurm 5%j/slurm/sweep.sbatch").read_text(), re.MULTILINE)
     assert len(list(Path("on slurm 5%j/slurm").glob("*.log"))) == 5
     process(*words, "local")
     for shard in ("0/2", "1/2"):

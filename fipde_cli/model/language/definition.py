@@ -61,6 +61,7 @@ class Rows:
     states: tuple[int, ...]
     values: Array
     weights: Array
+    remarks: tuple[str, ...] = ()  # what the user should know of how its file was read
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,10 @@ class Definition:
     maximised: bool = False  # whether the costs are those of a reward, with the sign changed
     start: tuple[Node | None, ...] = ()  # a first guess at each control
     arrays: dict[str, list[Any]] = field(default_factory=dict)  # the parameters that are vectors or matrices
+
+    @property
+    def remarks(self) -> list[str]:
+        return list(dict.fromkeys(text for part in self.initial for rows in part.rows for text in rows.remarks))
 
     @property
     def sense(self) -> int:

@@ -1,5 +1,6 @@
 """The `initial` section of a model file."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,13 @@ from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.reading.table import Table
 
+_TOTAL = re.compile(
+    r"((grand|sub|overall)[- ]?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*|insgesamt"
+    r"|average|mean|итого|合計|合计)"
+    r"( ?\(?(all|of .*)\)?)?:?|.+ (sub)?total",
+    re.IGNORECASE,
+)
+_FEWEST_ADDED = 3  # rows. Fewer add up to another by chance too often.
 _LAWS = {"uniform": "uniform(lo, hi)", "normal": "normal(mean, sd)", "lognormal": "lognormal(mu, sd)"}
 
 
@@ -63,6 +71,7 @@ def table_rows(table: Table, names: list[str], file: str) -> Rows:
     states = tuple(index for index, name in enumerate(names) if name in table.columns)
     if not states:
         raise InputError(f"{file} has no column named after a state ({', '.join(names[:12])}).")
+    table, remarks = _without_totals(table, file)
     weights = table.columns.get("weight", np.ones(len(table.lines)))
     if weights.min() < 0:
         raise InputError(f"{file}, line {table.lines[weights.argmin()]}, column weight: a weight cannot be negative.")
@@ -71,7 +80,32 @@ def table_rows(table: Table, names: list[str], file: str) -> Rows:
     values = np.array([table.columns[names[index]] for index in states])
     # Sorted rows let stratified draws cover the data evenly, and make the order in the file irrelevant.
     order = np.lexsort((weights, *values[::-1]))
-    return Rows(states, values[:, order], weights[order])
+    return Rows(states, values[:, order], weights[order], remarks)
+
+
+def _without_totals(table: Table, file: str) -> tuple[Table, tuple[str, ...]]:
+    """A row that is labelled as a total is no agent. One that only adds up like a total may be, so it stays."""
+    labels = [[cell.strip() for cell in row] for row in zip(*(cells for _, cells in table.others))] or [[]] * len(
+        table.lines
+    )
+    totals = np.array([any(map(_TOTAL.fullmatch, row)) for row in labels])
+    totals &= not totals.all()
+    remarks = [
+        f"{file}, line {line}: this row is a total or a mean, so it is left out."
+        for line in np.array(table.lines)[totals][:5]
+    ]
+    columns, lines = (
+        {name: values[~totals] for name, values in table.columns.items()},
+        np.array(table.lines)[~totals].tolist(),
+    )
+    values = np.array(list(columns.values()))
+    for row in (0, -1) if len(lines) > _FEWEST_ADDED and not remarks else ():
+        adds_up = np.isclose(2 * values[:, row], values.sum(axis=1), rtol=1e-3, atol=0)
+        if adds_up.all() and (np.abs(values[:, row]) > np.abs(np.delete(values, row, axis=1)).max(axis=1)).any():
+            remarks.append(
+                f"{file}, line {lines[row]}: this row is the sum of the others. If it is a total, remove it."
+            )
+    return Table(columns, lines, []), tuple(remarks)
 
 
 def _marginals(entry: Entry, scope: Scope) -> list[Marginal]:

@@ -25,6 +25,8 @@ from fipde_cli.model.reading.document import MOST_BYTES, Entry, entry_of, parse_
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.reading.text import read_text
 
+_PROSE = ("name", "description", "help", "file", "column")
+
 
 class Source:
     def __init__(self, root: Entry, overrides: Mapping[str, float], data: Mapping[tuple, Any]) -> None:
@@ -176,7 +178,9 @@ def _numbers(parameters: Mapping[str, Any]) -> dict[str, float]:
 def _typed(content: Any) -> Any:
     """Numbers as numbers, so that the written file has no needless quotes and equal values look the same."""
     if isinstance(content, dict):
-        return {key: _typed(value) for key, value in content.items()}
+        return {
+            key: value if key in _PROSE and isinstance(value, str) else _typed(value) for key, value in content.items()
+        }
     if isinstance(content, list):
         return [_typed(value) for value in content]
     if isinstance(content, float):

@@ -115,15 +115,22 @@ class _Loader(yaml.BaseLoader):
         after = self.buffer[self.pointer : self.pointer + 200].lstrip(" \t")
         return not before.strip() and not after.startswith(("\n", "#", "\0"))
 
+    def check_block_entry(self) -> bool:
+        """Where no list can start, as in `drift: - x`, the dash is a minus."""
+        return bool(super().check_block_entry() and self.allow_simple_key and not self.flow_level)
+
+    def check_plain(self) -> bool:
+        return bool(super().check_plain() or self.peek() == "-")
+
     def scan_plain(self) -> Any:
         """Keep `uniform(0, 1)` and `v[0]` whole inside braces, where YAML would cut them."""
         depth = length = 0
-        while self.flow_level and (letter := self.peek(length)) not in "\0\n{}#":
+        while self.flow_level and (letter := self.peek(length)) not in "\0{}#":
             if not depth and letter in ",]:":
                 break
             depth += (letter in "([") - (letter in ")]")
             length += 1
-        text = self.prefix(length).rstrip()
+        text = " ".join(self.prefix(length).split())
         if depth or not any(letter in text for letter in ",["):
             return super().scan_plain()
         start = self.get_mark()

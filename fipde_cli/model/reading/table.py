@@ -6,14 +6,14 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.reading.text import MINUS_SIGNS, read_text
+from fipde_cli.model.reading.text import MINUS_SIGNS, as_written, plain, read_bytes
 
 MOST_BYTES = 256 * 2**20
 _HEADER_WITHIN = 50
@@ -32,16 +32,18 @@ _GROUPED = {
 class Table:
     columns: dict[str, Array]
     lines: list[int]
-    others: dict[str, list[str]]  # the remaining columns, as text
+    others: list[tuple[str, list[str]]]  # the remaining columns with their labels, as they were written
+    guessed_encoding: str | None = None
 
 
-def read_table(path: Path, names: Sequence[str]) -> Table:
+def read_table(path: Path, names: Sequence[str], encoding: str | None = None) -> Table:
     """Those of the columns `names` that the file has; there is at least one."""
-    return parse_table(read_text(path, MOST_BYTES), names, str(path))
+    text, guess = as_written(read_bytes(path, MOST_BYTES), str(path), encoding)
+    return replace(parse_table(text, names, str(path)), guessed_encoding=guess)
 
 
 def parse_table(text: str, names: Sequence[str], file: str) -> Table:
-    delimiter, start, header = _find_header(text, names, file)
+    delimiter, start, header = _find_header(plain(text[:200_000]), names, file)
     positions = _match(header, names)
     for name, found in positions.items():
         if found[1:]:
@@ -49,23 +51,24 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
     width = max(i for i, label in enumerate(header) if label) + 1
     cells: dict[str, list[str]] = {name: [] for name in positions}
     used = {found[0] for found in positions.values()}
-    spare = {label: i for i, label in enumerate(header) if label and i not in used}
-    others: dict[str, list[str]] = {label: [] for label in spare}
+    others: dict[int, list[str]] = {i: [] for i in range(width) if i not in used}
     lines = []
-    for line, row in rows_of(text, delimiter, file):
+    for line, written in _cells(text, delimiter, file):
+        row = [plain(cell).strip() for cell in written]
         if line <= start or not any(row) or is_remark(row) or row == header:
             continue
         if any(row[width:]):
             hint = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
             raise InputError(f"{file}, line {line}: {len(row)} values, but the header has {width} columns.{hint}")
         lines.append(line)
-        for label, position in spare.items():
-            others[label].append(row[position] if position < len(row) else "")
+        for position, column in others.items():
+            column.append(written[position] if position < len(row) else "")
         for name, (position,) in positions.items():
             cells[name].append(row[position].translate(MINUS_SIGNS) if position < len(row) else "")
     if not lines:
         raise InputError(f"{file} has a header but no rows.")
-    return Table(numbers_in(cells, lines, delimiter, file), lines, others)
+    kept = [(header[position], column) for position, column in others.items() if header[position] or any(column)]
+    return Table(numbers_in(cells, lines, delimiter, file), lines, kept)
 
 
 def numbers_in(cells: dict[str, list[str]], lines: list[int], delimiter: str, file: str) -> dict[str, Array]:
@@ -81,10 +84,14 @@ def is_remark(row: Sequence[str]) -> bool:
 
 
 def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
+    return ((line, [cell.strip() for cell in row]) for line, row in _cells(text, delimiter, file))
+
+
+def _cells(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            yield reader.line_num, [cell.strip() for cell in row]
+            yield reader.line_num, row
     except csv.Error as error:
         raise InputError(f"{file}, line {reader.line_num}: not valid CSV ({error}).") from None
 

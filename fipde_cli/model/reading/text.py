@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from fipde_cli.errors import InputError
+from fipde_cli.errors import InputError, quoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,6 +19,10 @@ MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63
 
 
 def read_text(path: Path, most_bytes: int) -> str:
+    return decode(read_bytes(path, most_bytes), str(path))
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with open(path, "rb") as stream:
             data = stream.read(most_bytes + 1)
@@ -28,17 +32,34 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"{str(path)!r} is not a valid path.") from None
     if len(data) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes // 2**20} MB.")
-    return decode(data, str(path))
+    return data
 
 
 def decode(data: bytes, name: str) -> str:
-    for encoding in _encodings(data):
+    return plain(re.sub("[\u2028\u2029\x85\f]", "\n", as_written(data, name)[0]))
+
+
+def plain(text: str) -> str:
+    """With ordinary spaces, and without what cannot be seen."""
+    return text if text.isascii() and "\x1a" not in text else text.translate(_SPACES | _INVISIBLE | _UNASSIGNED)
+
+
+def as_written(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line ends, and the encoding if that was only a guess."""
+    for candidate in [encoding] if encoding else _encodings(data):
         try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
+            text = data.decode(candidate)
+        except LookupError:
+            raise InputError(
+                f"{quoted(candidate)} is not an encoding. Try cp1252, cp1251, shift_jis or utf-16."
+            ) from None
+        except UnicodeError:
+            if encoding:
+                raise InputError(f"{name} is not in the encoding {encoding}.") from None
             continue
         if "\0" not in text:
-            return re.sub("\r*\n|[\r\u2028\u2029\x85\f]", "\n", text).translate(_SPACES | _INVISIBLE | _UNASSIGNED)
+            guessed = None if encoding or candidate.startswith("utf") else candidate
+            return re.sub("\r*\n|\r", "\n", text.removeprefix("\ufeff")), guessed
     raise InputError(f"{name} is not a text file in an encoding that fipde knows. Save it as UTF-8 text.")
 
 
