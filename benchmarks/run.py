@@ -23,6 +23,8 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent.resolve()
+FIRST_RELEASE = "10f760d"
+NOT_CONVERGED = 3
 
 # What was measured, the figures behind it, the ratio, and the target that the ratio is held to.
 Row = tuple[str, str, float, str]
@@ -35,23 +37,26 @@ class Measured:
     printed: Any
 
 
-def measure(*command: Any, cache: str | None = None) -> Measured:
+def measure(*command: Any, cache: str | None = None, code: Path | None = None) -> Measured:
     """One whole process, in a folder of its own."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
         env = os.environ | ({"FIPDE_CACHE_DIR": f"{folder}/{cache}"} if cache else {})
+        env |= {"PYTHONPATH": str(code)} if code else {}
         started = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), cwd=folder, env=env, stdout=out, stderr=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
-        if status:
+        if os.waitstatus_to_exitcode(status) not in (0, NOT_CONVERGED):
             raise SystemExit(f"This failed: {' '.join(map(str, command))}")
         out.seek(0)
         return Measured(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), json.load(out))
 
 
-def fipde(words: str, plots: bool = False, cache: str | None = None) -> Callable[[], Measured]:
+def fipde(
+    words: str, plots: bool = False, cache: str | None = None, code: Path | None = None
+) -> Callable[[], Measured]:
     flags = ["--json", "--quiet", *([] if plots else ["--no-plots"])]
-    return partial(measure, sys.executable, "-m", "fipde_cli", *words.split(), *flags, cache=cache)
+    return partial(measure, sys.executable, "-m", "fipde_cli", *words.split(), *flags, cache=cache, code=code)
 
 
 def baseline(words: str) -> Callable[[], Measured]:
@@ -101,6 +106,50 @@ def processes(options: argparse.Namespace) -> Iterator[Row]:
         fipde(words)()
         compiling = f"{fipde(words, plots=True, cache='cold')().megabytes:.0f} MB with a cold cache"
         yield f"peak MB of {words}, with figures", compiling, fipde(words, plots=True)().megabytes, "<= 400"
+
+
+def release(options: argparse.Namespace) -> Iterator[Row]:
+    """Against release 1.0, on the same libraries."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        for words, plots, cache, target in (
+            ("liquidation --k2 1", True, None, 1.3),
+            ("liquidation --k2 1", True, "cold", 1),
+            ("cs2d --beta 10", False, None, 2),
+            ("cs6d --gamma2 0.3", False, None, 1.5),
+            ("cs6d --beta 1", False, None, 1.5),
+            ("log-target --d 30", False, None, 3),
+        ):
+            old, new = in_turn(
+                1 if cache else options.repeats,
+                *(fipde(f"run {words}", plots, cache, code) for code in (Path(folder), None)),
+            )
+            label = f"1.0 / now, {words}{', with figures' * plots}{', cold' * bool(cache)}"
+            yield against(label, fastest(old), fastest(new), f">= {target}")
+        model, text, edits = Path(folder) / "edited.yaml", (HERE.parent / "experiments/tracking.yaml").read_text(), []
+        for weight in range(3, 3 + options.repeats):
+            model.write_text(text.replace("x^2 / 2", f"x^2 / {weight}.1"))
+            edits.append(in_turn(1, *[fipde(f"run {model}")] * 2))
+        yield against(
+            "a run after a formula is edited / warm", *(min(fastest(e[i]) for e in edits) for i in (0, 1)), "<= 1.3"
+        )
+
+
+def crowds(options: argparse.Namespace) -> Iterator[Row]:
+    plaza = HERE.parent / "tests/problems/crowds/plaza.yaml"
+    cases = {"plaza --game": (f"run {plaza} --game", 3), "evacuation": ("run evacuation", 8)}
+    theirs, *ours = in_turn(
+        options.repeats, baseline("liquidation 1 20"), *(fipde(words) for words, _ in cases.values())
+    )
+    for (label, (_, target)), results in zip(cases.items(), ours):
+        yield against(f"{label} / 20 baseline iterations", fastest(results), 20 * per_iteration(theirs), f"<= {target}")
+    yield "peak MB of evacuation", "", ours[-1][-1].megabytes, ""
+    if options.mfgsolver:
+        rival = partial(measure, options.mfgsolver, HERE / "rivals/mfgsolver_aversion.py")
+        theirs, own = in_turn(options.repeats, rival, fipde("run aversion --game"))
+        errors = ", ".join(f"{abs(results[0].printed['value'] / 0.79257 - 1):.3%}" for results in (theirs, own))
+        yield against(f"mfgsolver / fipde on aversion --game (errors {errors})", fastest(theirs), fastest(own), ">= 10")
 
 
 def _problems(options: argparse.Namespace, folder: str, median: int, slowest: int, megabytes: int) -> Iterator[Row]:
@@ -188,7 +237,7 @@ def kernels(options: argparse.Namespace) -> Iterator[Row]:
 
 GROUPS = {
     group.__name__: group
-    for group in (iterations, processes, textbook, networks, rivals, scaling, studies, sweeps, kernels)
+    for group in (iterations, processes, release, crowds, textbook, networks, rivals, scaling, studies, sweeps, kernels)
 }
 
 

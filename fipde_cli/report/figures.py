@@ -105,8 +105,7 @@ def statistics(run: Run) -> Figure:
     columns, states, controls = run.statistics, run.summary["states"], run.summary["controls"]
     names = [*_first_of_each(states)[:3], *_first_of_each(controls)[:2]]
     plain = [name for name in columns if name.endswith("_so_far") or name == "remaining"]
-    figure, (row,) = style.panels(1, len(names) + len(plain))
-    figure.set_size_inches(min(2.9 * len(row), 14), 2.6)
+    figure, (row,) = style.quick_panels(1, len(names) + len(plain), 2.9)
     for axes, name in zip(row, names):
         for low, high in (("q05", "q95"), ("q25", "q75")):
             band = columns[f"{name}_{low}"], columns[f"{name}_{high}"]
@@ -123,7 +122,7 @@ def _first_of_each(names: Sequence[str]) -> list[str]:
 
 
 def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
-    figure, ((costs, excess, residuals),) = style.panels(1, 3)
+    figure, ((costs, excess, residuals),) = style.quick_panels(1, 3)
     for index, (label, history) in enumerate(histories.items()):
         iteration, value, residual, _, _ = np.array(history, float).T
         look = style.series(index, markers=len(history) < 60)
@@ -143,7 +142,7 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
 
 def control(run: Run) -> Figure:
     views = [View(run, index) for index in range(min(len(run.summary["controls"]), _MOST_CONTROLS))]
-    figure, grid = style.panels(len(views), 2 if views[0].second is None else 3)
+    figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 3.9, 1.0)
     for view, row in zip(views, grid):
         maps = [(view.over_time(run), None, view.held(view.main) or "over time")]
         if view.second is not None:
@@ -152,7 +151,7 @@ def control(run: Run) -> Figure:
         for axes, (values, across, title) in zip(row, maps):
             image = view.heat(axes, values, across, limit)
             axes.set_title(title.rstrip(", "))
-        figure.colorbar(image, ax=row[-2], label=view.label)
+        figure.colorbar(image, ax=row[-2], pad=0.04).ax.set_title(view.label)
         for index, t in enumerate(np.array([0, 0.5, 1]) * view.horizon):
             row[-1].plot(view.line(view.main), view.along(run, t), label=f"t = {t:g}", **style.series(index, False))
         row[-1].set(xlabel=view.names[view.main], ylabel=view.label, title=view.held(view.main))
@@ -182,13 +181,15 @@ def particles(run: Run) -> Figure:
         (kind, label) for kind, label in (("uncontrolled", "no control"), ("controlled", "controlled")) if kind in data
     ]
     partner = _partner(view.names, view.main, view.second)
-    figure, grid = style.panels(len(kinds), 2 if partner is None else 4, sharex="col", sharey=True)
+    figure, grid = style.quick_panels(len(kinds), 2 if partner is None else 4, 2.9, 0.3, sharex="col", sharey=True)
     for (kind, label), row in zip(kinds, grid):
         states, colour = data[kind], style.COLOURS[kind == "uncontrolled"]
         paths = states[:, view.main, :60].copy()
         if view.box.periodic[view.main]:  # A path that wraps is broken there, not drawn across the panel.
             paths[1:][np.abs(np.diff(paths, axis=0)) > view.box.width[view.main] / 2] = np.nan
-        row[0].plot(data["times"], paths, color=colour, linewidth=0.6, alpha=0.5)
+        # One line with breaks draws far faster than one for each path.
+        times, broken = np.r_[data["times"], np.nan], np.pad(paths, ((0, 1), (0, 0)), constant_values=np.nan)
+        row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), color=colour, linewidth=0.5, alpha=0.7)
         row[0].set(xlabel="t", ylabel=view.names[view.main], title=f"Paths, {label}")
         if partner is None:
             row[1].hist(states[-1, view.main], bins=25, orientation="horizontal", color=colour)
@@ -199,7 +200,6 @@ def particles(run: Run) -> Figure:
         for axes, j in zip(row[1:], (0, len(states) // 2, -1)):
             axes.plot(states[j, partner], states[j, view.main], ".", color=colour, markersize=2.5, alpha=0.6)
             axes.set(xlabel=view.names[partner], xlim=limits, title=f"t = {data['times'][j]:.3g}, {label}")
-    figure.set_figwidth(min(figure.get_figwidth(), 11.5))
     return figure
 
 

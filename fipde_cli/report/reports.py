@@ -79,7 +79,14 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
     if run.policy is not None:
         yield "control", figures.control(run), f"The control. {_DASHES}"
     if run.statistics:
-        yield "statistics", figures.statistics(run), "The mean over time, with the middle 50% and 90% of the agents."
+        yield (
+            "statistics",
+            figures.statistics(run),
+            (
+                "The mean over time, with the middle 50% and 90% of the agents. "
+                "The total so far takes in the terminal part at the end."
+            ),
+        )
     if run.particles and "density" not in run.particles:
         yield "particles", figures.particles(run), "Particles without and with the control, on the same noise."
     if run.history:

@@ -26,7 +26,9 @@ METHOD_NAMES = {
     "auto": "the default",
 }
 
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BETWEEN = 0.85, 0.2, 0.55, 0.32, 0.85
 _SETTINGS: Any = {
+    "axes.titley": 1.0,
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 9.5,
@@ -53,6 +55,21 @@ def styled() -> Iterator[None]:
 def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(max(3.6 * columns, 5), 2.9 * rows + 0.2), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def quick_panels(rows: int, columns: int, width: float = 3.6, gap: float = 0.85, **sharing: Any) -> tuple[Figure, Any]:
+    """With margins in inches that fit any short label. Measuring the labels would take longer than the drawing."""
+    size = max(width * columns, 5), 2.9 * rows + 0.2
+    across, up = size[0] - _LEFT - _RIGHT - gap * (columns - 1), size[1] - _BELOW - _ABOVE - _BETWEEN * (rows - 1)
+    margins = {
+        "left": _LEFT / size[0],
+        "right": 1 - _RIGHT / size[0],
+        "bottom": _BELOW / size[1],
+        "top": 1 - _ABOVE / size[1],
+    }
+    spaces = {"wspace": gap * columns / across, "hspace": _BETWEEN * rows / up}
+    figure = Figure(figsize=size)
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spaces, **sharing)
 
 
 def series(index: int, markers: bool = True) -> dict[str, Any]:

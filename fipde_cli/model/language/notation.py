@@ -140,7 +140,9 @@ class MathMl(Text):
         return f"<mrow>{''.join(parts)}</mrow>"
 
     def fenced(self, inner: str, fences: str = "()") -> str:
-        return self.row(f"<mo>{fences[0]}</mo>", inner, f"<mo>{fences[1]}</mo>")
+        tall = str(any(tag in inner for tag in ("<mfrac>", "<mtable>", "∫"))).lower()
+        left, right = (f'<mo stretchy="{tall}">{fence}</mo>' for fence in fences)
+        return self.row(left, inner, right)
 
     def call(self, name: str, inner: str) -> str:
         return (
