@@ -19,7 +19,7 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    "page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in ("models", "commands", "clusters"))]
+    "page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in ("models", "games", "commands", "clusters"))]
 )
 def test_examples(page, cli):
     blocks = re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.MULTILINE | re.DOTALL)

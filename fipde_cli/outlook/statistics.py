@@ -105,4 +105,5 @@ def _columns(population: Population, times: Array, table: Array, costs: Array) -
     model = population.problem.model
     names = (f"{name}_{kind}" for name in (*model.state_names, *model.controls) for kind in _KINDS)
     so_far = {"reward_so_far" if model.maximised else "cost_so_far": model.sense * costs + 0.0}
-    return {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far
+    columns = {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far
+    return {name: np.array([float(f"{value:.8g}") for value in values.tolist()]) for name, values in columns.items()}

@@ -124,10 +124,7 @@ class Run:
             write_arrays(path / "particles.npz", self.particles)
             write_text(path / "control.csv", self._control_table(self.policy))
         if self.statistics:
-            rows = (
-                [float(f"{value:.8g}") for value in row] for row in np.transpose([*self.statistics.values()]).tolist()
-            )
-            write_csv(path / "statistics.csv", list(self.statistics), rows)
+            write_csv(path / "statistics.csv", list(self.statistics), zip(*self.statistics.values()))
         if self.adjoint is not None:
             write_arrays(path / "adjoint.npz", archive.pack_field(self.adjoint))
         write_json(path / SUMMARY, self.summary)

@@ -74,6 +74,7 @@ def test_the_interacting_flock_by_grid_and_by_network():
     assert error_along_particles(network, grid.policy) < 0.02
 
 
+@slow
 def test_the_network_and_the_grid_agree_on_a_nonsmooth_cost():
     grid, network = (solved("liquidation", {"k2": 1}, adjoint=adjoint) for adjoint in ("grid", "network"))
     assert network.value == pytest.approx(grid.value, abs=1e-4)

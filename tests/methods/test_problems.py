@@ -45,6 +45,7 @@ def test_linear_quadratic_features(model, adjoint):
     ],
     ids=str,
 )  # fmt: skip
+@slow
 def test_the_defaults_do_not_depend_on_scale(parameters):
     assert_matches_riccati(solved("scalar", parameters), solved("scalar", parameters, method="riccati"))
 
@@ -64,6 +65,7 @@ cost:
 
 @settings(max_examples=8)
 @given(st.lists(st.integers(-10, 10), min_size=10, max_size=10))
+@slow
 def test_random_linear_quadratic_models(tenths):
     parameters = {f"p{index}": value / 10 for index, value in enumerate(tenths)}
     assert_matches_riccati(solved_text(RANDOM, parameters), solved_text(RANDOM, parameters, method="riccati"))
@@ -155,6 +157,7 @@ def test_accuracy_is_reached_and_reported():
     assert solution.summary["control_error"] < 5e-4 and error_along_particles(solution, riccati.policy) < 1e-3
 
 
+@slow
 def test_accuracy_on_the_network():
     solution = solved("cs6d", base="none", accuracy=3e-3)
     assert solution.summary["control_error"] < 3e-3
@@ -242,6 +245,7 @@ def test_riccati_says_when_it_only_approximates():
     [{"nodes": 201, "particles": 2**17, "time_steps": 8}, {"adjoint": "network", "time_steps": 8}],
     ids=["grid", "network"],
 )
+@slow
 def test_the_numbers_depend_on_the_seed_and_not_on_the_threads(options):
     runs = [
         solved("cs2d", {"beta": 10}, iterations=2, threads=n, seed=seed, **options)

@@ -125,6 +125,7 @@ def test_wealth_that_may_turn_negative_is_refused_at_once():
     assert "w can end below 0" in solved_text(INVESTOR).warnings[0]
 
 
+@slow
 def test_the_loop_alone_does_not_pass_in_the_worse_well_and_its_remedy_helps():
     solution = solved("double-well", method="fipde")
     assert solution.status == "not_converged" and "--method hjb" in solution.warnings[0]
@@ -132,6 +133,7 @@ def test_the_loop_alone_does_not_pass_in_the_worse_well_and_its_remedy_helps():
     assert solved("double-well", method="hjb").status == "converged"
 
 
+@slow
 def test_fixed_sizes_keep_their_status_and_warn_of_a_large_gap():
     for options, status in (({"method": "fipde", "nodes": 101}, "converged"), ({"iterations": 3}, "completed")):
         solution = solved("double-well", **options)
@@ -139,6 +141,7 @@ def test_fixed_sizes_keep_their_status_and_warn_of_a_large_gap():
 
 
 @pytest.mark.parametrize(("model", "options"), [("saver", {"method": "fipde"}), ("double-well", {"base": "hjb"})])
+@slow
 def test_a_start_from_the_best_response_is_never_made_worse(model, options):
     solution, response = solved(model, **options), solved(model, method="hjb")
     assert solution.status == "converged" and solution.value < response.value + 3e-4

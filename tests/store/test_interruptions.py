@@ -35,11 +35,12 @@ LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
             {"method": "shooting", "iterations": 2, "adam_steps": 3, "particles": 32},
         ),
         ("aversion", {"game": True, "nodes": 64}),
-        pytest.param("trade-crowding", {"game": True, "method": "hjb"}, marks=pytest.mark.slow),
-        pytest.param("liquidation", {"game": True, "method": "fipde"}, marks=pytest.mark.slow),
+        ("trade-crowding", {"game": True, "method": "hjb"}),
+        ("liquidation", {"game": True, "method": "fipde"}),
     ],
     ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb", "shooting", "cells", "hjb game", "fipde game"],
 )
+@pytest.mark.slow
 def test_every_method_resumes_to_the_same_numbers(model, options):
     options = dict(options)
     job, saved = make_job(Source.open(model).with_game(options.pop("game", None)), options), []

@@ -27,6 +27,7 @@ def test_compare_with_emreg_as_typed(cli):
     assert "already" in cli("compare", "--method", "emreg").err
 
 
+@pytest.mark.slow
 def test_compare_says_when_it_has_no_exact_solution(cli):
     done = cli("compare", "--method", "ipde", "riccati", "liquidation", "--k2", 1, "--json", "--no-plots")
     found = json.loads(done.out)
@@ -48,6 +49,7 @@ def test_robustness_as_typed(cli):
     assert (folder / "absolute-gap.png").exists() and (folder / "relative-gap.png").exists()
 
 
+@pytest.mark.slow
 def test_force_removes_the_runs_of_the_study_that_it_replaces(cli):
     for method in ("ipde", "riccati"):
         assert cli("compare", "tracking", "--method", method, "--no-plots", "--force", "--out", "study").status == 0
@@ -59,6 +61,7 @@ def test_force_removes_the_runs_of_the_study_that_it_replaces(cli):
     assert [path.name for path in Path("sweep/points").iterdir()] == ["0_seed=2"]
 
 
+@pytest.mark.slow
 def test_robustness_without_an_exact_optimum(cli):
     words = (
         "robustness",
@@ -77,6 +80,7 @@ def test_robustness_without_an_exact_optimum(cli):
     assert [optimal[i] for i in (0, 1, 3)] == pytest.approx([-0.51445, 0.31348, 1.22801], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_perturbed_model_with_no_optimum_is_reported(cli):
     done = cli("robustness", "price-impact", "--vary", "T=1,2", "--method", "fipde")
     assert done.status == 3 and "T=2: the model is unbounded" in done.err

@@ -32,6 +32,7 @@ def wait_until(condition, seconds=120):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_local_sharded_and_single_runs_give_the_same_numbers(cli):
     assert process(*SWEEP, "--jobs", 2, "--out", "local").returncode == 0
     assert list(rows("local")[0]) == ["impact", "seed", "status", "value", "value_error", "seconds", "folder"]
