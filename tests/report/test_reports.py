@@ -38,7 +38,7 @@ def test_the_page_in_a_browser(hostile_run, tmp_path):
     flags += f" user-data-dir={tmp_path / 'profile'}" + " no-sandbox" * (os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "run/report.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert page.count("<img") == 3 and "<title>&lt;script" in page and "<script" not in page
+    assert page.count("<img") == 4 and "<title>&lt;script" in page and "<script" not in page
 
 
 def test_cells_are_escaped():
