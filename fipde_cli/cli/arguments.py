@@ -4,6 +4,7 @@ Typer builds a command from a function's signature, so the model is read first a
 """
 
 import inspect
+import os
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -91,7 +92,8 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
             word = name + equals + value
         if name == "--observe" and (equals or rest):
             texts = [value if equals else rest.pop(0)]
-            while rest and not rest[0].startswith("--") and not (Path(rest[0][:200]) / "summary.json").exists():
+            run_to_come = positional(words) is None
+            while rest and not rest[0].startswith("--") and not (run_to_come and _is_run(rest[0])):
                 texts.append(rest.pop(0))
             words += [f"--observe={text}" for text in texts]
             continue
@@ -237,6 +239,10 @@ def _is_method(word: str) -> bool:
     from fipde_cli.model.reading.catalog import bundled
 
     return word.replace(",", "").isalpha() and word not in bundled() and not Path(word).is_file()
+
+
+def _is_run(word: str) -> bool:
+    return os.path.exists(os.path.join(word, "summary.json"))  # Path.exists raises for a word too long to be a name.
 
 
 def _is_assignment(word: str) -> bool:

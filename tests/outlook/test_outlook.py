@@ -137,6 +137,8 @@ def test_statistics_and_the_command(cli, tracking):
     paths = columns(cli("simulate", "run", "--paths", 3).out)
     assert list(paths) == ["t", "path", "x", "a"] and set(paths["path"]) == {0, 1, 2}
     assert "unknown name 'y'" in cli("simulate", "run", "--observe", "y").err
+    Path("run").rename("a")
+    assert list(columns(cli("simulate", "a", "--observe", "x", "a").out)) == ["t", "x", "a"]
 
 
 def test_figures_and_progress(tracking, capsys):
