@@ -67,8 +67,7 @@ def _on_cells(population: Population) -> Function:
 
 def density(population: Population) -> Function:
     model = population.problem.model
-    drivers = [brownian for state in model.states for brownian in state.noise]
-    if len(set(drivers)) < len(drivers):
+    if model.shares_noise:
         return _from_particles(population)
     cells, laws = population.flow[0].cells, population.laws_on_cells
 

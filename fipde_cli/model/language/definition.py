@@ -122,6 +122,11 @@ class Definition:
         return np.array([np.min(ranges, axis=(0, 2)), np.max(ranges, axis=(0, 2))])
 
     @property
+    def shares_noise(self) -> bool:
+        drivers = [brownian for state in self.states for brownian in state.noise]
+        return len(set(drivers)) < len(drivers)
+
+    @property
     def mean_field(self) -> bool:
         return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
 

@@ -145,8 +145,7 @@ class Reader:
                 f"a model with {needs} is solved on a grid, which holds up to {GRID_STATES} states; this one has "
                 f"{len(model.states)}. Use {instead} instead."
             )
-        drivers = [brownian for state in model.states for brownian in state.noise]
-        if len(set(drivers)) < len(drivers):
+        if model.shares_noise:
             raise self.sections["states"].error(f"in a model with {needs}, no two states may share a noise.")
 
     def _section(self, name: str) -> dict[str, Entry]:
