@@ -340,3 +340,10 @@ def test_the_schema_accepts_every_model_and_refuses_mistakes(cli):
         checker.validate(Source.open(path).root.plain())
     for old, new in (("drift", "drft"), ("horizon: 1\n", ""), ("a: {}", "a: {bounds: 3}"), ("cost:", "costs:")):
         assert not checker.is_valid(yaml.safe_load(MINIMAL.replace(old, new)))
+
+
+def test_a_discount_rate_stands_apart_from_the_horizon(cli, tmp_path):
+    text = "horizon: 5\ndiscount: 0.1\nstates: {x: {drift: a}}\ncontrols: {a: {}}\ninitial: {x: 1}\n"
+    (tmp_path / "d.yaml").write_text(text + "cost: {running: a^2, terminal: x^2}")
+    assert r"-0.1 \cdot 5" in cli("show", tmp_path / "d.yaml", "--latex").out
+    assert "exp(-0.1*5)" in cli("show", tmp_path / "d.yaml").out

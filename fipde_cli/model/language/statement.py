@@ -68,7 +68,8 @@ class Statement:
         n = self.n
         if not self.source.definition.nonsmooth.discount:
             return amount
-        exponent = n.row(n.sign("neg"), self.entry(self.sections["discount"], _PRODUCT), n.sign("*"), time)
+        times = n.sign("*" if self.flat else ".")  # The time may be a numeral, as the rate is.
+        exponent = n.row(n.sign("neg"), self.entry(self.sections["discount"], _PRODUCT), times, time)
         return n.row(n.call("exp", exponent), n.sign("*"), amount)
 
     def _state(self, name: str, entry: Entry) -> Iterator[str]:
