@@ -25,6 +25,7 @@ from fipde_cli.policies.tracker import TrackerField
 
 _FEWEST_STEPS = 64
 _FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
+_MOST_STEPS_IN_ALL = 2**14  # of the batches that only narrow the error bar
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
 _PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of what `converged` allows
@@ -128,6 +129,7 @@ def value_control(
             student_quantile(_QUANTILE, len(rows) - 1) * np.std(rows, axis=0, ddof=1)[0] / len(rows) ** 0.5
         )
         target = (_PRECISION / 10 if alike else precision) * max(abs(value), 0.1 * size)
+        most = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // finest)
         rough = not abs(correction) <= max(target, sampling)
         if rough and (batches is None or np.isnan(value)) and finest < min(16 * max(steps, 32), 4 * MOST_STEPS):
             finest, rows = 2 * finest, []
@@ -135,8 +137,8 @@ def value_control(
             raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
         elif batches is None and wanted < _BATCHES and sampling > 0.2 * max(abs(correction), target * bool(guide)):
             wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
-        elif batches is None and sampling > target and wanted == _BATCHES:
-            wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, _MOST_BATCHES))
+        elif batches is None and sampling > target and wanted == _BATCHES < most:
+            wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, most))
         else:
             # In a pair sum each particle also meets itself, which biases the cost by about one part in `count`.
             bias = abs(value) / count if problem.pair_axes else 1e-7 * size

@@ -11,6 +11,7 @@ from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.features import AffineField, FeatureField
 from fipde_cli.policies.field import CorrectedField, Field, Policy
+from fipde_cli.policies.joined import JoinedField
 from fipde_cli.policies.lattice import CellField, GridField
 from fipde_cli.policies.perceptron import PerceptronField
 from fipde_cli.policies.stretched import StretchedField
@@ -34,12 +35,17 @@ def pack_field(field: Field) -> dict[str, Array]:
     arrays = {"kind": np.array(field.kind), "box": field.box.to_array(), **field.to_arrays()}
     if isinstance(field, CorrectedField):
         arrays |= nest("base", pack_field(field.base)) | nest("correction", pack_field(field.correction))
+    for index, policy in enumerate(field.policies if isinstance(field, JoinedField) else ()):
+        arrays |= nest(f"part{index}", pack_policy(policy))
     return arrays
 
 
 def unpack_field(arrays: dict[str, Array]) -> Field:
     if str(arrays["kind"]) == CorrectedField.kind:
         return CorrectedField(unpack_field(part("base", arrays)), unpack_field(part("correction", arrays)))
+    if str(arrays["kind"]) == JoinedField.kind:
+        policies = [unpack_policy(part(f"part{index}", arrays)) for index in range(arrays["uses"].max() + 1)]
+        return JoinedField(policies, arrays["uses"], arrays["states"], arrays["controls"])
     return _KINDS[str(arrays["kind"])].from_arrays(Box.from_array(arrays["box"]), arrays)
 
 

@@ -14,6 +14,8 @@ from fipde_cli.policies.box import Box
 if TYPE_CHECKING:
     from fipde_cli.policies.stretched import StretchedField
 
+_TIMED = ("stretched", "tracker", "joined")
+
 
 class Field(Protocol):
     kind: ClassVar[str]
@@ -68,13 +70,19 @@ class Policy:
     @property
     def times(self) -> Array | None:
         """Steps that are short where its feedback is stiff, if it has such."""
-        return self.field.times if self.field.kind in ("stretched", "tracker") else None  # type: ignore[attr-defined]
+        return self.field.times if self.field.kind in _TIMED else None  # type: ignore[attr-defined]
 
     def luck(self, t: float, a: Array, increments: Array) -> Array:
         """A guess, from the controls, at what each particle's noise adds to its cost. Its mean is 0."""
-        if self.hedge is None or self.thresholds is None or self.hedge.shape[2] != len(increments):
+        if self.hedge is None or self.hedge.shape[2] != len(increments):
             return np.zeros(1)
-        return -(a * (between(self.thresholds[:, 0], self.hedge, t) @ increments)).sum(axis=0)
+        return np.sum(self.luck_slopes(t, a) * increments, axis=0)
+
+    def luck_slopes(self, t: float, a: Array) -> Array | float:
+        """In each Brownian motion."""
+        if self.hedge is None or self.thresholds is None:
+            return 0.0
+        return -between(self.thresholds[:, 0], self.hedge, t).T @ a
 
     @property
     def beyond_its_box(self) -> str:

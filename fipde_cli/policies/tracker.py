@@ -1,9 +1,9 @@
-"""A feedback that tracks a reference path, plus a network that corrects it.
+"""A feedback that tracks a reference path, or the nearest of several, plus a network that corrects it.
 
 The network's units level off far from the paths that it was trained on, and the tracking feedback then prevails.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar
@@ -16,6 +16,7 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import bracket
 
 _CHUNK = 512
+_SELDOM = 1e-4  # a share of the agents, which is also about what their loss costs, in temperatures
 _FAR = 6.0  # deviations from the paths, where the network's inputs level off
 
 
@@ -23,9 +24,10 @@ _FAR = 6.0  # deviations from the paths, where the network's inputs level off
 class Reference:
     """Each array has a row per time, and is linear between the times."""
 
-    path: Array  # (state, 1)
-    control: Array  # (control, 1)
-    gain: Array  # (control, state)
+    path: Array  # (path, state, 1)
+    control: Array  # (path, control, 1)
+    gain: Array  # (path, control, state)
+    to_go: Array  # (path, state + 1, state + 1): each one's cost to go in temperatures, as a form in (x - path, 1)
     centre: Array  # (state, 1), of the particles
     spread: Array  # (state, 1)
     size: Array  # (control, 1), of the network's output
@@ -36,6 +38,35 @@ class Reference:
         rows = vars(self).values()
         return Reference(*(v[index] + s * (v[index + 1] - v[index]) if s else v[index] for v in rows))
 
+    def taken_from(self, x: Array) -> "Reference":
+        """Without the paths that hardly any agent takes from these starts."""
+        if self.path.shape[1] == 1:
+            return self
+        first = Reference(*(v[0] for v in vars(self).values()))
+        taken = Choice.of(first, x - first.path, first.control).shares.mean(axis=(1, 2)) > _SELDOM
+        return replace(self, **{name: getattr(self, name)[:, taken] for name in ("path", "control", "gain", "to_go")})
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Between paths, by a soft minimum of their costs to go. Arrays are (path, ..., point)."""
+
+    shares: Array
+    slopes: Array  # of the costs to go
+    controls: Array
+
+    @classmethod
+    def of(cls, here: Reference, away: Array, controls: Array) -> "Choice":
+        halves = here.to_go[:, :, :-1] @ away + here.to_go[:, :, -1:]
+        to_go = (halves[:, :-1] * away).sum(axis=1) + halves[:, -1]
+        odds = np.exp(to_go.min(axis=0) - to_go)
+        return cls((odds / odds.sum(axis=0))[:, None], 2 * halves[:, :-1], controls)
+
+    def pull_back(self, here: Reference, cotangent: Array) -> Array:
+        worth = (self.controls * cotangent).sum(axis=1, keepdims=True)
+        worth -= (self.shares * worth).sum(axis=0)
+        return (self.shares * (here.gain.mT @ cotangent - worth * self.slopes)).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class Tape:
@@ -44,6 +75,7 @@ class Tape:
     layers: list[Array]
     gates: Array
     linear: Array
+    choice: "Choice | None" = None
 
     @staticmethod
     def joined(tapes: "list[Tape]") -> "Tape":
@@ -108,7 +140,8 @@ class TrackerField:
         if self._turning.size:
             angles = self._rates * offset[self._turning]
             offset[self._turning], flow[len(x) : len(x) + len(angles)] = np.sin(angles) / self._rates, np.cos(angles)
-            away[self._turning] = ((self._rates * away[self._turning] + np.pi) % (2 * np.pi) - np.pi) / self._rates
+            turns = self._rates * away[:, self._turning]
+            away[:, self._turning] = ((turns + np.pi) % (2 * np.pi) - np.pi) / self._rates
         np.clip(offset / here.spread, -_FAR, _FAR, out=flow[: len(x)])
         if self.split.size:
             phases, waves = np.pi * flow[self.split], flow[inputs - 2 * self.split.size : inputs]
@@ -124,7 +157,10 @@ class TrackerField:
         out, linear = self.weights[-2] @ flow, self.weights[-1] @ layers[0][:inputs]
         gates = 1 + out[len(linear) :]
         correction = out[: len(linear)] + gates * linear
-        return here.control + here.gain @ away + here.size * correction, Tape(layers, gates, linear)
+        controls = here.control + here.gain @ away
+        choice = Choice.of(here, away, controls) if len(away) > 1 else None
+        tracking = controls[0] if choice is None else (choice.shares * controls).sum(axis=0)
+        return tracking + here.size * correction, Tape(layers, gates, linear, choice)
 
     def pull_back(self, here: Reference, x: Array, tape: Tape, cotangent: Array) -> Array:
         """The gradient in the states of sum(cotangent * output)."""
@@ -140,7 +176,7 @@ class TrackerField:
             angles = self._rates * (x - here.centre)[self._turning]
             slopes[self._turning] *= np.cos(angles)
             slopes[self._turning] -= self._rates * np.sin(angles) * bar[states : states + len(angles)]
-        return slopes + here.gain.T @ cotangent
+        return slopes + (tape.choice.pull_back(here, cotangent) if tape.choice else here.gain[0].T @ cotangent)
 
     def weight_gradient(self, tape: Tape, cotangent: Array) -> list[Array]:
         """Of sum(cotangent * the network's own output)."""
@@ -168,6 +204,9 @@ class TrackerField:
     @classmethod
     def from_arrays(cls, box: Box, arrays: dict[str, Array]) -> "TrackerField":
         weights = [arrays[f"layer{i}"] for i in range(sum(name.startswith("layer") for name in arrays))]
+        if "to_go" not in arrays:  # A single path may be stored without its axis.
+            arrays = arrays | {name: arrays[name][:, None] for name in ("path", "control", "gain")}
+            arrays["to_go"] = np.empty((len(arrays["times"]), 1, 0, 0))
         return cls(
             box,
             arrays["times"],

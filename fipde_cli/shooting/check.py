@@ -17,6 +17,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.sample import draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.shooting.paths import Paths
+from fipde_cli.shooting.scores import branches
 
 _TIMES, _MOST_ROUNDS = 6, 4
 _KNOWN_WELL, _NEGLIGIBLE = 0.3, 2e-3  # a standard error that needs no further round: of the gap, or of the cost
@@ -33,12 +34,12 @@ class Findings:
 
 
 def local_check(
-    problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator
+    problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator, scored: bool = False
 ) -> Findings:
     """The gap includes one standard error of its own estimate. Controls are weighed by what they cost."""
     rounds = []
     for _ in range(_MOST_ROUNDS):
-        rounds.append(_round(problem, policy, times, particles, random))
+        rounds.append(_round(problem, policy, times, particles, random, scored))
         sums = np.hstack(rounds)
         (gap, error, control, cost, size), doubt = sums.mean(axis=1).tolist(), sums[0].std() / math.sqrt(sums.shape[1])
         if doubt <= max(_KNOWN_WELL * gap, _NEGLIGIBLE * size):
@@ -47,7 +48,9 @@ def local_check(
     return Findings(cost, size, abs(gap) + float(doubt), control_error)
 
 
-def _round(problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator) -> Array:
+def _round(
+    problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator, scored: bool
+) -> Array:
     """For each particle: its gap, its control's squared error and size, and the sample's cost and that cost's size."""
     sample = draw(problem.model, 1 if problem.model.certain else particles, times, random)
     paths = Paths(problem, policy, sample.start, times, sample.increments)
@@ -56,8 +59,8 @@ def _round(problem: Problem, policy: Policy, times: Array, particles: int, rando
     slopes, sums = LinearSlopes(problem, paths.final, policy.box), np.zeros((3, sample.start.shape[1]))
     for n, span in zip(chosen[::-1], np.diff(edges)[::-1]):
         law = paths.stages[2 * n].law
-        y, z, first = _slope(problem, policy, law, times[n:], random)
-        second = _slope(problem, policy, law, times[n:], random)[2] if problem.model.brownians else first
+        y, z, first = _slope(problem, policy, law, times[n:], random, scored)
+        second = _slope(problem, policy, law, times[n:], random, scored)[2] if problem.model.brownians else first
         a, raw = law.cloud.a, problem.curvature(law, law.cloud, y, z, slopes(law.cloud.x, y))
         metric = protocol.metric(problem, raw, first, a, times[n + 1] - times[n])
         # Near a ridge of the cost to go, one branch can give any slope at all. Such slopes are cut to the usual size.
@@ -82,12 +85,17 @@ def _limited(slope: Array, metric: Array, a: Array) -> Array:
     return slope * np.minimum(1, longest / (lengths + 1e-300))
 
 
-def _slope(problem: Problem, policy: Policy, law: Law, times: Array, random: np.random.Generator) -> tuple[Array, ...]:
-    """The adjoint, its z and the cost's slope in the controls, from a pair of branches with opposite noise."""
-    x, brownians = law.cloud.x, problem.model.brownians
-    noise = random.standard_normal((len(times) - 1, brownians, x.shape[1])) * np.sqrt(np.diff(times))[:, None, None]
-    copies = 2 if brownians else 1
-    paths = Paths(problem, policy, np.tile(x, copies), times, np.concatenate([noise, -noise][:copies], axis=2))
-    y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward())
+def _slope(
+    problem: Problem, policy: Policy, law: Law, times: Array, random: np.random.Generator, scored: bool
+) -> tuple[Array, ...]:
+    """The adjoint, its z and the cost's slope in the controls, from a pair of branches.
+
+    Their noise is opposite, or for scores independent.
+    """
+    x, copies = law.cloud.x, 2 if problem.model.brownians else 1
+    noise = branches(problem, x, copies if scored else 1, times, random).increments
+    noise = noise if scored else np.concatenate([noise, -noise][:copies], axis=2)
+    paths = Paths(problem, policy, np.tile(x, copies), times, noise)
+    y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward(copies * scored))
     problem.running.learn(law, y, z)
     return y, z, problem.running.gradient(law, law.cloud, y, z)[problem.states :]

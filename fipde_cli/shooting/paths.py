@@ -14,6 +14,7 @@ from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
+from fipde_cli.shooting.scores import Scores
 
 
 @dataclass
@@ -77,17 +78,34 @@ class Paths:
             self.stages.append(stage)
         return stage.law
 
-    def backward(self) -> tuple[Array, Array]:
-        """Fills in each stage's slope. Returns each particle's adjoint at the start, and the z of the first step."""
-        problem = self.problem
+    def backward(self, copies: int = 0) -> tuple[Array, Array]:
+        """Fills in each stage's slope. Returns each particle's adjoint at the start, and the z of the first step.
+
+        If the paths are so many `scores.branches` of each start, the adjoint fades into their scores.
+        """
+        problem, scores = self.problem, Scores.of(self.problem, self._own_costs(), copies) if copies else None
         problem.terminal.learn(self.final)
         y = problem.terminal.gradient(self.final, self.final.cloud)
         quiet = np.zeros((len(problem.z_entries), y.shape[1]))
         for first, second, noise in zip(self.stages[-2::-2], self.stages[::-2], self.increments[::-1]):
-            at_guess = y + self._pulled(second, y, quiet, None)
+            pulled = self._pulled(second, y, quiet, None)
+            at_guess = y + pulled
+            if scores:
+                hedged = self.policy.luck_slopes(first.law.t, first.law.cloud.a)
+                at_guess = scores.faded(at_guess, first.law, noise, 2 * first.weight, hedged)
             z = np.array([at_guess[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(quiet.shape)
-            y = at_guess + self._pulled(first, 2 * at_guess - y, z, noise)
+            y = at_guess + self._pulled(first, at_guess + pulled, z, noise)
         return y, z / 2
+
+    def _own_costs(self) -> Array:
+        problem, costs = self.problem, self.problem.terminal.costs(self.final, self.final.cloud)
+        for stage in self.stages:
+            law = stage.law
+            costs += stage.weight * problem.running.costs(law, law.cloud)
+            costs += stage.weight * problem.nonsmooth.costs(law.cloud.a, law.t) if problem.nonsmooth.present else 0
+        for stage, noise in zip(self.stages[::2], self.increments):
+            costs -= self.policy.luck(stage.law.t, stage.law.cloud.a, noise)
+        return costs
 
     def _pulled(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
         problem, law = self.problem, stage.law

@@ -14,6 +14,7 @@ _MOST_TRIES, _TRY_BUDGET = 48, 4e5  # The work of a try grows with the cube of t
 _WAVES = 4
 _AIMED_ITERATIONS = 3
 _ROUNDS = ((12, 0.5), (12, 0.5), (25, 0.5), (100, 1.0))  # iterations, and the share of the tries that then go on
+_FEWEST, _CHOICES = 3, 16  # tries that go on in any case: for one agent, and for agents that may part ways
 _PULL, _PULLS = 30.0, 6  # The pull towards a well grows by this factor, until the path ends near it.
 _NEAR_A_WELL = 3e-3  # of the distance from the start
 _SAME_PATH = 0.1  # of the range of each state
@@ -28,6 +29,7 @@ class Start:
     x: Array
     a: Array
     gains: Array
+    to_go: Array  # see `Regulator.costs_to_go`
 
 
 def optimal_paths(
@@ -55,10 +57,11 @@ def optimal_paths(
     labels = np.array(origins)
     for iterations, share in _ROUNDS:
         regulator.improve(tries, iterations)
-        chosen = _distinct(tries)[: max(round(share * len(labels)), 3)]
+        chosen = _distinct(tries)[: max(round(share * len(labels)), _FEWEST if problem.model.certain else _CHOICES)]
         tries, labels = tries.only(chosen), labels[chosen]
+    to_go = regulator.costs_to_go(tries) if len(labels) > 1 else np.empty((len(times), 1, 0, 0))
     found = [
-        Start(str(labels[i]), float(tries.costs[i]), tries.x[:, i], tries.a[:, i], tries.gains[:, i])
+        Start(str(labels[i]), float(tries.costs[i]), tries.x[:, i], tries.a[:, i], tries.gains[:, i], to_go[:, i])
         for i in range(len(labels))
     ]
     return found, {origin: origins.count(origin) for origin in dict.fromkeys(origins)}

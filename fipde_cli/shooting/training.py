@@ -9,7 +9,7 @@ import numpy as np
 
 from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.regression import LinearSlopes
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
 from fipde_cli.model.runtime.law import Law
@@ -21,42 +21,36 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
 from fipde_cli.shooting.paths import Paths
+from fipde_cli.shooting.scores import branches, can_score
 from fipde_cli.shooting.soap import Optimiser
 from fipde_cli.shooting.starts import Start
 
 _NARROWEST = 0.05  # of a state's whole range, for its spread at one time
 _MARGIN = 0.1
+_COLDEST = 1e-3  # of the cost: a difference between two paths that is not worth a sharper choice
 _TWO_CLUMPS = 1.6  # a kurtosis. That of a uniform law is 1.8, and no law with one peak and even tails has less.
 _WARM_UP, _COOLING = 10, 0.7  # steps, and a share of them
 _TAPES = 8  # stages whose gradients are taken in one product
+_COPIES = 8  # of each start, for scores. The mean of the other seven adds little noise to each.
+_TRIES = 5  # gradients, whose scatter is compared
 _SETBACKS = 8  # steps that may leave the finite numbers before training stops
 
 
 def first_policy(
-    problem: Problem, start: Start | None, sample: Sample, share: float, hidden: list[int], random: np.random.Generator
+    problem: Problem, starts: list[Start], sample: Sample, share: float, hidden: list[int], random: np.random.Generator
 ) -> tuple[Policy, float]:
-    """The feedback that tracks a start, or else no control, with a network that is scaled to the paths under it.
+    """The feedback that tracks the starts, or else no control, with a network that is scaled to the paths under it.
 
     Also what a correction of unit size would cost, which is this share of the whole.
     """
     times, d, m = sample.times, problem.states, problem.controls
     assert times is not None
-    path, control, gain = (
-        np.zeros((len(times), d)),
-        np.tile(idle(problem)(0.0, sample.start[:, :1]).T, (len(times), 1)),
-        np.zeros((len(times), m, d)),
-    )
-    if start is not None:
-        middles = (times[1:] + times[:-1]) / 2
-        path, (control, gain) = (
-            start.x,
-            (np.array([between(middles, v, t) for t in times]) for v in (start.a, start.gains)),
-        )
+    path, control, gain, to_go = _tracks(problem, starts, times, sample.start[:, :1])
     clock = 2 * np.column_stack([times / times[-1], np.linspace(0, 1, len(times))])[:, :, None] - 1
     ones = np.ones((len(times), d, 1))
-    reference = Reference(
-        path[:, :, None], control[:, :, None], gain, 0 * ones, ones, np.ones((len(times), m, 1)), clock
-    )
+    # The temperature is not known yet, so at first each agent takes the path that is cheapest for it.
+    coldest = _COLDEST * max(np.abs([start.cost for start in starts]), default=0.0) or 1.0
+    reference = Reference(path, control, gain, to_go / coldest, 0 * ones, ones, np.ones((len(times), m, 1)), clock)
     box = _box(problem, sample.start[None])
     weights = TrackerField.first_weights(box, m, hidden, 0, random)
     # At first the proximal map only projects.
@@ -79,20 +73,38 @@ def first_policy(
     weights = TrackerField.first_weights(box, m, hidden, len(split), random)
     scale = share * paths.size or 1.0
     size = np.minimum(np.sqrt(scale / (problem.horizon * curvature)), problem.nonsmooth.widths)
-    offset = problem.nonsmooth.subgradient(np.ascontiguousarray(control.T), times).T / curvature
+    pulls = [problem.nonsmooth.subgradient(packed(own.T), times).T for own in control[..., 0].swapaxes(0, 1)]
+    # Where the controls can undo the noise, the Cole-Hopf transform adds up exp(-cost / temperature) over the paths.
+    temperature = 0.0 if hedge is None else float(np.mean(np.square(hedge).sum(axis=2) / curvature))
     reference = replace(
         reference,
-        control=(control + offset)[:, :, None],
+        control=control + (np.stack(pulls, axis=1) / curvature[:, None])[..., None],
+        to_go=to_go / max(temperature, coldest),
         centre=clouds.mean(axis=2)[:, :, None],
         spread=spread[:, :, None],
         size=size[:, :, None],
-    )
+    ).taken_from(sample.start)
     return Policy(
         TrackerField(box, times, reference, weights, split),
         problem.nonsmooth,
         np.column_stack([times, 1 / curvature]),
         hedge=hedge,
     ), scale
+
+
+def _tracks(problem: Problem, starts: list[Start], times: Array, x: Array) -> list[Array]:
+    """The first four arrays of a `Reference`."""
+    if not starts:
+        rest = np.tile(idle(problem)(0.0, x), (len(times), 1, 1, 1))
+        shapes = (problem.states, 1), (problem.controls, problem.states), (0, 0)
+        path, gain, to_go = (np.zeros((len(times), 1, *shape)) for shape in shapes)
+        return [path, rest, gain, to_go]
+    middles, size = (times[1:] + times[:-1]) / 2, None if starts[1:] else 0
+    tracks = []
+    for start in starts:
+        control, gain = (np.array([between(middles, v, t) for t in times]) for v in (start.a, start.gains))
+        tracks.append([start.x[..., None], control[..., None], gain, start.to_go[:, :size, :size]])
+    return [np.stack(arrays, axis=1) for arrays in zip(*tracks)]
 
 
 def _curvatures(problem: Problem, paths: Paths, laws: list[Law], box: Box) -> tuple[Array, Array | None]:
@@ -156,6 +168,7 @@ class Lesson:
     times: Array
     heat: float = 1.0  # The noise starts this many times too strong, so that no way round a hill is lost early.
     rotate: bool = True
+    scored: bool = False  # whether the adjoint fades into the scores
 
 
 def train(problem: Problem, policy: Policy, lesson: Lesson, random: np.random.Generator) -> Policy:
@@ -173,16 +186,13 @@ def progress(
     field = policy.field
     assert isinstance(field, TrackerField)
     optimiser, safe, setbacks = Optimiser(field.weights, lesson.rotate), field.weights, 0
-    batch = 1 if problem.model.certain else lesson.batch
     for step in range(lesson.steps):
         if step % every == 0:
             yield replace(policy, field=field.with_weights([weight.copy() for weight in optimiser.weights]))
-        times, heat = _shifted(lesson.times, random), lesson.heat ** max(1 - step / (_COOLING * lesson.steps), 0)
-        sample, current = draw(problem.model, batch, times, random), field.with_weights(optimiser.weights)
+        heat = lesson.heat ** max(1 - step / (_COOLING * lesson.steps), 0)
+        current = replace(policy, field=field.with_weights(optimiser.weights))
         try:
-            gradients = _gradient(
-                current, Paths(problem, replace(policy, field=current), sample.start, times, heat * sample.increments)
-            )
+            gradients = _fresh_gradient(problem, current, lesson, heat, random)
         except NumericalError:
             optimiser, setbacks = Optimiser(safe, lesson.rotate), setbacks + 1
             if setbacks > _SETBACKS:
@@ -195,6 +205,33 @@ def progress(
     yield replace(policy, field=field.with_weights(optimiser.weights))
 
 
+def scores_help(problem: Problem, policy: Policy, lesson: Lesson, random: np.random.Generator) -> bool:
+    """Whether the gradient scatters less with them. The two ways usually differ tenfold or more."""
+
+    def scatter(scored: bool) -> float:
+        try:
+            tries = [
+                _fresh_gradient(problem, policy, replace(lesson, scored=scored), 1.0, random) for _ in range(_TRIES)
+            ]
+        except NumericalError:
+            return math.inf
+        return float(sum(np.var(layer, axis=0).sum() for layer in zip(*tries)))
+
+    return can_score(problem) and scatter(True) < scatter(False)
+
+
+def _fresh_gradient(
+    problem: Problem, policy: Policy, lesson: Lesson, heat: float, random: np.random.Generator
+) -> list[Array]:
+    times, copies = _shifted(lesson.times, random), _COPIES * lesson.scored
+    if copies:
+        starts = draw(problem.model, 2 * (count := max(lesson.batch // copies, 1)), 1, random).start[:, :count]
+        sample = branches(problem, starts, copies, times, random)
+    else:
+        sample = draw(problem.model, 1 if problem.model.certain else lesson.batch, times, random)
+    return _gradient(Paths(problem, policy, sample.start, times, heat * sample.increments), copies)
+
+
 def _shifted(times: Array, random: np.random.Generator) -> Array:
     """As many steps, at other times. On fixed ones the network would learn to exploit the rule's errors."""
     steps = len(times) - 1
@@ -202,9 +239,10 @@ def _shifted(times: Array, random: np.random.Generator) -> Array:
     return np.interp(places, np.arange(steps + 1), times)
 
 
-def _gradient(field: TrackerField, paths: Paths) -> list[Array]:
+def _gradient(paths: Paths, copies: int = 0) -> list[Array]:
     """Where the proximal map holds a control, the exact gradient is 0. The proximal step can still free it."""
-    paths.backward()
+    paths.backward(copies)
+    field: Any = paths.field
     groups = [paths.stages[first : first + _TAPES] for first in range(0, len(paths.stages), _TAPES)]
     unit = 1 / (paths.size or 1.0)  # keeps single precision in range
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array, packed
+from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 
 _LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01])  # of a step, which are tried side by side
@@ -52,7 +53,7 @@ class Regulator:
             if not (active := np.flatnonzero(~tries.settled)).size:
                 return
             some, aims = tries.only(active), None if self.aims is None else self.aims[:, active]
-            shifts, gains = self._backward(some, aims)
+            shifts, gains = self._backward(some, aims, None)
             stacked = [np.concatenate([v] * len(_LENGTHS), axis=1) for v in (some.x, gains)]
             controls = np.concatenate([some.a + length * shifts for length in _LENGTHS], axis=1)
             x, a, costs = self._run(stacked[0], controls, stacked[1])
@@ -72,6 +73,12 @@ class Regulator:
         self.aims = aims
         tries.costs = self._run(tries.x, tries.a, 0 * tries.gains)[2] + self._pull(tries.x[-1], aims)
         tries.settled, tries.damping = ~np.isfinite(tries.costs), np.full(len(tries.costs), _FIRST_DAMPING)
+
+    def costs_to_go(self, tries: Tries) -> Array:
+        """Near each path, at each time, as a quadratic form in (x - path, 1). It counts what noise adds."""
+        forms: list[Array] = []
+        self._backward(tries, None, forms)
+        return np.array(forms[::-1])
 
     @staticmethod
     def _pull(x: Array, aims: Array | None) -> Array | float:
@@ -110,7 +117,7 @@ class Regulator:
         values = np.nan_to_num(values.reshape(len(values), len(shifts), -1).swapaxes(0, 1), posinf=0, neginf=0)
         return values[:, :, 0], (values[:, :, 1:] - values[:, :, :1]) / shifts[:, None]
 
-    def _backward(self, tries: Tries, aims: Array | None) -> tuple[Array, Array]:
+    def _backward(self, tries: Tries, aims: Array | None, forms: list[Array] | None) -> tuple[Array, Array]:
         problem, d = self.problem, self.problem.states
         sizes = np.r_[np.maximum(np.median(np.ptp(tries.x, axis=0), axis=0), 1e-3), self.sizes]
         points, steps = self._around(tries.x[-1], sizes[:d])
@@ -118,6 +125,8 @@ class Regulator:
         slope, bend = self._differences(problem.terminal.gradient(final, final.cloud), steps)
         if aims is not None:
             slope, bend = slope + 2 * aims[1] * (tries.x[-1] - aims[0]), bend + 2 * aims[1][:, None] * np.eye(d)
+        if forms is not None:
+            forms.append(_form(problem.terminal.costs(final, final.cloud)[:: d + 1], slope, bend))
         shifts, gains, size = np.empty_like(tries.a), np.empty_like(tries.gains), len(sizes)
         typical = (np.abs(tries.costs).min() + 1e-300) / (problem.horizon * self.sizes**2)
         for n in range(len(tries.a) - 1, -1, -1):
@@ -139,7 +148,18 @@ class Regulator:
             through = gains[n].mT @ own + curve[:, :d, d:]
             slope = q[:, :d] + (through @ shifts[n][:, :, None] + gains[n].mT @ q[:, d:, None])[:, :, 0]
             bend = curve[:, :d, :d] + through @ gains[n] + gains[n].mT @ curve[:, d:, :d]
+            if forms is not None:
+                forms.append(_form(forms[-1][:, -1, -1] + dt * self._cost_rates(law, forms[-1]), slope, bend))
         return shifts, gains
+
+    def _cost_rates(self, law: Law, form: Array) -> Array:
+        """On each path: the running cost, and what the noise adds by Ito's formula."""
+        problem, own = self.problem, slice(None, None, law.cloud.x.shape[1] // len(form))
+        rates = (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, law.t))[own]
+        sigma = np.zeros((len(form), problem.states, problem.model.brownians))
+        for (state, brownian), row in zip(problem.noise_entries, problem.coefficients(law, law.cloud)[1]):
+            sigma[:, state, brownian] = row[own]
+        return rates + (sigma * (form[:, :-1, :-1] @ sigma)).sum(axis=(1, 2))
 
     def _minimum(
         self, slope: Array, curve: Array, a: Array, damping: Array, dt: float, t: float
@@ -170,3 +190,10 @@ class Regulator:
             system, free * np.concatenate([pull[:, :, None] + own @ held, curve[:, :, :d]], axis=2)
         )
         return (solved[:, :, :1] + held)[:, :, 0], solved[:, :, 1:], own
+
+
+def _form(level: Array, slope: Array, bend: Array) -> Array:
+    """Concave directions count as flat, or a path would look ever cheaper from ever further off."""
+    roots, vectors = np.linalg.eigh(np.nan_to_num(bend + bend.mT, posinf=0, neginf=0) / 2)
+    bend = (vectors * np.maximum(roots, 0)[:, None]) @ vectors.mT
+    return np.block([[bend / 2, slope[:, :, None] / 2], [slope[:, None] / 2, level[:, None, None]]])

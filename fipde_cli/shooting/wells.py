@@ -13,7 +13,7 @@ from fipde_cli.model.compiler.terms import symbol
 from fipde_cli.model.language.graph import walk
 from fipde_cli.model.runtime.problem import Problem
 
-_MOST_QUADRATICS, _MOST_WELLS = 64, 12
+_MOST_QUADRATICS, _MOST_WELLS = 64, 16
 
 
 def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:

@@ -12,9 +12,10 @@ from fipde_cli.methods.riccati.method import riccati_base
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.ruler import Ruler, idle_cost
-from fipde_cli.particles.sample import Stream, generator, subdivided
-from fipde_cli.policies.field import Policy
+from fipde_cli.particles.sample import Stream, draw, generator, subdivided
+from fipde_cli.policies.field import Policy, distance
 from fipde_cli.response.schedule import schedule
 from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, Gap, cost_scale
 from fipde_cli.tasks.progress import Observer, Outcome
@@ -22,6 +23,7 @@ from fipde_cli.tasks.settings import RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
 _PARTICLES, _CROWD_PARTICLES = 1024, 256
+_STEPS = 64  # at least
 _FINER = 1.4
 _UNSETTLED = (
     "The best responses do not come to rest: they cycle, or close in too slowly. More noise usually calms them."
@@ -47,8 +49,11 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
     observer.stage("Checking the control")
     try:
         if exact and not problem.game:
-            gap = gap_to(problem, outcome, riccati_base(problem, settings).policy, settings.seed)
+            best = riccati_base(problem, settings).policy
+            gap = gap_to(problem, outcome, best, settings.seed)
             outcome.gap = replace(gap, amount=max(gap.amount, 0.0))
+            if outcome.control_error is None and settings.method != "riccati":
+                outcome.control_error = _distance(problem, outcome.policy, best, settings.seed)
         elif problem.states <= GRID_STATES:
             from fipde_cli.methods.hjb import method as hjb
 
@@ -56,6 +61,9 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
             better = hjb.check(task, outcome, whole_box=settings.method not in RIVALS and not settings.paper)
             if better is None:
                 settle_locally(problem, outcome, settings.seed)
+            if outcome.control_error is None and settings.adjoint == "network":
+                check_locally(problem, local := replace(outcome), settings.seed)
+                outcome.control_error = local.control_error
             return better
         else:
             check_locally(problem, outcome, settings.seed)
@@ -65,6 +73,13 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
         outcome.warnings.append(f"The check of the control failed: {str(error).rstrip('.')}.")
         outcome.gap = Gap(math.inf, 1.0, "global")
     return None
+
+
+def _distance(problem: Problem, policy: Policy, best: Policy, seed: int) -> float:
+    """From the best control, along the paths of that."""
+    sample = draw(problem.model, _CROWD_PARTICLES, _STEPS, generator(seed, Stream.CHECK, 0))
+    laws = simulate(problem, best, sample).laws[:-1]
+    return distance(np.hstack([policy(law.t, law.cloud.x) for law in laws]), np.hstack([law.cloud.a for law in laws]))
 
 
 def smooth(problem: Problem) -> bool:
@@ -86,7 +101,7 @@ def check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     from fipde_cli.shooting.check import local_check
 
     assert outcome.policy is not None
-    times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], 64) + 1)
+    times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], _STEPS) + 1)
     times = times if outcome.policy.times is None else subdivided(outcome.policy.times, 2)
     particles = _CROWD_PARTICLES if problem.mean_field else _PARTICLES
     found = local_check(problem, outcome.policy, times, particles, generator(seed, Stream.CHECK, 1))
@@ -109,7 +124,7 @@ def _try_other_starts(task: Task, outcome: Outcome) -> None:
 def gap_to(problem: Problem, outcome: Outcome, rival: Policy, seed: int) -> Gap:
     """How much more the outcome's control costs than the rival, on the same noise. It is negative if it costs less."""
     assert outcome.policy is not None
-    steps = 2 * math.ceil(max(outcome.used["time_steps"], 64) / 4)
+    steps = 2 * math.ceil(max(outcome.used["time_steps"], _STEPS) / 4)
     even = (
         schedule(problem.model, steps, math.inf)
         if problem.model.switches_in_time

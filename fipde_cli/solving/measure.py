@@ -25,7 +25,9 @@ def measure(result: Result, problem: Problem, policy: Policy, seed: int) -> None
         outcome.policy = outcome.adjoint = outcome.gap = result.valuation = None
         return
     if found.error > max(0.05 * abs(found.value), 0.01 * found.size):
-        cause = "The cells are coarse for it." if outcome.valuation else "It may have heavy tails, or change too fast."
+        cause = (
+            "The cells are coarse for it." if population.on_cells else "It may have heavy tails, or change too fast."
+        )
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
 
 

@@ -10,6 +10,7 @@ from fipde_cli.methods.catalog import run_method, sizing_of
 from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
+from fipde_cli.model.language.parts import independent_parts
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.guess import first_guess
@@ -19,9 +20,10 @@ from fipde_cli.solving.check import check, gap_to, helper_task, judge
 from fipde_cli.solving.game import among_equilibria
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import measure
+from fipde_cli.solving.parts import by_parts
 from fipde_cli.tasks.optimality import AIM
 from fipde_cli.tasks.progress import Observer, Outcome, Result, Snapshot
-from fipde_cli.tasks.settings import LOOPS, NAMED_BASES, RIVALS
+from fipde_cli.tasks.settings import LOOPS, NAMED_BASES, RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
 _SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which show the fall in the history
@@ -35,11 +37,7 @@ def solve_job(
     with threads.using(thread_count), shortages() as refused:
         observer.stage("Compiling the model")
         problem = Problem(job.model)
-        reference, unbounded = exact_value(problem)
-        if unbounded:
-            outcome = _unbounded(job, problem, observer, f"The problem is unbounded below: {unbounded}.")
-        else:
-            outcome = _Solve(job, problem, observer, reference is not None).checked(snapshot)
+        outcome, reference = _solved(job.settings, job.base, problem, observer, snapshot)
         heap.return_freed_memory()
         if outcome.gap is None or outcome.gap.check == "local":  # Only a best response sees a jump.
             outcome.warnings[:0] = jump_warnings(job.model)
@@ -52,6 +50,23 @@ def solve_job(
             measure(result, problem, outcome.policy, job.settings.seed)
         result.seconds = time.perf_counter() - started
         return result
+
+
+def _solved(
+    s: Settings, base: Base | None, problem: Problem, observer: Observer, snapshot: Snapshot | None = None
+) -> tuple[Outcome, float | None]:
+    """With the exact value, if the Riccati equations give it."""
+    reference, unbounded = exact_value(problem)
+    if unbounded:
+        return _unbounded(s, problem, observer, f"The problem is unbounded below: {unbounded}."), reference
+    hard = s.automatic and problem.states > GRID_STATES and reference is None and not s.fixes_work
+    if hard and (parts := independent_parts(problem.model)):
+
+        def solve_part(part: Problem) -> Outcome:
+            return _solved(s.for_part(part.model), None, part, observer.stages_only())[0]
+
+        return by_parts(problem.model, parts, solve_part, observer, s.seed), None
+    return _Solve(s, base, problem, observer, reference is not None).checked(snapshot), reference
 
 
 def _blame_memory(outcome: Outcome, wanted: float) -> None:
@@ -67,26 +82,28 @@ def _blame_memory(outcome: Outcome, wanted: float) -> None:
 
 def find_control(job: Job, problem: Problem, observer: Observer, assess: bool = True) -> Outcome:
     """The job's own method, with no check but any of its own."""
-    solve = _Solve(job, problem, observer, exact=False)
-    outcome = solve.method(solve.base(), None, assess)
-    judge(outcome, job.settings)
-    return outcome
+    return _Solve(job.settings, job.base, problem, observer, exact=False).unchecked(assess)
 
 
-def _unbounded(job: Job, problem: Problem, observer: Observer, reason: str) -> Outcome:
-    s, history = job.settings, []
+def _unbounded(s: Settings, problem: Problem, observer: Observer, reason: str) -> Outcome:
+    history = []
     if s.method in LOOPS:
         brief = replace(s, max_iterations=min(s.max_iterations or _SHOWN_FALL, _SHOWN_FALL), base="none")
-        history = find_control(replace(job, settings=brief), problem, observer).history
+        history = _Solve(brief, None, problem, observer, exact=False).unchecked().history
     return Outcome("diverged", history, failure=str(Unbounded(reason, advise=True)), method=s.method)
 
 
 class _Solve:
-    def __init__(self, job: Job, problem: Problem, observer: Observer, exact: bool) -> None:
-        self.job, self.settings, self.problem, self.observer, self.exact = job, job.settings, problem, observer, exact
+    def __init__(self, s: Settings, stored: Base | None, problem: Problem, observer: Observer, exact: bool) -> None:
+        self.settings, self.stored, self.problem, self.observer, self.exact = s, stored, problem, observer, exact
         self.warnings: list[str] = []
         self.response: Outcome | None = None  # by best responses, if another method starts from them
-        self.latest = Outcome("diverged", [], method=job.settings.method)
+        self.latest = Outcome("diverged", [], method=s.method)
+
+    def unchecked(self, assess: bool = True) -> Outcome:
+        outcome = self.method(self.base(), None, assess)
+        judge(outcome, self.settings)
+        return outcome
 
     def checked(self, snapshot: Snapshot | None) -> Outcome:
         try:
@@ -104,7 +121,7 @@ class _Solve:
     def _best(self, snapshot: Snapshot | None) -> Outcome:
         s, on_grid = self.settings, self.problem.states <= GRID_STATES
         if s.on_cells:
-            return self.method(self.job.base if s.base in NAMED_BASES else self.base(), snapshot)
+            return self.method(self.stored if s.base in NAMED_BASES else self.base(), snapshot)
         if s.automatic and self.exact and self.problem.game:
             return run_method(helper_task("riccati", self.problem, s, self.observer))
         if s.automatic and not (on_grid or self.exact or s.fixes_work):
@@ -138,14 +155,14 @@ class _Solve:
             if self.response.policy is None:
                 self.warnings.append(f"{self.response.failure} Starting from no control.")
             return Base(self.response.policy) if self.response.policy else None
-        if s.base is None and self.job.base is None and (guess := first_guess(self.problem.model)):
+        if s.base is None and self.stored is None and (guess := first_guess(self.problem.model)):
             return Base(guess)
-        if s.base == "riccati" or (s.base is None and s.solver in ("linear", "adam") and self.job.base is None):
+        if s.base == "riccati" or (s.base is None and s.solver in ("linear", "adam") and self.stored is None):
             try:
                 return riccati_base(self.problem, s)
             except (InputError, NumericalError) as error:
                 self.warnings += [f"{str(error).rstrip('.')}. Starting from no control."] if s.base else []
-        return self.job.base
+        return self.stored
 
     def method(self, base: Base | None, snapshot: Snapshot | None, assess: bool = True) -> Outcome:
         s = self.settings

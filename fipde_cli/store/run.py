@@ -3,7 +3,7 @@
 import csv
 import math
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -50,7 +50,8 @@ class Run:
         typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
         method, gap = outcome.method or job.settings.method, outcome.gap
         sense, known = job.model.sense, gap is not None and math.isfinite(gap.amount)
-        settings = job.sized(method).recorded() | outcome.used | {"preset": job.settings.preset}
+        sized = job.sized(method) if outcome.parts == 1 else replace(job.settings, method=method, automatic=False)
+        settings = sized.recorded() | outcome.used | {"preset": job.settings.preset}
         summary = {
             "format": FORMAT,
             "model": job.model.name,
@@ -72,6 +73,7 @@ class Run:
             "exit_share": valuation and valuation.exit_share,
             "exit_time": valuation and valuation.exit_time,
             "starts": outcome.starts,
+            "parts": outcome.parts,
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
             "memory_wanted": result.memory_wanted,

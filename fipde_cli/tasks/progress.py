@@ -66,6 +66,7 @@ class Outcome:
     pde_residual: float | None = None
     gap: Gap | None = None
     starts: dict[str, int] | None = None  # how many first controls of each origin were tried
+    parts: int = 1  # that are independent, and were solved one at a time
     unsettled: bool = False  # whether best responses failed to come to rest
     valuation: "Valuation | None" = None  # if the method values its own control
     method: str = ""  # what produced the control

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.definition import GRID_STATES, Definition
 from fipde_cli.model.language.expand import Scope
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
@@ -114,6 +114,12 @@ class Settings:
         """What determines the result. The preset has already been expanded into the rest."""
         settings = replace(self, method="auto", adjoint=None, trainer=None) if self.automatic else self
         return {name: value for name in OPTIONS if (value := getattr(settings, name)) is not None and name != "preset"}
+
+    def for_part(self, model: Definition) -> "Settings":
+        """The automatic choice anew, for a smaller model."""
+        if len(model.states) > GRID_STATES:
+            return self
+        return replace(self, method="fipde" if model.mean_field else "hjb", adjoint="grid", trainer=None)
 
     def with_defaults(self, **defaults: Any) -> "Settings":
         return replace(self, **{name: value for name, value in defaults.items() if getattr(self, name) is None})

@@ -14,7 +14,7 @@ from scipy.stats import norm, qmc
 slow = pytest.mark.slow
 FOLDER = PROBLEMS / "many-states"
 ANSWERS = list(csv.DictReader((FOLDER / "answers.csv").read_text().splitlines()))
-QUICK, LONG = ("corridor", "unicycle"), ("mixture", "metastable")
+QUICK = ("corridor", "unicycle")
 AXIS = np.linspace(-8, 8, 801)
 default = cache(solved)
 
@@ -56,29 +56,58 @@ EXACT = {
 
 @pytest.mark.parametrize(
     "row",
-    [
-        pytest.param(row, id=row["model"], marks=[slow] * (row["model"] not in QUICK))
-        for row in ANSWERS
-        if row["model"] not in LONG
-    ],
+    [pytest.param(row, id=row["model"], marks=[slow] * (row["model"] not in QUICK)) for row in ANSWERS],
 )
 def test_the_default_is_right_and_says_so(row):
     solution, optimum, tolerance = default(row["model"]), float(row["optimum"]), float(row["tolerance"])
     miss, allowed = solution.value - optimum, tolerance + min(solution.value_error, tolerance)
-    assert (solution.status, solution.summary["optimality_check"]) == ("converged", "local")
+    whole = solution.summary["parts"] == 1
+    assert (solution.status, solution.summary["optimality_check"]) == ("converged", "local" if whole else "global")
     assert miss <= allowed and (row["kind"] == "at most" or miss >= -allowed)
-    assert solution.summary["starts"]["no control"] == 1 and sum(solution.summary["starts"].values()) >= 3
+    if whole:
+        assert solution.summary["starts"]["no control"] == 1 and sum(solution.summary["starts"].values()) >= 3
     if row["model"] in EXACT:
         error = error_along_particles(solution, EXACT[row["model"]])
         assert error < 0.1 and 0.5 < solution.summary["control_error"] / error < 2
 
 
 @slow
-@pytest.mark.parametrize("row", [pytest.param(row, id=row["model"]) for row in ANSWERS if row["model"] in LONG])
-def test_a_hard_problem_that_is_stopped_early_knows_its_gap(row):
-    solution = solved(row["model"], method="shooting", max_iterations=1)
+def test_a_hard_problem_that_is_stopped_early_knows_its_gap():
+    solution = solved("metastable", method="shooting", max_iterations=1)
     assert solution.status == "not_converged"
-    assert 1 / 3 < solution.optimality_gap / (solution.value - float(row["optimum"])) < 3
+    assert 1 / 3 < solution.optimality_gap / (solution.value - 2.087426) < 3
+
+
+@slow
+def test_unequal_wells_share_the_agents_as_the_cole_hopf_transform_says():
+    centres = np.array([[2, 0, 0, 0], [0, 2, 0, 1], [-1, -1, 1, 0], [0, 0, -2, -1], [1, -1, 0, 1]])
+    weights, widths = np.array([1, 2, 0.5, 1, 1]), np.array([0.2, 0.15, 0.3, 0.25, 0.2])
+    wells = (f"{w}*exp(-sum((x - c{k})^2)/{2 * v})" for k, (w, v) in enumerate(zip(weights, widths)))
+    solution = solved_text(
+        f"horizon: 1\nparameters: {json.dumps({f'c{k}': c for k, c in enumerate(centres.tolist())})}\n"
+        "states: {x: {size: 4, drift: a, noise: 1}}\ncontrols: {a: {size: 4}}\ninitial: {x: 0}\n"
+        f"cost: {{running: sum(a^2)/2, terminal: -log({' + '.join(wells)})}}"
+    )
+    odds = weights * (widths / (widths + 1)) ** 2 * np.exp(-(centres**2).sum(axis=1) / (2 * widths + 2))
+    assert solution.status == "converged" and solution.value == pytest.approx(-np.log(odds.sum()), rel=0.005)
+    ends = solution.simulate(4000).states[-1]
+    nearest = np.square(ends[:, None] - centres).sum(axis=2).argmin(axis=1)
+    assert np.bincount(nearest) / 4000 == pytest.approx(odds / odds.sum(), abs=0.03)
+
+
+@slow
+def test_coupled_stiff_wells_come_near_the_feynman_kac_value():
+    solution = solved_text(
+        "horizon: 1\nstates: {x: {size: 4, drift: -8*x*(x^2 - 1) + a, noise: 1}}\ncontrols: {a: {size: 4}}\n"
+        "initial: {x: 0}\ncost: {running: sum(a^2)/2, terminal: '2*sum((x^2 - 1)^2) + 0.3*sum((x[1:] - x[:-1])^2)'}"
+    )
+    x, dt, random = np.zeros((4, 200_000)), 1 / 200, np.random.default_rng(0)
+    for _ in range(200):
+        guess = x - dt * 8 * x * (x * x - 1) + random.normal(0, dt**0.5, x.shape)
+        x = guess + dt * 4 * (x * (x * x - 1) - guess * (guess * guess - 1))
+    exact = -np.log(np.exp(-2 * ((x * x - 1) ** 2).sum(axis=0) - 0.3 * (np.diff(x, axis=0) ** 2).sum(axis=0)).mean())
+    assert solution.value == pytest.approx(exact, rel=0.015)
+    assert solution.value - exact < 2 * solution.optimality_gap + solution.value_error
 
 
 def test_the_feedback_holds_beyond_its_particles(cli):
@@ -96,13 +125,13 @@ def test_shooting_keeps_nonsmooth_costs_exact(control, value):
     text = (
         "horizon: 1\nstates: {x: {size: 4, drift: a}}\ninitial: {x: 1}\ncost: {running: sum(a^2)/2, terminal: sum(x^2)}"
     )
-    solution = solved_text(f"{text}\ncontrols: {{a: {{size: 4, {control}}}}}")
+    solution = solved_text(f"{text}\ncontrols: {{a: {{size: 4, {control}}}}}", method="shooting")
     assert (solution.status, solution.summary["method"]) == ("converged", "shooting")
     assert solution.value == pytest.approx(value, rel=1e-3)
 
 
 def test_a_jump_beyond_the_grid_cannot_be_checked():
-    text = (FOLDER / "trap.yaml").read_text().replace("20*exp(-2*sum((x - 2)^2))", "where(x[0] > 1, 5, 0)")
+    text = (FOLDER / "trap.yaml").read_text().replace("20*exp(-2*sum((x - 2)^2))", "where(sum(x) > 1, 5, 0)")
     solution = solved_text(text.replace(", noise: 0.3", ""))
     assert solution.status == "not_converged" and any("jump" in text for text in solution.warnings)
 

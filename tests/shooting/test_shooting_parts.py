@@ -10,6 +10,7 @@ from fipde_cli.particles.euler import idle
 from fipde_cli.particles.sample import draw
 from fipde_cli.shooting.check import local_check
 from fipde_cli.shooting.paths import Paths
+from fipde_cli.shooting.scores import branches
 from fipde_cli.shooting.soap import Optimiser
 from fipde_cli.shooting.starts import optimal_paths
 from fipde_cli.shooting.training import _gradient, first_policy
@@ -36,9 +37,12 @@ cost: {running: a^2 + b^2 + cos(h), terminal: w^2 + z*w}
 """
 
 
-def tracker(problem, times, start=None):
+FORK = PLAIN.replace("sum(x^2)", "-log(exp(-sum((x - 2)^2)) + exp(-sum(x^2)))")
+
+
+def tracker(problem, times, starts=()):
     random = np.random.default_rng(0)
-    return first_policy(problem, start, draw(problem.model, 128, times, random), 1.0, [8, 8], random)[0]
+    return first_policy(problem, list(starts), draw(problem.model, 128, times, random), 1.0, [8, 8], random)[0]
 
 
 @pytest.mark.parametrize("text", [TANGLED, SWING], ids=["mean field", "an angle and two clumps"])
@@ -55,13 +59,34 @@ def test_the_gradient_matches_finite_differences(text):
         )
 
     centre = paths(weights)
-    for layer, gradient in enumerate(_gradient(centre.field, centre)):
+    for layer, gradient in enumerate(_gradient(centre)):
         direction = (2e-4 * gradient / np.linalg.norm(gradient)).astype(np.float32)
         up, down = (
             paths([w + sign * direction if i == layer else w for i, w in enumerate(weights)]).cost for sign in (1, -1)
         )
         assert (up - down) / 2 == pytest.approx(np.vdot(gradient, direction) / 64, rel=0.02)
     assert policy.field.split.tolist() == ([2] if text is SWING else [])
+
+
+def test_a_choice_between_paths_is_pulled_back_exactly():
+    problem = problem_of(FORK, sigma=1)
+    field, random = tracker(problem, TIMES, paths := regulated(problem)).field, np.random.default_rng(0)
+    here, x, (cotangent, direction) = field.at(0.5), random.normal(1, 0.3, (4, 50)), random.normal(size=(2, 4, 50))
+    tape = field.forward(here, x)[1]
+    ahead, behind = (field.forward(here, x + sign * 1e-5 * direction)[0] for sign in (1, -1))
+    assert len(paths) >= 2 and ((tape.choice.shares > 0.1) & (tape.choice.shares < 0.9)).any()
+    pulled = (field.pull_back(here, x, tape, cotangent) * direction).sum(axis=0)
+    assert pulled == pytest.approx((cotangent * (ahead - behind)).sum(axis=0) / 2e-5, abs=1e-5)
+
+
+def test_scores_give_the_gradient_that_the_paths_give():
+    problem, random = problem_of(PLAIN, sigma=0.5), np.random.default_rng(0)
+    policy, sample = tracker(problem, TIMES[::2]), branches(problem, np.ones((4, 1)), 20_000, TIMES[::2], random)
+    paths = Paths(problem, policy, sample.start, sample.times, sample.increments)
+    # With no control, the slope of E sum(x^2) is 2 x.
+    assert paths.backward(copies=20_000)[0].mean(axis=1) == pytest.approx([2] * 4, rel=0.1)
+    scored, plain = _gradient(paths, 20_000)[-2], _gradient(paths)[-2]
+    assert np.linalg.norm(scored - plain) < 0.1 * np.linalg.norm(plain)
 
 
 def regulated(problem):
@@ -86,7 +111,7 @@ def test_a_narrow_well_far_from_every_path_is_found():
 def test_the_local_check_measures_a_known_error(sigma, shift):
     """A control that is off by a constant loses exactly half of its square."""
     problem = problem_of(PLAIN, sigma=sigma)
-    policy = tracker(problem, TIMES, regulated(problem)[0])
+    policy = tracker(problem, TIMES, regulated(problem))
     field = policy.field.with_weights(policy.field.weights)
     field.reference = replace(field.reference, control=field.reference.control + shift)
     found = local_check(problem, replace(policy, field=field), TIMES, 512, np.random.default_rng(2))

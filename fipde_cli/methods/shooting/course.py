@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
@@ -13,10 +14,11 @@ from fipde_cli.particles.ruler import idle_cost
 from fipde_cli.particles.sample import Stream, draw, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.guess import first_guess
+from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.response import probes
 from fipde_cli.response.schedule import final_layer, schedule
 from fipde_cli.shooting.paths import Paths
-from fipde_cli.shooting.starts import Start, natural_sizes, optimal_paths
+from fipde_cli.shooting.starts import natural_sizes, optimal_paths
 from fipde_cli.shooting.training import boxed, first_policy
 from fipde_cli.tasks.optimality import cost_scale
 from fipde_cli.tasks.task import Task
@@ -29,7 +31,7 @@ _LEFT_BY_A_PATH = 0.1  # of the cost: what the network can expect to gain beside
 
 @dataclass(frozen=True)
 class Entrant:
-    tracks: bool  # an optimal path of the model without noise. Otherwise it starts as no control.
+    tracks: int  # how many optimal paths of the model without noise. With none it starts as no control.
     policy: Policy
     cost: float
     unit: float  # what a correction of unit size by its network would cost
@@ -98,13 +100,15 @@ class Course:
         paths, tried = optimal_paths(
             lone, self.times, first_guess(problem.model) or self.survey.best, sizes, centre, random
         )
-        starts: list[Start | None] = [*paths[:_TRACKED_PATHS], None]
+        choices = [paths] if paths[1:] and not problem.model.certain else []
         sample, found = draw(problem.model, self.particles, self.times, random), []
-        for start in starts:
+        for starts in [*([path] for path in paths[:_TRACKED_PATHS]), *choices, []]:
             with suppress(NumericalError):
-                share = 1.0 if start is None else _LEFT_BY_A_PATH
-                policy, unit = first_policy(problem, start, sample, share, [s.width] * (s.depth - 1), random)
-                found.append(Entrant(start is not None, policy, self.cost(policy), unit))
+                share = _LEFT_BY_A_PATH if starts else 1.0
+                policy, unit = first_policy(problem, starts, sample, share, [s.width] * (s.depth - 1), random)
+                tracks = len(starts) and cast(TrackerField, policy.field).reference.path.shape[1]
+                if tracks > 1 or not starts[1:]:
+                    found.append(Entrant(tracks, policy, self.cost(policy), unit))
         if not any(math.isfinite(entrant.cost) for entrant in found):
             raise NumericalError("no first control has a finite cost")
         return sorted((e for e in found if math.isfinite(e.cost)), key=lambda entrant: entrant.cost), tried

@@ -15,12 +15,14 @@ from fipde_cli.particles.sample import Stream, generator, subdivided
 from fipde_cli.policies import archive
 from fipde_cli.policies.field import Policy
 from fipde_cli.shooting.check import Findings, local_check
-from fipde_cli.shooting.training import Lesson, train
+from fipde_cli.shooting.scores import can_score
+from fipde_cli.shooting.training import Lesson, scores_help, train
 from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, NETWORK_ACCURACY, Gap, judge_accuracy
 from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
 from fipde_cli.tasks.task import Task
 
 _AIM = LOCAL_TOLERANCE / 3  # since a gap is only an estimate
+_SURE = 2 * _AIM  # a gap that leaves the status in no doubt
 # In time steps of a whole batch: while the status is in doubt, and for what is only wished for.
 _MOST_WORK, _AMPLE_WORK = 1.3e5, 1e5
 _RIVALRY = 0.5  # of the cost's scale. A first control that is behind by more is not trained.
@@ -90,9 +92,14 @@ class _School:
     def _winner(self, entrants: list[Entrant]) -> _Standing:
         """Distinct paths race through the same short lesson.
 
-        With noise the best control may use several of them. No control, trained in stronger noise, stands for that.
+        With noise the best control may use several. If a choice among them leads and passes a check that sees ridges,
+        no race is needed. Otherwise no control, trained in stronger noise, stands for that.
         """
         s, course, leader = self.settings, self.course, entrants[0]
+        if leader.tracks > 1 and can_score(self.problem):
+            ready = _Standing(leader.policy, self._checked(leader.policy, True), leader.cost, leader.unit, False)
+            if ready.found.gap <= _SURE * self._scale(ready):
+                return ready
         behind = _RIVALRY * course.scale(leader.cost, abs(leader.cost))
         rivals = [e for e in entrants if e.tracks and e.cost <= leader.cost + behind]
         forks = len(rivals) > 1 and bool(self.problem.model.brownians)
@@ -105,7 +112,7 @@ class _School:
         self.task.observer.stage("Racing the first controls")
         for entrant in racers:
             steps, heat = (s.adam_steps, 1.0) if entrant.tracks else (_HEATED_LESSONS * s.adam_steps, _HEAT)
-            lesson = Lesson(steps, s.batch * (2 - entrant.tracks), s.learning_rate, course.times, heat)
+            lesson = Lesson(steps, s.batch * (1 if entrant.tracks else 2), s.learning_rate, course.times, heat)
             policy = train(self.problem, entrant.policy, lesson, generator(s.seed, Stream.BATCH))
             entrants = [*entrants, replace(entrant, policy=policy, cost=course.cost(policy))]
         best = min(entrants, key=lambda entrant: entrant.cost)
@@ -122,7 +129,7 @@ class _School:
         accurate = standing.found.control_error <= (given.accuracy or NETWORK_ACCURACY)
         if gap <= (given.tolerance or _AIM) and accurate and (lessons or not standing.forks):
             return True
-        doubtful = not gap <= 2 * _AIM or given.accuracy or given.tolerance
+        doubtful = not gap <= _SURE or given.accuracy or given.tolerance
         most = math.inf if given.max_iterations else _MOST_WORK if doubtful else _AMPLE_WORK
         return (
             lessons > 0 and standing.work + self._steps(standing) * len(self.course.times) * (1 + standing.forks) > most
@@ -140,12 +147,14 @@ class _School:
         allowed = 0.0 if old.forks or old.caution < 1 else math.sqrt(old.found.gap * old.found.size) / 4
         times, batch = self._lesson_times(old.policy, old.cost, allowed), s.batch * (1 + old.forks)
         lesson = Lesson(steps, batch, s.learning_rate * share * old.caution, times)
+        scored = scores_help(self.problem, old.policy, lesson, generator(s.seed, Stream.BATCH, len(self.history), 1))
+        lesson = replace(lesson, scored=scored)
         policy = train(self.problem, old.policy, lesson, generator(s.seed, Stream.BATCH, len(self.history)))
         cost, old = course.cost(policy), replace(old, work=old.work + steps * len(times) * (1 + old.forks))
         # Of two that cannot be told apart, the one that has trained for longer has the better control.
         if not (math.isfinite(cost) if self.problem.game else cost <= old.cost + _AIM / 3 * self._scale(old)):
             return replace(old, caution=old.caution / 3)
-        found = self._checked(policy)
+        found = self._checked(policy, scored)
         if self.problem.game and found.gap > old.found.gap + _AIM / 3 * self._scale(old):
             return replace(old, caution=old.caution / 3)
         if (
@@ -166,10 +175,12 @@ class _School:
         error = abs(self.course.cost(standing.policy, halvings=1) - standing.cost)
         return not error**2 <= _AIM * self._scale(standing) * standing.found.size / 4
 
-    def _checked(self, policy: Policy) -> Findings:
+    def _checked(self, policy: Policy, scored: bool = False) -> Findings:
         self.task.observer.stage("Checking the control")
         random = generator(self.settings.seed, Stream.CHECK, 1 + len(self.history))
-        return local_check(self.problem, policy, subdivided(self.course.times, 2), self.course.particles, random)
+        return local_check(
+            self.problem, policy, subdivided(self.course.times, 2), self.course.particles, random, scored
+        )
 
     def _scale(self, standing: _Standing) -> float:
         return self.course.scale(standing.cost, standing.found.size)
