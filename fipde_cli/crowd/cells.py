@@ -51,6 +51,15 @@ class Cells:
     def volumes(self) -> Array:
         return nodes_of(self.widths).prod(axis=0)
 
+    @cached_property
+    def floor(self) -> Array:
+        """The masses that a density counts beside the true ones."""
+        return _LEAST_DENSITY * self.volumes / self.volumes.sum()
+
+    def between(self, values: Array, x: Array) -> Array:
+        """Values at the cells, interpolated to these points."""
+        return interpolate(self.centres, np.zeros(self.states), packed(self.filled(values[None])), x)[0]
+
     def filled(self, values: Array) -> Array:
         """(..., cell), with each dead cell given the values of a live one nearby."""
         return values if self.live.all() else values[..., self._nearest_live]
@@ -118,7 +127,7 @@ class Occupancy:
 
     def pooled(self, states: tuple[int, ...], values: Array | float, x: Array | None) -> Array:
         cells = self.cells
-        weights = self.weights + _LEAST_DENSITY * cells.volumes / cells.volumes.sum()
+        weights = self.weights + cells.floor
         if len(states) == cells.states:
             density = weights * values / cells.volumes
         else:
@@ -129,9 +138,7 @@ class Occupancy:
             density = np.broadcast_to(
                 sums / volumes * np.ptp(cells.edges[list(others)], axis=1).prod(), cells.shape
             ).ravel()
-        if x is None:
-            return density
-        return interpolate(cells.centres, np.zeros(cells.states), packed(cells.filled(density[None])), x)[0]
+        return density if x is None else cells.between(density, x)
 
     def marginals(self) -> Array:
         """(state, place)"""

@@ -23,6 +23,7 @@ _UNREACHED = 1e-5  # the mass beyond a side of the crowd's range, at any time
 _MARGIN, _GROWTH = 0.12, 0.6  # of that range, and of a grid that turns out too small
 _OVERSIZED = 1.4
 _FOLLOWING, _AT_CORNERS = 0.4, 0.2  # shares of the cells: where the crowd is, and where boundaries meet
+_FOLLOWING_WITHOUT_NOISE = 0.7  # Nothing then smooths the density, or carries an error in from where nobody is.
 _CORNER = 0.01  # of the grid's width
 _BLUR = 1.5  # cells, over which their width may change
 _CELLS_PER_STEP = 1.2  # that the crowd crosses, in the mean
@@ -100,21 +101,23 @@ class Layout:
         roots = np.sqrt(_marginals(on, flow) / cells.widths)
         profile = (roots / np.maximum((roots * cells.widths).sum(axis=2, keepdims=True), 1e-300)).mean(axis=0)
         crowding = np.empty_like(self.crowding)
+        share = _FOLLOWING if on.problem.model.brownians else _FOLLOWING_WITHOUT_NOISE
         for axis, (low, high) in enumerate(self.sides.T):
             distances = (np.linspace(low, high, _TABLE)[:, None] - cells.centres[axis]) / (_BLUR * cells.widths[axis])
             kernel = np.exp(-(distances**2) / 2) + 1e-300
             dense = kernel @ profile[axis] / kernel.sum(axis=1) + 1e-300
-            crowding[axis] = 1 if cells.terrain.periodic[axis] else 1 - _FOLLOWING + _FOLLOWING * dense / dense.mean()
+            crowding[axis] = 1 if cells.terrain.periodic[axis] else 1 - share + share * dense / dense.mean()
         crossed, turned = dt * _speeds(on, flow), _turning(flow)
         before = np.interp(on.times, self.times, np.linspace(0, 1, len(self.times)))
         progress = 2 * before + sum(np.r_[0, np.cumsum(part)] / max(part.sum(), 1.0) for part in (crossed, turned))
-        needed = crossed.sum() * self.cells / cells.n / _CELLS_PER_STEP
+        longer = 2 if on.problem.model.final_density_alone else 1  # The substeps then do more of the work.
+        needed = crossed.sum() * self.cells / cells.n / _CELLS_PER_STEP / longer
         least = max(usual_steps, on.problem.model.steps_to_resolve_time // 2)
         count = steps or round(np.clip(needed, least, _MOST_STEPS * least))
         jumps = _diffusion(on, flow) * on.times[-1] / count
         return replace(
             self,
-            parts=2 if jumps < _JUMPS_PER_STEP else 4,
+            parts=2 if jumps < _JUMPS_PER_STEP and longer == 1 else 4,
             crowding=crowding,
             times=np.interp(np.linspace(0, progress[-1], count + 1), progress, on.times),
         )

@@ -29,10 +29,13 @@ class Reply:
     advantage: float  # what the flow's own control loses against it
 
 
-def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
-    """Each step is tried with the flow's own control, for the value at its middle, and then improved."""
+def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
+    """Each step is tried with the flow's own control, for the value at its middle, and then improved.
+
+    If that control is known to be `near` the best, it is improved only once.
+    """
     problem, cells, steps = on.problem, on.cells, len(flow.laws)
-    v, unread = _payoff(on, flow)
+    v, unread = payoff(on, flow), _unread(on)
     controls, values, advantage = (
         np.empty((steps, problem.controls, cells.size)),
         np.empty((steps + 2, cells.size)),
@@ -47,7 +50,7 @@ def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
         a, w = law.cloud.a, _surroundings(on, law, slopes, unread)
         scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
         step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
-        for _ in range(cells.n):  # News of a better way may travel only one cell in each.
+        for _ in range(1 if near else cells.n):  # News of a better way may travel only one cell in each.
             slopes = _slopes(on, fares, _back(on, n, law, a, w, slopes, fares, v.copy()))
             w = _surroundings(on, law, slopes, unread) if problem.running.reads_adjoint else w
             rows = np.vstack([w, slopes])
@@ -74,7 +77,7 @@ def reply(on: Chain, flow: Flow, chooser: Chooser) -> Reply:
 
 def values_under(on: Chain, flow: Flow) -> Array:
     """As those of a `Reply`, for the flow's own control."""
-    v, unread = _payoff(on, flow)
+    v, unread = payoff(on, flow), _unread(on)
     values, slopes = [v.copy()], _slopes(on, on.cells.fares(on.times[-1]), np.tile(v, (on.cells.states, 1)))
     for n, law in reversed(list(enumerate(flow.laws))):
         w, fares = _surroundings(on, law, slopes, unread), on.cells.fares(law.t)
@@ -84,13 +87,17 @@ def values_under(on: Chain, flow: Flow) -> Array:
     return np.array([v, *values[::-1]])
 
 
-def _payoff(on: Chain, flow: Flow) -> tuple[Array, Array]:
-    """The terminal cost, and zeros for the adjoint where the programs do not read it."""
-    problem, final = on.problem, flow.final
+def payoff(on: Chain, flow: Flow) -> Array:
+    """One agent's terminal cost."""
+    problem, final, unread = on.problem, flow.final, _unread(on)
     problem.terminal.learn(final)
-    unread = np.zeros((max(problem.states, len(problem.z_entries)), on.cells.size))
     w = problem.terminal.surroundings(final, final.cloud.x, final.cloud.a, unread, unread)
-    return on.usable(_rows(problem.compiled.payoff, final, NO_ROWS, w)[0], "the terminal cost", problem.horizon), unread
+    return on.usable(_rows(problem.compiled.payoff, final, NO_ROWS, w)[0], "the terminal cost", problem.horizon)
+
+
+def _unread(on: Chain) -> Array:
+    """Zeros for the adjoint, where the programs do not read it."""
+    return np.zeros((max(on.problem.states, len(on.problem.z_entries)), on.cells.size))
 
 
 def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares: Array, v: Array) -> Array:

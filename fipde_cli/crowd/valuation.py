@@ -12,6 +12,7 @@ from fipde_cli.crowd.start import allowed_starts
 from fipde_cli.crowd.terrain import Terrain
 from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.particles.euler import Feedback
 from fipde_cli.particles.valuation import Valuation
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
@@ -81,7 +82,7 @@ def ladder_for(problem: Problem, terrain: Terrain, policy: Policy, cells: int, s
     return layout
 
 
-def held(on: Chain, policy: Policy) -> Array:
+def held(on: Chain, policy: Feedback) -> Array:
     """A control from another model is held to this one's constraints."""
     return on.sampled(lambda t, x: on.problem.nonsmooth.prox(policy(t, x), 0.0))
 

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import PROBLEMS, ROOT, problem_of, relative, solved, solved_text, summary
+from scipy.optimize import minimize
+from scipy.stats import norm, qmc
 
 import fipde_cli
 from fipde_cli.crowd.agents import walk
@@ -47,9 +49,34 @@ def test_the_default_is_right_and_says_so(row):
 
 
 @slow
-def test_transport_without_noise_does_not_pass_for_solved():
-    solution = solved("transport")
-    assert solution.status == "not_converged" and abs(solution.value - 10.71) < solution.value_error
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_transport_costs_what_it_says_along_its_own_characteristics():
+    """Each path carries its density, by the Jacobian of two paths beside it."""
+    solution, count, steps, near = solved("transport"), 2**15, 400, 1e-6
+    centres = 4 * np.array([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)]).T
+    start = centres[np.arange(count) % 8] + 0.3**0.5 * norm.ppf(qmc.Sobol(2, seed=0).random(count // 8)).repeat(8, 0)
+    x, cost = np.vstack([start + shift for shift in near * np.eye(3, 2, -1)]), 0.0
+    for n in range(steps):
+        a = solution.policy((n + 0.5) / steps, x + solution.policy(n / steps, x) / steps / 2)
+        x, cost = x + a / steps, cost + np.square(a[:count]).sum(axis=1).mean() / steps
+    end, *beside = x.reshape(3, count, 2)
+    first = np.exp(-np.square(start[:, None] - centres).sum(axis=2) / 0.6).mean(axis=1)
+    stretch = np.abs(np.linalg.det(np.stack(beside - end, axis=1) / near))
+    cost += 5 * np.mean(np.log(first / stretch) + np.square(end).sum(axis=1) / 0.6)
+    assert solution.status == "converged" and solution.value == pytest.approx(10.69, abs=0.03)
+    assert 0.5 < (cost - 10.686) / solution.optimality_gap < 1.5
+
+
+@pytest.mark.parametrize("game", [False, pytest.param(True, marks=slow)])
+def test_a_normal_crowd_is_carried_to_the_best_normal_one(game):
+    """The game has the planner's control, since the two payoffs differ by a constant."""
+    text = line("drift: a", "a^2", "5*(log(density(x)) + x^2/0.6)", "normal(2, 0.8)")
+    best = minimize(
+        lambda p: (2 - p[0]) ** 2 + (0.8 - p[1]) ** 2 + 5 * ((p @ p) / 0.6 - np.log(2 * np.pi * np.e * p[1] ** 2) / 2),
+        [0.2, 0.5],
+    )
+    solution = solved_text(text, game=game)
+    assert solution.status == "converged" and solution.value == pytest.approx(best.fun, abs=solution.value_error + 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import suppress
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +18,8 @@ from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.kernels import heap
 from fipde_cli.methods import rivals
 from fipde_cli.methods.crowd import rounds
-from fipde_cli.methods.crowd.rounds import Played
-from fipde_cli.methods.crowd.sizing import COARSEST
+from fipde_cli.methods.crowd.played import Played
+from fipde_cli.methods.crowd.sizing import coarsest
 from fipde_cli.methods.mixing import Settled
 from fipde_cli.particles.euler import Feedback, idle
 from fipde_cli.particles.valuation import Valuation
@@ -37,6 +37,7 @@ _MOST_WORK, _AMPLE_WORK, _ALL_ROUNDS = 1e7, 1.5e6, 4e7
 _OF_THE_GRIDS_ERROR = 0.01  # of the last change of the cost from grid to grid, which the rounds may leave
 _STEP_OVERHEAD = 1500  # cells that take as long as the rest of a step
 _ROUNDS = (8, 300)  # the least and the most that a grid is allowed
+_CHEAPER = 3  # times as many on an inherited belief, since those improve each control only once
 _FALLS = (2, 8)  # of a control's loss with each halving: by 2 where it switches, and by up to 16 where it is smooth
 
 
@@ -58,6 +59,7 @@ class _Standing:
     control_error: float = math.inf
     spread: float = 0.0  # between the values of distinct equilibria, if there are such
     equilibria: int = 1
+    belief: Array = field(default_factory=lambda: np.empty(0))  # on the last grid, if its rounds had one
 
     def snapshot(self, history: list[Row]) -> Snapshot:
         parts = nest("own", numbers_of(self)) | nest("layout", numbers_of(self.layout))
@@ -95,6 +97,8 @@ class _Ladder:
         self.warnings, given = cut_warnings(self.terrain), task.given
         sizes = (None, None) if given.accuracy else (given.nodes, given.time_steps)
         self.fixed = [size and max(math.ceil(size / 2 ** (LEVELS - 1)), 4) for size in sizes]
+        # Without noise, the cells' own diffusion hides fine errors of a control that a density's cost would feel.
+        self.blurs = self.problem.model.final_density_alone and not self.problem.model.brownians
         self.aim = given.tolerance or AIM
 
     def run(self, snapshot: Snapshot | None) -> Outcome:
@@ -115,7 +119,7 @@ class _Ladder:
         self.task.observer.stage("Laying out the cells")
         problem, (cells, steps) = (
             self.problem,
-            (mine or usual for mine, usual in zip(self.fixed, COARSEST[self.problem.states])),
+            (mine or usual for mine, usual in zip(self.fixed, coarsest(self.problem.model))),
         )
         most = self.fixed[0] or int((_MOST_WORK / steps) ** (1 / problem.states)) // 2 ** (LEVELS - 1)
         sides: Array | None = first_sides(problem, self.terrain, self.given.seed)
@@ -141,9 +145,9 @@ class _Ladder:
             self.warnings.append("The exit holds nowhere within the crowd's reach.")
         gain = abs(settled.first_cost - settled.best.cost)
         gain = math.inf if self.task.base or not gain >= 0 else gain
-        for _ in range(ZOOMS):  # A crowd that fills a small part of the grid is not yet seen as it is.
+        for zoom in range(ZOOMS):  # A crowd that fills a small part of the grid is not yet seen as it is.
             found = settled.best.found
-            if cells_filled(on, found.flow) > FILLED * layout.cells:
+            if cells_filled(on, found.flow) > FILLED * layout.cells and (zoom or not self.blurs):
                 break
             layout, policy = (
                 layout.following(on, found.flow, self.fixed[1], steps),
@@ -181,10 +185,20 @@ class _Ladder:
         return first, [end.best.cost for end in rest]
 
     def _settled(
-        self, on: Chain, start: Feedback, sizes: Array, gain: float, precision: float, step: float = 1.0, most: int = 0
+        self,
+        on: Chain,
+        start: Feedback,
+        sizes: Array,
+        gain: float,
+        precision: float,
+        step: float = 1.0,
+        most: int = 0,
+        belief: Array | None = None,
     ) -> Settled[Played]:
-        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
-        return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step)
+        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS)) * (
+            1 if belief is None else _CHEAPER
+        )
+        return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step, belief)
 
     def _refined(self, old: _Standing) -> _Standing:
         problem, on = self.problem, old.layout.chain(self.problem, self.terrain, len(old.figures))
@@ -193,7 +207,11 @@ class _Ladder:
         if len(old.figures) > 1:  # The rounds need only err by far less than this grid will.
             allowed = _OF_THE_GRIDS_ERROR * abs(old.figures[-1, 0] - old.figures[-2, 0]) / old.scale
             precision = float(np.clip(allowed ** (1 + problem.game), precision, _ROUGH))
-        settled = self._settled(on, old.policy, old.sizes, old.gain, precision, min(1.5 * old.step, 1.0))
+        belief = None
+        if old.belief.size:
+            coarser = old.layout.cells_at(self.terrain, len(old.figures) - 1)
+            belief = coarser.between(old.belief, on.cells.x)
+        settled = self._settled(on, old.policy, old.sizes, old.gain, precision, min(1.5 * old.step, 1.0), 0, belief)
         best, found = settled.best, settled.best.found.flow
         if not math.isfinite(best.cost):
             raise NumericalError("no control that was found has a finite cost")
@@ -201,15 +219,13 @@ class _Ladder:
             with suppress(NumericalError):
                 old = replace(old, gain=abs(flow(on, on.sampled(idle(problem))).cost - best.cost))
         loss = settled.first_advantage if problem.game else abs(settled.first_cost - best.cost)
-        left = (
-            loss / (float(np.clip(np.nan_to_num(old.loss, posinf=0) / (loss + 1e-300), *_FALLS)) - 1)
-            if len(old.figures)
-            else math.inf
-        )
+        fall = _FALLS[0] if self.blurs else np.clip(np.nan_to_num(old.loss, posinf=0) / (loss + 1e-300), *_FALLS)
+        left = loss / float(fall - 1) if len(old.figures) else math.inf
         return replace(
             old,
             policy=as_policy(on, found, best.found.values),
             step=settled.step,
+            belief=best.found.belief,
             figures=np.vstack([old.figures, astuple(Figures.of(on, found))]),
             scale=rounds.scale_of(found, old.gain),
             advantage=best.advantage,

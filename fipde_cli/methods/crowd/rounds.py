@@ -1,14 +1,16 @@
 """Rounds of best responses on one grid of cells."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.crowd.flow import Chain, Flow, flow
-from fipde_cli.crowd.reply import reply
+from fipde_cli.crowd.reply import Reply, reply
+from fipde_cli.crowd.valuation import held
 from fipde_cli.methods import mixing
+from fipde_cli.methods.crowd.played import Played
 from fipde_cli.methods.mixing import Round, Settled
 from fipde_cli.particles.euler import Feedback
 from fipde_cli.particles.sample import Stream, generator
@@ -17,12 +19,6 @@ from fipde_cli.tasks.optimality import cost_scale
 
 _MEASURED = 20_000  # cells and steps at which rounds are compared
 _EVERYWHERE = 1e-4  # the weight of an even crowd beside the true one, so that the control settles where nobody is too
-
-
-@dataclass(frozen=True)
-class Played:
-    flow: Flow
-    values: Array
 
 
 def settle_on(
@@ -34,35 +30,48 @@ def settle_on(
     seed: int,
     most_rounds: int,
     step: float = 1.0,
+    belief: Array | None = None,
 ) -> Settled[Played]:
-    """Until the advantage is this share of the cost's scale. `gain` is about what control gains."""
+    """Until the advantage is this share of the cost's scale. `gain` is about what control gains.
+
+    A `belief` is that of a solution on coarser cells, whose control is then the `start`.
+    """
+    problem = on.problem
+    near = belief is not None and not problem.game
+
+    def respond(found: Flow) -> Reply:
+        return reply(on, found, Chooser(problem, sizes, generator(seed, Stream.RESPONSE)), near)
+
+    def enough(best: Round[Played]) -> bool:
+        return math.isfinite(best.cost) and best.advantage <= precision * scale_of(best.found.flow, gain)
+
+    if not problem.model.final_density_alone:
+        return mixing.settle(
+            _player(on, sizes, respond), on.sampled(start), enough, most_rounds, step, problem.mean_field
+        )
+    from fipde_cli.methods.crowd import beliefs  # imports SciPy
+
+    return beliefs.settle(on, flow(on, held(on, start)), belief, respond, enough, most_rounds, step)
+
+
+def _player(on: Chain, sizes: Array, respond: Callable[[Flow], Reply]) -> Callable[[Array], Round[Played]]:
     problem, cells, dt = on.problem, on.cells, np.diff(on.times)[:, None]
     count = len(dt) * cells.size
-    steps, places = np.divmod(
-        (np.arange(min(count, _MEASURED)) * (0.618034 if count > _MEASURED else 1 / count) % 1 * count + 0.5).astype(
-            int
-        )
-        % count,
-        cells.size,
-    )
+    shares = np.arange(min(count, _MEASURED)) * (0.618034 if count > _MEASURED else 1 / count) % 1
+    steps, places = np.divmod((shares * count + 0.5).astype(int) % count, cells.size)
     even = _EVERYWHERE * cells.live * cells.volumes / cells.volumes.sum()
 
     def play(controls: Array) -> Round[Played]:
         for a in controls if problem.nonsmooth.constrained else ():
             problem.nonsmooth.prox(a, 0.0)
         found = flow(on, controls)
-        chooser = Chooser(problem, sizes, generator(seed, Stream.RESPONSE))
-        answer = reply(on, found, chooser)
+        answer = respond(found)
         measured = (answer.controls[steps, :, places] - controls[steps, :, places]) / sizes
         weights = np.sqrt((found.masses[steps, places] + even[places]) * dt[steps, 0]).repeat(problem.controls)
-        return Round(
-            controls, answer.controls, answer.advantage, found.cost, measured, weights, Played(found, answer.values)
-        )
+        played = Played(found, answer.values)
+        return Round(controls, answer.controls, answer.advantage, found.cost, measured, weights, played)
 
-    def enough(best: Round[Played]) -> bool:
-        return math.isfinite(best.cost) and best.advantage <= precision * scale_of(best.found.flow, gain)
-
-    return mixing.settle(play, on.sampled(start), enough, most_rounds, step, problem.mean_field)
+    return play
 
 
 def scale_of(found: Flow, gain: float) -> float:

@@ -130,6 +130,12 @@ class Definition:
     def mean_field(self) -> bool:
         return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
 
+    @property
+    def final_density_alone(self) -> bool:
+        """Whether the terminal cost has a density, and nothing before it has the law."""
+        earlier = any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running])
+        return "density" in self.terminal.uses and not earlier
+
     @cached_property
     def needs_cells(self) -> str | None:
         """What the model has that only a grid of cells with masses can take, if anything."""
