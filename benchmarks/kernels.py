@@ -73,7 +73,7 @@ advancing = seconds(
 )
 pairs = compile_model(Source.open("cs6d", {"beta": 1}).definition).running.layers[0].values
 cloud, sums = random.random((4, 1024)), np.empty((4, 1024))
-summing = seconds(pairs.kernel, 0, 128, pairs.numbers, np.ones(40), cloud[:3], cloud[:3], cloud, sums)
+summing = seconds(pairs.kernel, 0, 128, pairs.numbers, np.full(40, 1.5), cloud[:3], cloud[:3], cloud, sums)
 
 rows = [
     row("interpolation / bare loads of four corners", POINTS / interpolating, lookups, "points"),

@@ -49,6 +49,8 @@ class Gradient:
 class AdjointSolver(Protocol):
     """An iterate is an array whose meaning belongs to the solver. `memory` is what the last gradient left."""
 
+    linear: bool  # whether a mixture of iterates is the same mixture of their controls
+
     def start(self, policy: Policy | None) -> Array: ...
 
     def policy(self, iterate: Array) -> Policy: ...

@@ -79,6 +79,21 @@ def power(x: float, y: float) -> float:
 
 
 @inline
+def is_whole(y: float) -> bool:
+    return np.floor(y) == y and abs(y) < 16.0
+
+
+@inline
+def whole_power(x: float, y: float) -> float:
+    """For an exponent that `is_whole`, at a fifth of the work."""
+    bits, base = np.int64(abs(y)), 1.0 / x if y < 0.0 else x
+    square = base * base
+    low = (base if bits & 1 else 1.0) * (square if bits & 2 else 1.0)
+    fourth = square * square
+    return low * (fourth if bits & 4 else 1.0) * (fourth * fourth if bits & 8 else 1.0)
+
+
+@inline
 def lowered(x: float, y: float, higher: float) -> float:
     """x ** y from x ** (y + 1). It is 0 at a singularity, as a subgradient of a norm is."""
     return (1.0 if y == 0.0 else 0.0) if x == 0.0 else higher / x

@@ -164,7 +164,9 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
     """The axes with a node added at each end, and at each node its value and second divided differences."""
     states, n = inner.shape[0], inner.shape[1] + 2
     axes, table, step = np.empty((states, n)), np.zeros(n**states * (1 + states)), 1 + states
-    bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), values.min()
+    bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), math.inf
+    for value in values:  # A kernel that calls `min` on an array makes Numba import SciPy.
+        floor = min(floor, value)
     for line in range(values.size // (n - 2)):
         row = 0 if states == 1 else line + 1 if states == 2 else (line // (n - 2) + 1) * n + line % (n - 2) + 1
         for i in range(n - 2):

@@ -36,10 +36,10 @@ def _of_particles(population: Population) -> tuple[Columns, Columns]:
         # The Euler scheme's error is mostly a shift, and doubles on twice the step.
         table[:, :, [0, *range(2, len(_KINDS))]] += ((table[:, :, 0] - means) * ~_turning(population))[:, :, None]
         costs += costs - _costs(population, coarse)[rows]
-    chosen = _spread(times, _SHOWN_TIMES)
-    shown = {"times": times[chosen], "controlled": _clouds(path, chosen)}
+    chosen = _spread(times[::2], _SHOWN_TIMES)
+    shown = {"times": times[2 * chosen], "controlled": _clouds(path, 2 * chosen)}
     with suppress(NumericalError):  # Without its control, the model may well explode.
-        shown["uncontrolled"] = _clouds(simulate(problem, idle(problem), sample), chosen)
+        shown["uncontrolled"] = _clouds(simulate(problem, idle(problem), sample.halved()), chosen)
     return _columns(population, times[2 * rows], table, costs), shown
 
 

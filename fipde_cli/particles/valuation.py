@@ -104,10 +104,11 @@ def value_control(
     def batch(index: int, sample: Sample | None = None) -> list[float]:
         sample = sample or noise(index)
         found = extrapolated_cost(problem, feedback, sample, guide, 0.5 * switches)
-        while sample.steps > steps:
-            sample = sample.halved()
         known = steps in found.costs and not switches
-        sample = draw(problem.model, count, solvers, generator(seed, Stream.VALUE, index)) if switches else sample
+        if switches:
+            sample = draw(problem.model, count, solvers, generator(seed, Stream.VALUE, index))
+        while not (known or switches) and sample.steps > steps:
+            sample = sample.halved()
         discrete = found.costs[steps] if known else _cost_or_nan(problem, feedback, sample, 0.0, guide)
         outside = float(policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
         return [found.value, found.correction, discrete, found.path.cost_size, outside]

@@ -52,7 +52,7 @@ class Features:
     def apply(self, x: Array, weights: Array, precision: Precision = np.float64) -> Array:
         """weights @ features at x, in pieces that stay in the processor's cache."""
         inputs = _with_one(self.inputs(x))
-        if not len(self.ridges):
+        if len(self.gates) == 1:
             return weights @ inputs
         out = np.empty((len(weights), x.shape[1]))
         ridges, outer = self.ridges.astype(precision), weights[:, self.gated :].astype(precision)
@@ -61,9 +61,9 @@ class Features:
         def pieces(lo: int, hi: int) -> None:
             mine = inputs[:, lo:hi]
             gated = (by_gate @ mine).reshape(len(weights), len(self.gates), -1)
-            out[:, lo:hi] = np.einsum("ogp,gp->op", gated, self._gates(mine))
+            np.einsum("ogp,gp->op", gated, self._gates(mine), out=out[:, lo:hi])
             mine = mine.astype(precision)
-            for first in range(0, hi - lo, _CHUNK):
+            for first in range(0, hi - lo if len(ridges) else 0, _CHUNK):
                 units = ridges @ mine[:, first : first + _CHUNK]
                 out[:, lo + first : min(lo + first + _CHUNK, hi)] += outer @ np.tanh(units, out=units)
 
@@ -78,7 +78,7 @@ class Features:
         return Basis(self, x, inputs, gates, values)
 
     def _gates(self, inputs: Array) -> Array:
-        return 1 / (1 + self.gates[:, None] * np.square(inputs[1:]).sum(axis=0))
+        return 1 / (1 + self.gates[:, None] * np.einsum("ip,ip->p", inputs[1:], inputs[1:]))
 
 
 @dataclass(frozen=True)
@@ -117,16 +117,15 @@ class Basis:
     def slopes(self, weights: Array, entries: list[tuple[int, int]]) -> Array:
         """For each (i, l), the derivative of output i in state l."""
         f = self.features
-        pairs = [
-            (row, i, e) for row, (i, state) in enumerate(entries) for e in np.flatnonzero(f.inputs.origin == state)
-        ]
         out = np.zeros((len(entries), self.x.shape[1]))
-        if not pairs:
+        if not entries:
             return out
-        rows, outputs, along = np.array(pairs).T
-        by_gate = weights[outputs, : f.gated].reshape(len(pairs), len(f.gates), -1)
+        components, states = np.array(entries).T
+        rows, along = np.nonzero(states[:, None] == f.inputs.origin)
+        outputs = components[rows]
+        by_gate = weights[outputs, : f.gated].reshape(len(rows), len(f.gates), -1)
         radial = np.einsum("ogp,gp->op", by_gate @ self.inputs, -f.gates[:, None] * self.gates**2)
-        slopes = by_gate[np.arange(len(pairs)), :, 1 + along] @ self.gates + 2 * self.inputs[1 + along] * radial
+        slopes = by_gate[np.arange(len(rows)), :, 1 + along] @ self.gates + 2 * self.inputs[1 + along] * radial
         slopes += (weights[outputs, f.gated :] * f.ridges[:, 1 + along].T) @ self._unit_slopes
         for row, values in zip(rows, slopes * f.inputs.slopes(self.x)[along]):
             out[row] += values
@@ -172,7 +171,7 @@ class AffineField(FeatureField):
 
 
 def _with_one(inputs: Array) -> Array:
-    return np.vstack([np.ones(inputs.shape[1]), inputs])
+    return np.concatenate([np.ones((1, inputs.shape[1])), inputs])
 
 
 def _ranges(box: Box) -> tuple[Array, Array]:

@@ -51,4 +51,5 @@ class Inputs:
         return Motion(drift, ~self._circular[:, None] * slopes**2 * variance, shared)
 
     def _scaled(self, x: Array) -> Array:
-        return (x[self.origin] - self.box.centre[self.origin, None]) * self._rate
+        scaled = (x[self.origin] if len(self._turning) else x) - self.box.centre[self.origin, None]
+        return np.multiply(scaled, self._rate, out=scaled)

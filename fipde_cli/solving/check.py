@@ -8,8 +8,9 @@ import numpy as np
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.methods.catalog import sizing_of
-from fipde_cli.methods.riccati.method import riccati_base
+from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.nonsmooth import Penalty
 from fipde_cli.model.language.smoothness import jump_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import simulate
@@ -23,6 +24,7 @@ from fipde_cli.tasks.settings import RIVALS, Settings
 from fipde_cli.tasks.task import Base, Task
 
 _PARTICLES, _CROWD_PARTICLES = 1024, 256
+_COORDINATES = 8192  # A particle with many states tells as much as several with few.
 _STEPS = 64  # at least
 _FINER = 1.4
 _UNSETTLED = (
@@ -67,12 +69,19 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
             return better
         else:
             check_locally(problem, outcome, settings.seed)
-            if settings.method not in RIVALS and not (settings.paper or problem.game):
+            if settings.method not in RIVALS and not (settings.paper or problem.game or _convex(problem)):
                 _try_other_starts(helper_task("shooting", problem, settings, observer), outcome)
     except (NumericalError, InputError) as error:
         outcome.warnings.append(f"The check of the control failed: {str(error).rstrip('.')}.")
         outcome.gap = Gap(math.inf, 1.0, "global")
     return None
+
+
+def _convex(problem: Problem) -> bool:
+    """Whether it is linear-quadratic with a least cost, but for its nonsmooth terms. Those are always convex."""
+    free = tuple(Penalty(j, (0.0,), (-math.inf,), (math.inf,)) for j in range(problem.controls))
+    model = replace(problem.model, nonsmooth=replace(problem.nonsmooth, penalties=free))
+    return model.linear_quadratic and exact_value(Problem(model))[0] is not None
 
 
 def _distance(problem: Problem, policy: Policy, best: Policy, seed: int) -> float:
@@ -101,9 +110,11 @@ def check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     from fipde_cli.shooting.check import local_check
 
     assert outcome.policy is not None
-    times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], _STEPS) + 1)
+    # Heun's rule is of second order, so half of Euler's steps serve.
+    times = np.linspace(0, problem.horizon, max(outcome.used["time_steps"], _STEPS) // 2 + 1)
     times = times if outcome.policy.times is None else subdivided(outcome.policy.times, 2)
-    particles = _CROWD_PARTICLES if problem.mean_field else _PARTICLES
+    enough = min(2 * (_COORDINATES // (2 * problem.states)), _PARTICLES)
+    particles = _CROWD_PARTICLES if problem.mean_field else max(enough, _CROWD_PARTICLES)
     found = local_check(problem, outcome.policy, times, particles, generator(seed, Stream.CHECK, 1))
     scale = cost_scale(found.cost, found.size, idle_cost(problem, times, seed))
     outcome.gap = Gap(found.gap, scale, "local", LOCAL_TOLERANCE)

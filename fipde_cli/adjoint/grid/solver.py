@@ -23,6 +23,8 @@ _STORED_TIMES = 8
 class NodalControl:
     """An iterate that holds the control at every time and node: (time, control, node)."""
 
+    linear = True
+
     def __init__(self, problem: Problem, lattice: Lattice, steps: int) -> None:
         self.problem, self.lattice, self.dt = problem, lattice, problem.horizon / steps
         self.times = np.linspace(0, problem.horizon, steps + 1)

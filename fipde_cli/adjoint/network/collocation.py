@@ -1,15 +1,17 @@
 """The adjoint by residual approximation (section 4 of the paper), trained by linear least squares.
 
 The equation is linear, so with the hidden layer fixed, each backward time step (BDF2) is one least-squares
-problem whose factorisation serves all components. The hidden layer is left out for as long as the affine
-features fit exactly.
+problem whose factorisation serves all components. The features come in three nested sets, and the smallest that
+fits is used: the affine ones if they fit exactly, those with the radial gates if they fit to the tolerance, or all.
 
 An iterate is (time, control, 1 + feature): the proximal step, then the weights of the field that the
 proximal map is applied to. That field is as smooth as the adjoint, where the control itself has kinks.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,18 +37,21 @@ _EXACT = 1e-7
 _STEPS_PER_KNOT = 4
 
 
-class _NotAffine(Exception):
+class _Misfit(Exception):
     pass
 
 
 class _LeastSquares:
-    """Weights w with w @ matrix near given values. A small ridge holds the hidden weights near a prior."""
+    """Weights w with w @ matrix near given values. A small ridge holds the hidden weights near a prior.
 
-    def __init__(self, matrix: Array, basis: Basis) -> None:
+    A fit whose relative error is more than `allowed` raises `_Misfit`.
+    """
+
+    def __init__(self, matrix: Array, basis: Basis, allowed: float) -> None:
         affine = len(basis.inputs)
         # Solutions grow with the distance from the particles, and far points must not drown the near ones.
         self._weights = 1 / (1 + np.square(basis.inputs[1:]).mean(axis=0))
-        self.matrix, self.exact = matrix * self._weights, len(matrix) == affine
+        self.matrix, self.allowed = matrix * self._weights, allowed
         gram = self.matrix @ self.matrix.T
         gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
         try:
@@ -58,8 +63,8 @@ class _LeastSquares:
         values = values * self._weights
         wanted = values if prior is None else values - prior @ self.matrix
         weights = wanted @ self.matrix.T @ self._whiten.T @ self._whiten
-        if self.exact and not rms(weights @ self.matrix - wanted) <= _EXACT * rms(values):
-            raise _NotAffine
+        if self.allowed < math.inf and not rms(weights @ self.matrix - wanted) <= self.allowed * rms(values):
+            raise _Misfit
         return weights if prior is None else prior + weights
 
 
@@ -73,11 +78,22 @@ class _Knot:
 
 
 class CollocationSolver:
+    linear = True
+
     def __init__(
-        self, problem: Problem, box: Box, sample: Sample, width: int, base: Field | None, random: np.random.Generator
+        self,
+        problem: Problem,
+        box: Box,
+        sample: Sample,
+        width: int,
+        base: Field | None,
+        random: np.random.Generator,
+        tolerance: float = 0.0,
     ) -> None:
         self.problem, self.box, self.sample, self.base = problem, box, sample, base
         self.affine, self.hidden = Features.affine(box), Features.hidden(box, width, random)
+        self.radial = replace(self.hidden, ridges=self.affine.ridges)
+        self._allowed = {self.affine.size: _EXACT, self.radial.size: tolerance, self.hidden.size: math.inf}
         self.knots = knots(sample.steps)
         self.times = self.knots * problem.horizon / sample.steps
         self._levels = sobol.uniforms(random, problem.states + 1, _POINTS_PER_FEATURE * self.hidden.size)
@@ -86,10 +102,10 @@ class CollocationSolver:
         if policy is None:
             return np.zeros((len(self.times), self.problem.controls, 1 + self.affine.size))
         path = simulate(self.problem, policy, self.sample)
-        try:
-            return self._imitate(self.affine, policy, path)
-        except _NotAffine:
-            return self._imitate(self.hidden, policy, path)
+        for features in (self.affine, self.radial):
+            with suppress(_Misfit):
+                return self._imitate(features, policy, path)
+        return self._imitate(self.hidden, policy, path)
 
     def policy(self, iterate: Array) -> Policy:
         field = FeatureField(self._features(iterate), self.times, packed(iterate[:, :, 1:]))
@@ -101,20 +117,22 @@ class CollocationSolver:
         return psi
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
-        try:
-            return self._sweep(self._features(psi), psi, path)
-        except _NotAffine:
-            return self._sweep(self.hidden, psi, path)
+        for features in (self.affine, self.radial):
+            if features.size >= self._features(psi).size:
+                with suppress(_Misfit):
+                    return self._sweep(features, psi, path)
+        return self._sweep(self.hidden, psi, path)
 
     def _features(self, iterate: Array) -> Features:
-        return self.affine if iterate.shape[2] == 1 + self.affine.size else self.hidden
+        return next(f for f in (self.affine, self.radial, self.hidden) if iterate.shape[2] == 1 + f.size)
 
     def _imitate(self, features: Features, policy: Policy, path: Path) -> Array:
         iterate = np.empty((len(self.times), self.problem.controls, 1 + features.size))
         for row, t, step in zip(iterate, self.times, self.knots):
             x = self._sites(features, path.laws[step])
             row[:, :1] = policy.tau(t)
-            row[:, 1:] = _LeastSquares((basis := features.at(x)).values, basis).fit(policy.field(t, x))
+            basis = features.at(x)
+            row[:, 1:] = _LeastSquares(basis.values, basis, self._allowed[features.size]).fit(policy.field(t, x))
         return iterate
 
     def _sweep(self, features: Features, psi: Array, path: Path) -> Gradient:
@@ -132,15 +150,15 @@ class CollocationSolver:
             if knot.equation is None:
                 final = protocol.terminal_gradient(problem, path.final, knot.at.x)
                 adjoint[j] = knot.projection.fit(final, candidate[j])
-                derivatives, raw = self._derivatives(knot, adjoint[j])
+                derivatives, raw = self._derivatives(knot, adjoint[j], True)
             else:
                 # The coupling and nonlocal terms are explicit: predicted, then corrected once.
                 gain, past, trend = _backward_difference(self.times, j)
                 known = np.tensordot(past, adjoint[j + 1 : j + 3], 1) @ values
                 prior = candidate[j] + adjoint[j + 1] - candidate[j + 1]
                 adjoint[j] = np.tensordot(trend, adjoint[j + 1 : j + 3], 1)
-                for _ in range(2):
-                    derivatives, raw = self._derivatives(knot, adjoint[j])
+                for last in (False, True):
+                    derivatives, raw = self._derivatives(knot, adjoint[j], last)
                     adjoint[j] = knot.equation.fit(known + gain * derivatives[:states], prior)
             metric = protocol.metric(problem, raw, derivatives[states:], knot.at.a, problem.horizon / self.sample.steps)
             curvature = np.quantile(metric, 0.9, axis=1, keepdims=True)
@@ -161,7 +179,7 @@ class CollocationSolver:
 
     def _prepared(self, features: Features, psi: Array, path: Path) -> Iterator[_Knot]:
         """The knots from last to first. Their factorisations do not depend on one another, so threads run ahead."""
-        problem, policy = self.problem, self.policy(psi)
+        problem, policy, allowed = self.problem, self.policy(psi), self._allowed[features.size]
 
         def coefficients(j: int) -> tuple[int, Law, Points, Motion]:
             law = path.laws[self.knots[j]]
@@ -179,13 +197,14 @@ class CollocationSolver:
             if j < len(self.times) - 1:
                 matrix = basis.generator(motion)
                 matrix *= -_backward_difference(self.times, j)[0]
-                equation = _LeastSquares(np.add(matrix, basis.values, out=matrix), basis)
-            return _Knot(law, at, basis, _LeastSquares(basis.values, basis), equation)
+                equation = _LeastSquares(np.add(matrix, basis.values, out=matrix), basis, allowed)
+            return _Knot(law, at, basis, _LeastSquares(basis.values, basis, allowed), equation)
 
         items = map(coefficients, range(len(self.times) - 1, -1, -1))
         return map(factorise, items) if features is self.affine else threads.ahead(factorise, items)
 
-    def _derivatives(self, knot: _Knot, weights: Array) -> tuple[Array, Array]:
+    def _derivatives(self, knot: _Knot, weights: Array, curves: bool) -> tuple[Array, Array]:
+        """The Hamiltonian's, and with `curves` its curvature in the controls."""
         problem, law, features = self.problem, knot.law, knot.basis.features
         if not problem.running.reads_adjoint:
             problem.running.learn(law)
@@ -195,11 +214,12 @@ class CollocationSolver:
             problem.running.learn(law, weights @ cloud.values, z)
         else:
             problem.running.learn(law, features.apply(self.box.nearest(law.cloud.x), weights, np.float32), NO_ROWS)
-        u, slopes = weights @ knot.basis.values, knot.basis.slopes(weights, problem.slope_entries)
+        u = weights @ knot.basis.values
+        slopes = knot.basis.slopes(weights, problem.slope_entries) if curves or problem.z_entries else NO_ROWS
         z = problem.z(law, knot.at, slopes)
         derivatives = problem.running.gradient(law, knot.at, u, z)
         protocol.require_finite(problem, law, knot.at, derivatives)
-        return derivatives, problem.curvature(law, knot.at, u, z, slopes)
+        return derivatives, problem.curvature(law, knot.at, u, z, slopes) if curves else NO_ROWS
 
     def _sites(self, features: Features, law: Law) -> Array:
         return scatter(self.box, law.cloud.x, self._levels[:, : max(_POINTS_PER_FEATURE * features.size, 192)])
@@ -232,7 +252,7 @@ def _quiet_fit(projection: _LeastSquares, values: Array) -> Array:
     """A candidate need not be affine for the solution to be."""
     try:
         return projection.fit(values)
-    except _NotAffine:
+    except _Misfit:
         return np.zeros((len(values), len(projection.matrix)))
 
 

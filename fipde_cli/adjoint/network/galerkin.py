@@ -77,6 +77,8 @@ class Pool:
 
 
 class GalerkinSolver:
+    linear = False
+
     def __init__(self, problem: Problem, box: Box, steps: int, base: Field | None, plan: Training, seed: int) -> None:
         self.problem, self.box, self.base, self.plan, self.seed = problem, box, base, plan, seed
         shape = plan.depth, plan.width, plan.activation

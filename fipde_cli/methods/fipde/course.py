@@ -1,11 +1,13 @@
 """What a solve has decided so far. With the loop's state and the history, it is all that a checkpoint needs."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from fipde_cli.methods.fipde.descent import State
 from fipde_cli.methods.fipde.resolution import Resolution
+from fipde_cli.methods.fipde.secants import Secants
 from fipde_cli.methods.fipde.step_rule import StepRule
 from fipde_cli.methods.fipde.stopping_rule import StoppingRule
 from fipde_cli.policies.archive import nest, numbers_of, pack_policy, part, unpack_policy, values_of
@@ -20,6 +22,9 @@ class Course:
     moves: int = 0
     refinements: int = 0
     cost_scale: float = 0.0
+    # Errors that a finer grid leaves as they are, once they are measured.
+    sampling_error: float = math.nan
+    boundary_error: float = math.nan
     coarser: Policy | None = None  # the network's last answer, while --accuracy refines it
     retreat: Snapshot | None = None  # the last answer, to return to if a refinement that nobody asked for fails
 
@@ -32,6 +37,7 @@ class Course:
             **nest("state", numbers_of(state)),
             **nest("steps", numbers_of(state.steps)),
             **nest("stop", numbers_of(state.stop)),
+            **nest("secants", numbers_of(state.secants)),
             **nest("memory", state.memory),
             **nest("coarser", pack_policy(self.coarser) if self.coarser else {}),
             **nest("retreat", self.retreat or {}),
@@ -47,4 +53,5 @@ def restore(snapshot: Snapshot) -> tuple[Course, State]:
         **values_of("course", snapshot),
     )
     steps, stop = StepRule(**values_of("steps", snapshot)), StoppingRule(**values_of("stop", snapshot))
-    return course, State(steps=steps, stop=stop, memory=part("memory", snapshot), **values_of("state", snapshot))
+    memory, secants = part("memory", snapshot), Secants(**values_of("secants", snapshot))
+    return course, State(steps=steps, stop=stop, memory=memory, secants=secants, **values_of("state", snapshot))

@@ -4,10 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from fipde_cli.adjoint.protocol import AdjointSolver, Gradient, Memory
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
-from fipde_cli.methods.fipde.step_rule import StepRule
+from fipde_cli.kernels import passes
+from fipde_cli.methods.fipde.secants import Secants
+from fipde_cli.methods.fipde.step_rule import StepRule, tolerable
 from fipde_cli.methods.fipde.stopping_rule import StoppingRule
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Path, simulate
@@ -25,6 +29,7 @@ class State:
     iteration: int = 0
     cost: float = math.nan
     memory: Memory = field(default_factory=dict)
+    secants: Secants = field(default_factory=Secants)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Descent:
     problem: Problem
     solver: AdjointSolver
     sample: Sample
+    plain_end: bool = True  # whether the last iterate must be a proximal step, with its exact zeros
 
     def points(self, state: State) -> Iterator["Point"]:
         """The iterates from `state` on, without end."""
@@ -44,7 +50,7 @@ class Descent:
             gradient = self.solver.gradient(psi, path, state.memory)  # 2. The adjoint PDE.
             yield Point(state, path, gradient)
             del path
-            state, path = self._advance(state, gradient)
+            state, path = self._mix(state, gradient) or self._advance(state, gradient)
             del gradient
 
     def _advance(self, state: State, gradient: Gradient) -> tuple[State, Path | None]:
@@ -61,12 +67,40 @@ class Descent:
         ceiling = math.inf if self.problem.game else stop.lowest_cost  # The way to an equilibrium may raise the cost.
         taken = steps.take(step, measures, ceiling, state.cost, ahead)
         if taken is None:
-            return replace(state, psi=None, iteration=iteration, steps=steps.refused(ahead), stop=stop.idled()), None
+            return State(state.phi, steps.refused(ahead), stop.idled(), None, iteration, state.cost, state.memory), None
         phi, path, steps = taken
         psi = self.solver.extrapolate(phi, state.phi, momentum) if momentum else None  # 4. The momentum.
         steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost, self.problem.game)
         following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory)
         return (following, path) if psi is None else self._with_particles(following, psi)
+
+    def _mix(self, state: State, gradient: Gradient) -> tuple[State, Path] | None:
+        """The same step, with the momentum that the secants give. None if they do not apply, or raise the cost."""
+        measures, steps, secants = gradient.stationarity, state.steps, state.secants
+        linear = self.solver.linear and self.problem.quadratic.all()
+        if not (linear and steps.accelerated and steps.guarded and steps.fixed is None and secants.apply(measures)):
+            return None
+        stop = state.stop.informed(measures, steps)
+        steps = steps if secants.directions.size else steps.adapted(measures, stop.gain, state.psi is not None)
+        phi, before = gradient.step(steps.size, True), [state.phi, secants.earlier]
+        weights = np.empty(0) if self.plain_end and stop.expects_end(measures) else secants.weights(measures)
+        if any(iterate.shape != phi.shape for iterate, _ in zip(before, weights)):
+            return None
+        psi = None
+        if weights.size:
+            behind = passes.combine(1 + weights.sum(), phi, -weights[0], before[0])
+            behind = passes.combine(1.0, behind, -weights[1], before[1]) if weights[1:].size else behind
+            psi = self.solver.extrapolate(phi, behind, 1.0)
+        try:
+            path = self._simulate(phi if psi is None else psi, keep=True)
+        except NumericalError:
+            return None
+        if not (self.problem.game or tolerable(path, measures, stop.lowest_cost, state.cost)):
+            return None
+        secants, lead = secants.after(measures, steps.size, weights, state.phi)
+        stop = stop.after(measures, state.cost, path.cost, self.problem.game)
+        following = State(phi, steps.led(measures, lead), stop, psi, state.iteration + 1, path.cost, gradient.memory)
+        return replace(following, secants=secants), path
 
     def _with_particles(self, state: State, psi: Array) -> tuple[State, Path | None]:
         """Momentum that carries the particles out of the finite numbers is dropped."""

@@ -14,6 +14,7 @@ from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.grid.solver import GridSolver
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.methods.fipde.course import Course
 from fipde_cli.methods.fipde.descent import Descent, Point, State
 from fipde_cli.methods.fipde.step_rule import NATURAL_STEP, StepRule
 from fipde_cli.particles import coverage
@@ -54,7 +55,9 @@ class _Solved:
         return self.solver.policy(self.phi)
 
 
-def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tuple[Policy, Errors | None]:
+def extrapolate(
+    descent: Descent, point: Point, seed: int, assess: bool, course: Course
+) -> tuple[Policy, Errors | None]:
     """Whatever needs a coarser problem that does not solve is left out: first the errors, then the extrapolation."""
     assert isinstance(descent.solver, GridSolver)
     problem, lattice = descent.problem, descent.solver.lattice
@@ -64,12 +67,13 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
 
     def solve(grid: Lattice, sample: Sample, smear: float, start: Policy) -> _Solved:
         solver = GridSolver(problem, grid, sample.steps, smear=smear)
-        for reached in Descent(problem, solver, sample).points(State(solver.start(start), steps, stop)):
-            if reached.stationary or reached.stalled or reached.state.iteration >= _MOST_ITERATIONS:
+        for reached in Descent(problem, solver, sample, False).points(State(solver.start(start), steps, stop)):
+            state = reached.state
+            if reached.residual <= state.stop.demand or reached.stalled or state.iteration >= _MOST_ITERATIONS:
                 break
         if not reached.acceptable:
             raise NumericalError("a coarser solve did not converge")
-        return _Solved(solver, sample, reached.state.phi, *reached.gradient.nodal)
+        return _Solved(solver, sample, state.phi if state.psi is None else state.psi, *reached.gradient.nodal)
 
     def redrawn(steps: int, stream: Stream) -> Sample:
         return draw(problem.model, fine.sample.start.shape[1], steps, generator(seed, stream))
@@ -91,21 +95,24 @@ def extrapolate(descent: Descent, point: Point, seed: int, assess: bool) -> tupl
         coarse = solve(coarse_grid, half.sample, 1.0, half.policy)
         coarsest = companion(coarse)
         smear, start = coarsest.solver.scheme.smear, coarsest.policy
-        room = np.round(np.array(coarse_grid.shape) / 5) * coarse_grid.spacing
-        box = coverage.widened(problem, lattice.box, room)
-        wide = Lattice(box, tuple(int(cells) + 1 for cells in np.round(box.width / coarse_grid.spacing)))
-        wider = solve(wide, coarsest.sample, smear, start).policy
-        other = start
-        if problem.mean_field:
+        boundary, sampling = course.boundary_error, course.sampling_error if problem.mean_field else 0.0
+        if math.isnan(boundary):
+            box = coverage.widened(
+                problem, lattice.box, np.round(np.array(coarse_grid.shape) / 5) * coarse_grid.spacing
+            )
+            wide = Lattice(box, tuple(int(cells) + 1 for cells in np.round(box.width / coarse_grid.spacing)))
+            boundary = difference(solve(wide, coarsest.sample, smear, start).policy, start, point.path)
+        if math.isnan(sampling):
             other = solve(coarse_grid, redrawn(coarsest.sample.steps, Stream.CHECK), smear, start).policy
+            sampling = difference(other, start, point.path)
     except NumericalError:
         return policy, None
     # Second order would allow a third of each difference. Kinks lower the order, so half is taken.
     return policy, Errors(
         discretisation=difference(_combined(coarse, coarsest), policy, point.path) / 2,
         space=difference(coarse.policy, half.policy, point.path) / 2,
-        sampling=difference(other, start, point.path),
-        boundary=difference(wider, start, point.path),
+        sampling=sampling,
+        boundary=boundary,
         iteration=2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1),
     )
 

@@ -40,7 +40,7 @@ class OnGrid(Discretisation):
         if s.paper or not point.acceptable:
             return None
         self.task.observer.stage("Extrapolating, and estimating the error")
-        policy, errors = extrapolate(descent, point, s.seed, self.task.assess)
+        policy, errors = extrapolate(descent, point, s.seed, self.task.assess, course)
         outcome.policy, outcome.control_error = policy, errors.total if errors else None
         if not self.task.assess:
             return None
@@ -52,6 +52,9 @@ class OnGrid(Discretisation):
         if finer.margin != level.margin:
             finer = replace(finer, box=coverage.fit_box(self.problem, point.path, finer.margin))
         retreat = None if s.accuracy else replace(course, retreat=None).snapshot(point.state, outcome.history)
+        sampling = errors.sampling if errors and finer.particles == level.particles else math.nan
+        boundary = errors.boundary if errors and finer.margin == level.margin else math.nan
+        course = replace(course, sampling_error=sampling, boundary_error=boundary)
         return Move(replace(course, resolution=finer, refinements=course.refinements + 1, retreat=retreat), policy)
 
     def _refined(self, level: Resolution, errors: Errors | None) -> Resolution | None:

@@ -26,7 +26,7 @@ class OnNetwork(Discretisation):
         candidate = base.adjoint if base and s.candidate != "none" else None
         if s.trainer == "linear":
             random = generator(s.seed, Stream.NETWORK)
-            return CollocationSolver(self.problem, level.box, sample, level.width, candidate, random)
+            return CollocationSolver(self.problem, level.box, sample, level.width, candidate, random, s.tolerance)
         adjoint = Adam(s.learning_rate, s.adam_steps, s.schedule)
         refit = Adam(s.learning_rate / 5 if s.paper else s.learning_rate, s.refit_steps, s.schedule)
         weights = s.terminal_weight, s.boundary_weight, s.weights_halve_after

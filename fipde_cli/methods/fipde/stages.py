@@ -1,5 +1,6 @@
 """The loop run to an answer, in stages: descend, assess, and go on in a better box or at a finer resolution."""
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -121,7 +122,7 @@ class _Stages:
         ending = last or (s.iterations is None and (point.stationary or point.stalled))
         may_move = not s.paper and not last and self.course.moves < _MOST_MOVES
         if may_move and (better := self._more_steps(point, policy, ending) or self._better_box(point, ending)):
-            return Move(replace(self.course, resolution=better), policy)
+            return Move(replace(self.course, resolution=better, boundary_error=math.nan), policy)
         return self._conclude(descent, point, policy, may_move) if ending else None
 
     def _conclude(self, descent: Descent, point: Point, policy: Policy, may_move: bool) -> Outcome | Move:

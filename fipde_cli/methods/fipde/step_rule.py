@@ -84,8 +84,7 @@ class StepRule:
             except NumericalError:
                 size /= _CUT_IF_INFINITE
                 continue
-            slack = _RISE_OF_WORTH * measures.worth + _RISE_OF_COST * min(path.cost_size, abs(cost))
-            if path.cost <= lowest_cost + slack:
+            if tolerable(path, measures, lowest_cost, cost):
                 return phi, path, replace(self, size=size)
             size /= _CUT_IF_COSTLY
         return None
@@ -98,3 +97,12 @@ class StepRule:
         stride = (self.fixed * measures.curvature if self.fixed else self.size) * measures.direction
         lead = momentum * (stride + (self.lead if self.lead.shape == stride.shape else 0))
         return replace(self, run=self.run + 1, direction=measures.direction, lead=lead, moved=stride + lead)
+
+    def led(self, measures: Stationarity, lead: Array) -> "StepRule":
+        """After a step whose momentum was not this rule's."""
+        moved = self.size * measures.direction + lead
+        return replace(self, run=0, direction=measures.direction, lead=lead, moved=moved)
+
+
+def tolerable(path: Path, measures: Stationarity, lowest_cost: float, cost: float) -> bool:
+    return path.cost <= lowest_cost + _RISE_OF_WORTH * measures.worth + _RISE_OF_COST * min(path.cost_size, abs(cost))

@@ -20,7 +20,7 @@ from math import atan2, cos, erf, log1p, sin, sqrt
 
 from numpy import floor
 
-from fipde_cli.kernels.elementary import exp, gate, larger, log, lowered, power, tanh, where
+from fipde_cli.kernels.elementary import exp, gate, is_whole, larger, log, lowered, power, tanh, where, whole_power
 from fipde_cli.kernels.jit import inline
 
 """
@@ -66,29 +66,40 @@ def pair_program(
     def loads(array: str, symbols: list[Term], point: str) -> list[str]:
         return [f"{names[s]} = {array}[{row}, {point}]" for row, s in enumerate(symbols) if s in names]
 
-    steps = [f"{names[term]} = {_formula(term, names)}" for term in order if term.arguments]
+    def steps(terms: list[Term]) -> list[str]:
+        return [f"{names[term]} = {_formula(term, names)}" for term in terms if term.arguments]
+
     arguments = ", ".join(names[leaf] for leaf in leaves)
     channels = list(enumerate((d, j) for d in range(len(cores)) for j in range(charges)))
-    inner = [
-        *loads("sources", there, "j"),
-        f"cores = _cores({arguments})",
-        *(f"total{row} += cores[{d}] * charges[{j}, j]" for row, (d, j) in channels),
-    ]
-    outer = [
-        *loads("targets", here, "i"),
-        *(f"total{row} = 0.0" for row, _ in channels),
-        *_block("for j in range(sources.shape[1]):", inner),
-        *(f"out[{row}, i] = total{row}" for row, _ in channels),
-    ]
+
+    def loops(function: str) -> list[str]:
+        inner = [
+            *loads("sources", there, "j"),
+            f"cores = {function}({arguments})",
+            *(f"total{row} += cores[{d}] * charges[{j}, j]" for row, (d, j) in channels),
+        ]
+        outer = [
+            *loads("targets", here, "i"),
+            *(f"total{row} = 0.0" for row, _ in channels),
+            *_block("for j in range(sources.shape[1]):", inner),
+            *(f"out[{row}, i] = total{row}" for row, _ in channels),
+        ]
+        return _block("for i in range(lo, hi):", outer)
+
     body = [
         *(f"{names[term]} = numbers[{index}]" for index, term in enumerate(numbers)),
         *(f"{names[term]} = c[{scalars[term.name]}]" for term in leaves if term.name and term not in here + there),
-        *_block("for i in range(lo, hi):", outer),
     ]
     # The sums may be reordered, and the cores may not. So those are a function of their own.
-    results = "".join(f"{names[core]}, " for core in cores)
-    lines = ["@inline", *_block(f"def _cores({arguments}):", [*steps, f"return ({results})"])]
-    lines += _block("def pair_sums(lo, hi, numbers, c, targets, sources, charges, out):", body)
+    results = f"return ({''.join(f'{names[core]}, ' for core in cores)})"
+    lines = ["@inline", *_block(f"def _cores({arguments}):", [*steps(order), results])]
+    # A power is most of a core's work. Whether its exponent is whole is known only when the parameters are.
+    exponents = [term.arguments[1] for term in order if term.operation == "power"]
+    if exponents and set(in_order(exponents)).isdisjoint(here + there):
+        lines += [line.replace("_cores", "_whole_cores").replace("power(", "whole_power(") for line in lines]
+        whole = " and ".join(f"is_whole({names[exponent]})" for exponent in exponents)
+        body += [*steps(in_order(exponents)), *_block(f"if {whole}:", [*loops("_whole_cores"), "return"])]
+    lines += _block("def pair_sums(lo, hi, numbers, c, targets, sources, charges, out):", body + loops("_cores"))
     work = sum(_SLOW.get(term.operation, len(term.arguments) / 2) for term in order) + len(channels)
     values = np.array([term.value for term in numbers], float)
     return PairProgram(_HEADER + "\n".join(lines) + "\n", values, len(channels), 0.03 * work)

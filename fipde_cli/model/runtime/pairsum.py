@@ -10,7 +10,7 @@ MESH_AXES = 2
 _TOLERANCE = 2e-4
 _PROBES = 8
 _CHECK_EVERY = 16
-_PAIRS_PER_ENTRY = 6  # what an entry of an interpolation table costs
+_PAIRS_PER_ENTRY = 1  # what an entry of an interpolation table costs
 
 
 class PairKernel:
@@ -32,9 +32,7 @@ class PairKernel:
         return out
 
     def through_knots(self, c: Array, targets: Array, sources: Array, charges: Array, count: int) -> Array:
-        """A sum is smoother than its kernel, so a few targets tell it at the others."""
-        chosen = scattered.knots(targets, count)
-        return scattered.interpolate(targets, chosen, self.direct(c, packed(targets[:, chosen]), sources, charges))
+        return self._total(c, targets, *scattered.gathered(sources, charges, count)) / sources.shape[1]
 
     def _total(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         out = np.empty((self.rows, targets.shape[1]))
@@ -69,14 +67,17 @@ class PairSummer:
 
 def _knot_work(count: int, targets: Array, sources: Array) -> float:
     """In pairs of a direct sum."""
-    return count * (sources.shape[1] + _PAIRS_PER_ENTRY * targets.shape[1]) + count**3 / 10
+    return count * (targets.shape[1] + _PAIRS_PER_ENTRY * sources.shape[1]) + count**3 / 30
 
 
 def _agrees(kernel: PairKernel, c: Array, targets: Array, sources: Array, charges: Array, out: Array) -> bool:
     chosen = (np.arange(1, _PROBES + 1) * 0.618034 % 1 * targets.shape[1]).astype(int)
-    exact = kernel.direct(c, packed(targets[:, chosen]), sources, charges)
+    probes = packed(targets[:, chosen])
+    exact, uncancelled = (kernel.direct(c, probes, sources, q) for q in (charges, np.abs(charges)))
     # A row that cancels to nearly nothing is judged against the size of its charges.
-    size = np.abs(out[:, :: max(1, out.shape[1] // 256)]).max(axis=1).reshape(-1, len(charges))
+    size = (
+        np.abs(np.hstack([out[:, :: max(1, out.shape[1] // 256)], uncancelled])).max(axis=1).reshape(-1, len(charges))
+    )
     charge = np.abs(charges[:, :: max(1, charges.shape[1] // 256)]).mean(axis=1) + 1e-300
     scale = ((size / charge).max(axis=1, keepdims=True) * charge).reshape(-1, 1)
     return bool(np.isfinite(out).all() and (np.abs(out[:, chosen] - exact) <= _TOLERANCE * scale).all())
