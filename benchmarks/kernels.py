@@ -3,13 +3,14 @@
 import json
 import timeit
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 import numpy as np
 
 from fipde_cli.arrays import NO_ROWS
-from fipde_cli.kernels import interpolation, stencil, vectors
+from fipde_cli.kernels import interpolation, stencil, stretched, vectors
 from fipde_cli.model.compiler.compiled import compile_model
 from fipde_cli.model.language.source import Source
 
@@ -17,7 +18,7 @@ POINTS, NODES = 10_000, 65
 DEPTH = 64
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True, nogil=True)
 def multiply_and_add(x: Any) -> None:
     for i in range(x.size):
         p, q, r, s = x[i], x[i] + 1, x[i] + 2, x[i] + 3
@@ -39,8 +40,8 @@ def seconds(kernel: Callable[..., Any], *arguments: Any) -> float:
     return min(timeit.repeat(lambda: kernel(*arguments), number=20, repeat=50)) / 20
 
 
-def row(name: str, rate: float, limit: float, unit: str) -> tuple[str, str, float, str]:
-    return name, f"{rate / 1e9:.3g} / {limit / 1e9:.3g} G{unit}/s", rate / limit, ""
+def row(name: str, rate: float, limit: float, unit: str, target: str = "") -> tuple[str, str, float, str]:
+    return name, f"{rate / 1e9:.3g} / {limit / 1e9:.3g} G{unit}/s", rate / limit, target
 
 
 random = np.random.default_rng(0)
@@ -55,6 +56,12 @@ lookups = POINTS / seconds(
 
 frame = np.array([[0, 0], [NODES - 1] * 2, [NODES] * 2], float)
 interpolating = seconds(interpolation.interpolate, 0, POINTS, frame, table[:1], x, out[:1])
+axes, turns = np.tile(np.linspace(0, 1, NODES), (2, 1)), np.zeros(2)
+landscape = *stretched.with_curvature(axes, turns, table[0]), turns
+responding = seconds(stretched.cubic, 0, POINTS, landscape, 0.0, x, out[0])
+with ThreadPoolExecutor(2) as pool:
+    work = random.random((2, 2**18))
+    alone, together = seconds(multiply_and_add, work[0]), seconds(lambda: list(pool.map(multiply_and_add, work)))
 rates = random.normal(size=NODES**2), np.ones(NODES**2), 0.01, 0.1, 1.0, False
 solving = seconds(stencil.solve_lines, 0, NODES, NODES, NODES, *rates, table)
 liquidation = compile_model(Source.open("liquidation").definition)
@@ -76,9 +83,12 @@ cloud, sums = random.random((4, 1024)), np.empty((4, 1024))
 summing = seconds(pairs.kernel, 0, 128, pairs.numbers, np.full(40, 1.5), cloud[:3], cloud[:3], cloud, sums)
 
 rows = [
+    row("two threads / one, on arithmetic alone", 4 * DEPTH * 2**18 / together, 2 * DEPTH * 2**18 / alone, "flop"),
+    # It reads three numbers at each corner, once it has found the cell by bisection.
+    row("the best response's interpolation / bare loads", POINTS / responding, lookups / 3, "points"),
     row("interpolation / bare loads of four corners", POINTS / interpolating, lookups, "points"),
     # Each node passes through the cache 27 times: 3 for its rates, 2 for pivots, and 11 for each of two components.
-    row("line solve / streaming from cache", 8 * 27 * NODES**2 / solving, bandwidth, "B"),
+    row("line solve / streaming from cache", 8 * 27 * NODES**2 / solving, bandwidth, "B", ">= 0.4"),
     row("Euler step / streaming from cache", 48 * POINTS / advancing, bandwidth, "B"),
     # A pair takes 9 operations for its distance, 26 for a logarithm, 30 for an exponential, 2 more, and 8 for its sums.
     row("direct pair sum / multiply-add peak", 75 * 128 * 1024 / summing, flops, "flop"),

@@ -1,12 +1,13 @@
 """Every speed and memory target, as ratios within one run.
 
-    python benchmarks/run.py [GROUP...] [--torch PYTHON] [--mfgsolver PYTHON] [--repeats N]
+    python benchmarks/run.py [GROUP...] [--torch PYTHON] [--mfgsolver PYTHON] [--casadi PYTHON] [--repeats N]
 
 The rivals are optional: name the interpreter of an environment that has each. Contenders run in turn, and
 the best of the repeats counts, since other load on the machine only ever adds time.
 """
 
 import argparse
+import compileall
 import csv
 import json
 import os
@@ -113,6 +114,8 @@ def release(options: argparse.Namespace) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        for code in (Path(folder), HERE.parent):  # as an install does
+            compileall.compile_dir(code / "fipde_cli", quiet=1)
         for words, plots, cache, target in (
             ("liquidation --k2 1", True, None, 1.3),
             ("liquidation --k2 1", True, "cold", 1),
@@ -192,24 +195,48 @@ def rivals(options: argparse.Namespace) -> Iterator[Row]:
         theirs, *ours = in_turn(options.repeats, rival, *(fipde(f"run cs6d {flags}") for flags in cases))
         for (flags, target), results in zip(cases.items(), ours):
             yield against(f"PyTorch on cs6d / run cs6d {flags}", fastest(theirs), fastest(results), f">= {target}")
+    if options.casadi:
+        rival, pole = HERE / "rivals/casadi_cart_pole.py", HERE.parent / "tests/problems/many-states/cart-pole.yaml"
+        theirs, ours = in_turn(options.repeats, partial(measure, options.casadi, rival), fipde(f"run {pole}"))
+        best = min(theirs, key=lambda result: result.seconds)
+        each, once = best.printed["solving"] / best.printed["starts"], best.seconds - best.printed["solving"]
+        values = f"values {best.printed['value']:.4f}, {ours[0].printed['value']:.4f}"
+        times = f"({fastest(ours):.3g} s - {once:.2g} s) / {1000 * each:.2g} ms"
+        label = f"starts of cart-pole from which one feedback is cheaper than IPOPT ({values})"
+        yield label, times, (fastest(ours) - once) / each, ""
     fipde("run cs6d --d 10 --gamma2 0.1 --iterations 0")()
     large = fipde("run cs6d --d 10 --gamma2 0.1")()
     yield "peak MB of run cs6d --d 10 --gamma2 0.1", f"{large.seconds:.3g} s", large.megabytes, "<= 2000"
 
 
-def scaling(options: argparse.Namespace) -> Iterator[Row]:
-    usual = "run cs2d --beta 10 --preset paper --iterations 8"
-    sizes = {"particles": "--particles 100000", "nodes": "--nodes 161", "time steps": "--time-steps 500"}
-    small, *large = in_turn(options.repeats, fipde(usual), *(fipde(f"{usual} {flags}") for flags in sizes.values()))
+def _tenfold(
+    repeats: int, what: str, usual: str, sizes: dict[str, str], seconds: Callable[[list[Measured]], float]
+) -> Iterator[Row]:
+    small, *large = in_turn(repeats, fipde(usual), *(fipde(f"{usual} {flags}") for flags in sizes.values()))
     for name, results in zip(sizes, large):
-        yield against(
-            f"ten times the {name}: time per iteration", per_iteration(results), per_iteration(small), "<= 12"
-        )
-        memory = results[-1].megabytes, small[-1].megabytes
-        yield f"ten times the {name}: memory", "{:.0f} MB / {:.0f} MB".format(*memory), memory[0] / memory[1], "<= 12"
+        label, memory = f"{what}, ten times the {name}", (results[-1].megabytes, small[-1].megabytes)
+        yield against(f"{label}: time", seconds(results), seconds(small), "<= 12")
+        yield f"{label}: memory", "{:.0f} MB / {:.0f} MB".format(*memory), memory[0] / memory[1], "<= 12"
+
+
+def _solving(results: list[Measured]) -> float:
+    return min(result.printed["seconds"]["solve"] for result in results)
+
+
+def scaling(options: argparse.Namespace) -> Iterator[Row]:
+    usual, problems = "run cs2d --beta 10 --preset paper --iterations 8", HERE.parent / "tests/problems"
+    sizes = {"particles": "--particles 100000", "nodes": "--nodes 161", "time steps": "--time-steps 500"}
+    yield from _tenfold(options.repeats, "an iteration of FIPDE", usual, sizes, per_iteration)
+    sizes = {"nodes": "--nodes 202", "time steps": "--time-steps 480"}
+    for what, model in (("the best response", "textbook/van-der-pol.yaml"), ("the density", "crowds/plaza.yaml")):
+        usual = f"run {problems / model} --nodes 64 --time-steps 48"
+        yield from _tenfold(options.repeats, what, usual, sizes, _solving)
+
+
+def threads(options: argparse.Namespace) -> Iterator[Row]:
     words = "run cs2d --beta 10 --nodes 801 --particles 400000 --time-steps 24 --iterations 5 --threads"
     one, two = in_turn(options.repeats, fipde(f"{words} 1"), fipde(f"{words} 2"))
-    yield against("one thread / two, an iteration on 801 x 801 nodes", per_iteration(one), per_iteration(two), ">= 1.6")
+    yield against("one thread / two, an iteration on 801 x 801 nodes", per_iteration(one), per_iteration(two), ">= 1.7")
     words = "run liquidation --nodes 401 --particles 200000 --time-steps 32 --iterations 5 --threads"
     one, two = in_turn(options.repeats, fipde(f"{words} 1"), fipde(f"{words} 2"))
     yield against("the same for liquidation on 401 x 401 nodes", per_iteration(one), per_iteration(two), "")
@@ -235,16 +262,14 @@ def kernels(options: argparse.Namespace) -> Iterator[Row]:
     yield from measure(sys.executable, HERE / "kernels.py").printed
 
 
-GROUPS = {
-    group.__name__: group
-    for group in (iterations, processes, release, crowds, textbook, networks, rivals, scaling, studies, sweeps, kernels)
-}
+_SPEED = iterations, processes, release, crowds, textbook, networks, rivals, studies
+GROUPS = {group.__name__: group for group in (*_SPEED, scaling, threads, sweeps, kernels)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all")
-    for rival in ("torch", "mfgsolver"):
+    for rival in ("torch", "mfgsolver", "casadi"):
         parser.add_argument(
             f"--{rival}", metavar="PYTHON", type=lambda name: Path(shutil.which(name) or name).absolute()
         )

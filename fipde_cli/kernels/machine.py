@@ -23,7 +23,8 @@ HEADER, WIDTH = 5, 5
 REGISTERS, SCALARS, OUT, FIRST_INPUT = range(4)
 _ARRAY_BITS = 4
 ARRAYS = 1 << _ARRAY_BITS
-STRIDE = BLOCK + 8  # Registers a power of two apart would compete for the same lines of the cache.
+_LINE = 8  # numbers in a line of the cache
+STRIDE = BLOCK + _LINE  # Registers a power of two apart would compete for the same lines of the cache.
 
 # The operations up to SCALE_ADD take a scalar as their first operand. SUM adds to a scalar.
 FILL, SHIFT, SCALE, SCALE_ADD, MULTIPLY_ADD, ADD, SUBTRACT, MULTIPLY, DIVIDE, GATE, SUM = range(11)
@@ -60,10 +61,14 @@ def _rare(operation: int, numbers: Array, p: float, q: float) -> float:
 
 
 def workspace(code: Array) -> tuple[Array, Array]:
-    """Scalars and registers. Those start on a line of the cache, since a vector that straddles two is slow."""
-    space = np.empty(code[2] * STRIDE + 8)
-    first = -space.__array_interface__["data"][0] // 8 % 8
-    return np.empty((code[1], 1)), space[first : first + space.size - 8].reshape(-1, STRIDE)
+    """Scalars and registers, on lines of the cache of their own.
+
+    A vector that straddles two lines is slow, and so is a line that two threads write to.
+    """
+    registers = code[2] * STRIDE
+    space = np.empty(registers + code[1] + 3 * _LINE)
+    space = space[-space.__array_interface__["data"][0] // 8 % _LINE :]
+    return space[registers : registers + code[1]].reshape(-1, 1), space[:registers].reshape(-1, STRIDE)
 
 
 @kernel("iiIVVMMMMMMMMM", exact=True, allocates=False)

@@ -36,6 +36,25 @@ def _straightness(u: Array, end: int, neighbour: int, far_end: int, cells: int) 
     return min(max(1.5 * agreement / size, 0.0), 1.0) if size > 0.0 else 1.0
 
 
+@inline
+def _copy_lines(values: Array, start: Array, lanes: int, stride: int, table: Array, back: bool) -> None:
+    """Between a grid's values and a table of (node, lane). Lines that lie side by side need no gathering."""
+    beside = lanes > 1 and start[lanes - 1] - start[0] == lanes - 1
+    for i in range(table.shape[0] if beside else 0):
+        first = start[0] + np.uint64(i * stride)
+        for lane in range(np.uint64(lanes)):
+            if back:
+                values[first + lane] = table[i, lane]
+            else:
+                table[i, lane] = values[first + lane]
+    for line in range(0 if beside else lanes):
+        for i in range(np.uint64(table.shape[0])):
+            if back:
+                values[start[line] + i * np.uint64(stride)] = table[i, line]
+            else:
+                table[i, line] = values[start[line] + i * np.uint64(stride)]
+
+
 @kernel("iiiiVVfffbM")
 def solve_lines(
     lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
@@ -46,20 +65,21 @@ def solve_lines(
     The unknowns are the differences between neighbours. In them the system is an M-matrix even where the
     drift points out of the box. Lines are solved in bundles, so that the recurrences run in vector lanes.
     """
-    width = min(_LANES, hi - lo)
-    work = np.empty((6, nodes, width))
-    up, down, pivot, ratio, old, slope = work[0], work[1], work[2], work[3], work[4], work[5]
-    start = np.empty(width, np.uint64)
+    widest = min(_LANES, hi - lo)
+    space = np.empty(5 * nodes * widest + 8)
+    aligned = -(space.ctypes.data // 8) % 8  # A vector that straddles two lines of the cache is slow.
+    work = space[aligned : aligned + 5 * nodes * widest].reshape(5, nodes, widest)
+    up, down, pivot, old, slope = work[0], work[1], work[2], work[3], work[4]
+    start, last = np.zeros(_LANES, np.uint64), nodes - 1
     for first in range(lo, hi, _LANES):
         lanes = min(_LANES, hi - first)
         for lane in range(lanes):
             start[lane] = (first + lane) // stride * stride * nodes + (first + lane) % stride
+        _copy_lines(drift, start, lanes, stride, old, False)
+        _copy_lines(variance, start, lanes, stride, slope, False)
         for i in range(nodes):
-            offset = np.uint64(i * stride)
-            for lane in range(lanes):
-                k = start[lane] + offset
-                up[i, lane], down[i, lane] = _rates(drift[k], variance[k], dt, h, smear, upwind)
-        last = nodes - 1
+            for lane in range(np.uint64(lanes)):
+                up[i, lane], down[i, lane] = _rates(old[i, lane], slope[i, lane], dt, h, smear, upwind)
         for lane in range(lanes):
             # No curvature at the ends leaves only the drift; the cap keeps the end rows dominant.
             head, tail = np.int64(start[lane]), np.int64(start[lane]) + last * stride
@@ -71,33 +91,28 @@ def solve_lines(
             if outward > 0.0:
                 outward *= _straightness(u, tail, tail - stride, head, last)
             up[last, lane], down[last, lane] = 0.0, -outward
+        for lane in range(np.uint64(lanes)):
             pivot[0, lane] = 1.0 / (1.0 + up[0, lane] + down[1, lane])
-            ratio[0, lane] = up[1, lane] * pivot[0, lane]
         for i in range(1, last):
-            for lane in range(lanes):
-                inverse = 1.0 / (1.0 + up[i, lane] + down[i + 1, lane] - down[i, lane] * ratio[i - 1, lane])
-                pivot[i, lane], ratio[i, lane] = inverse, up[i + 1, lane] * inverse
+            for lane in range(np.uint64(lanes)):
+                coupling = down[i, lane] * up[i, lane] * pivot[i - 1, lane]
+                pivot[i, lane] = 1.0 / (1.0 + up[i, lane] + down[i + 1, lane] - coupling)
         for component in range(u.shape[0]):
-            values = u[component]
-            for i in range(nodes):
-                offset = np.uint64(i * stride)
-                for lane in range(lanes):
-                    old[i, lane] = values[start[lane] + offset]
-            for lane in range(lanes):
-                slope[0, lane] = (old[1, lane] - old[0, lane]) * pivot[0, lane]
-                slope[last, lane] = 0.0
+            _copy_lines(u[component], start, lanes, stride, old, False)
+            for lane in range(np.uint64(lanes)):
+                slope[0, lane], slope[last, lane] = (old[1, lane] - old[0, lane]) * pivot[0, lane], 0.0
             for i in range(1, last):
-                for lane in range(lanes):
+                for lane in range(np.uint64(lanes)):
                     known = old[i + 1, lane] - old[i, lane] + down[i, lane] * slope[i - 1, lane]
                     slope[i, lane] = known * pivot[i, lane]
-            for i in range(last - 2, -1, -1):
-                for lane in range(lanes):
-                    slope[i, lane] += ratio[i, lane] * slope[i + 1, lane]
-            for i in range(nodes):
-                offset, below = np.uint64(i * stride), max(i - 1, 0)
-                for lane in range(lanes):
-                    change = up[i, lane] * slope[i, lane] - down[i, lane] * slope[below, lane]
-                    values[start[lane] + offset] = old[i, lane] + change
+            for i in range(last, 0, -1):
+                for lane in range(np.uint64(lanes)):
+                    flux = up[i, lane] * slope[i, lane]
+                    below = slope[i - 1, lane] + pivot[i - 1, lane] * flux
+                    slope[i - 1, lane], old[i, lane] = below, old[i, lane] + flux - down[i, lane] * below
+            for lane in range(np.uint64(lanes)):
+                old[0, lane] += up[0, lane] * slope[0, lane]
+            _copy_lines(u[component], start, lanes, stride, old, True)
 
 
 @kernel("iiiiVVfffbM")

@@ -27,6 +27,7 @@ METHOD_NAMES = {
 }
 
 _LEFT, _RIGHT, _BELOW, _ABOVE, _BETWEEN = 0.85, 0.2, 0.55, 0.32, 0.85
+_INTERVALS = 4
 _SETTINGS: Any = {
     "axes.titley": 1.0,
     "text.parse_math": False,
@@ -69,7 +70,10 @@ def quick_panels(rows: int, columns: int, width: float = 3.6, gap: float = 0.85,
     }
     spaces = {"wspace": gap * columns / across, "hspace": _BETWEEN * rows / up}
     figure = Figure(figsize=size)
-    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spaces, **sharing)
+    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spaces, **sharing)
+    for panel in axes.flat:  # Making the ticks is half of the drawing.
+        panel.locator_params(nbins=_INTERVALS)
+    return figure, axes
 
 
 def series(index: int, markers: bool = True) -> dict[str, Any]:
@@ -84,7 +88,10 @@ def logarithmic(axis: Any) -> None:
         ticker.FuncFormatter(lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 0.01 else f"{value:g}")
     )
     low, high = sorted(axis.get_view_interval())
-    axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}") if high < 10 * low else ticker.NullFormatter())
+    if high < 10 * low:
+        axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}"))
+    else:
+        axis.set_minor_locator(ticker.NullLocator())
 
 
 def render(figure: Figure, extension: str) -> bytes:
