@@ -73,10 +73,11 @@ def _round(
 
 
 def _chosen_steps(times: Array, random: np.random.Generator) -> Array:
-    """Some even in time, some even in steps, and the last few, where controls change fast and branches are cheap."""
+    """Some even in time, some even in steps, and ever more towards the end, where controls change fast."""
     steps, shares = len(times) - 1, (np.arange(_TIMES) + random.random()) / _TIMES
+    last = 2 ** np.arange(max(steps // _TIMES, 4).bit_length())
     in_time = np.searchsorted(times, shares[::2] * times[-1], "right") - 1
-    return np.unique(np.r_[shares * steps, in_time, steps - np.minimum([1, 2, 4], steps)].astype(int))
+    return np.unique(np.r_[shares * steps, in_time, steps - np.minimum(last, steps)].astype(int))
 
 
 def _limited(slope: Array, metric: Array, a: Array) -> Array:

@@ -35,9 +35,10 @@ def test_editing_a_number_in_a_formula_compiles_nothing():
 
 
 def test_a_warm_run_needs_neither_sympy_nor_scipy():
-    assert process(*QUICK).returncode == 0
+    words = "run", "liquidation", "--k2", "1", "--no-plots"  # which the best response checks
+    assert process(*words).returncode == 0
     probe = "import sys; from fipde_cli.cli.main import execute; execute(sys.argv[1:]); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", probe, *QUICK, "--force"], capture_output=True, text=True).stdout
+    loaded = subprocess.run([sys.executable, "-c", probe, *words, "--force"], capture_output=True, text=True).stdout
     assert not {"sympy", "scipy.linalg", "matplotlib"} & set(loaded.split()) and "numba" in loaded.split()
 
 

@@ -66,6 +66,18 @@ def test_the_flock_on_a_line(parameters):
     assert error_over(solution, solved("cs2d", parameters, method="riccati").policy, SQUARE, [0]) < 0.005
 
 
+def test_a_linear_quadratic_network_run_knows_its_controls_error():
+    solution = solved("cs6d", base="none")
+    error = error_along_particles(solution, solved("cs6d", method="riccati").policy)
+    assert 0.5 < solution.summary["control_error"] / error < 2
+
+
+def test_the_secants_take_far_fewer_iterations_than_plain_steps_to_the_same_control():
+    mixed, plain = (solved("price-impact", method=method) for method in ("fipde", "ipde"))
+    assert mixed.summary["iterations"] < plain.summary["iterations"] / 2
+    assert error_along_particles(mixed, plain.policy) < 0.005
+
+
 @slow
 def test_the_interacting_flock_by_grid_and_by_network():
     grid, network = (solved("cs2d", {"beta": 10}, adjoint=adjoint) for adjoint in ("grid", "network"))

@@ -109,9 +109,17 @@ def test_a_kernel_of_two_coordinates_uses_a_mesh_and_a_rough_one_does_not():
         assert error < tolerance and (k < 1 or error > 1e-10)
 
 
+@pytest.mark.parametrize("k", [0, 1, -3, 13, 16, 0.5])
+def test_a_pair_sum_takes_any_exponent(k):
+    text = MINIMAL.replace("x: {drift: a,", "x: {drift: pairwise((1 + (x - other(x))^2)^k),")
+    problem, x = problem_of(text, k=k), np.random.default_rng(0).random((1, 50))
+    law = problem.running.law(0.0, x, x)
+    assert problem.coefficients(law, law.cloud)[0][0] == pytest.approx(((1 + (x - x.T) ** 2) ** k).mean(axis=1), 1e-12)
+
+
 def test_pair_sums_in_three_coordinates_take_linear_work_and_match_direct_ones(monkeypatch):
-    problem, direct, pairs = Problem(Source.open("cs6d", {"beta": 1}).definition), PairKernel.direct, []
-    monkeypatch.setattr(PairKernel, "direct", lambda *a: pairs.append(a[2].shape[1] * a[3].shape[1]) or direct(*a))
+    problem, total, pairs = Problem(Source.open("cs6d", {"beta": 1}).definition), PairKernel._total, []
+    monkeypatch.setattr(PairKernel, "_total", lambda *a: pairs.append(a[2].shape[1] * a[3].shape[1]) or total(*a))
 
     def evaluate(count, summer):
         x = np.random.default_rng(0).normal(0.5, 0.35, (6, count))

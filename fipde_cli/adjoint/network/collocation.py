@@ -2,7 +2,7 @@
 
 The equation is linear, so with the hidden layer fixed, each backward time step (BDF2) is one least-squares
 problem whose factorisation serves all components. The features come in three nested sets, and the smallest that
-fits is used: the affine ones if they fit exactly, those with the radial gates if they fit to the tolerance, or all.
+fits is used: the affine ones if they fit exactly, those with the radial gates if their misfit is `allowed`, or all.
 
 An iterate is (time, control, 1 + feature): the proximal step, then the weights of the field that the
 proximal map is applied to. That field is as smooth as the adjoint, where the control itself has kinks.
@@ -51,7 +51,7 @@ class _LeastSquares:
         affine = len(basis.inputs)
         # Solutions grow with the distance from the particles, and far points must not drown the near ones.
         self._weights = 1 / (1 + np.square(basis.inputs[1:]).mean(axis=0))
-        self.matrix, self.allowed = matrix * self._weights, allowed
+        self.matrix, self.allowed, self.misfit = matrix * self._weights, allowed, 0.0
         gram = self.matrix @ self.matrix.T
         gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
         try:
@@ -63,8 +63,10 @@ class _LeastSquares:
         values = values * self._weights
         wanted = values if prior is None else values - prior @ self.matrix
         weights = wanted @ self.matrix.T @ self._whiten.T @ self._whiten
-        if self.allowed < math.inf and not rms(weights @ self.matrix - wanted) <= self.allowed * rms(values):
-            raise _Misfit
+        if self.allowed < math.inf:
+            self.misfit = rms(weights @ self.matrix - wanted) / (rms(values) + 1e-300)
+            if not self.misfit <= self.allowed:
+                raise _Misfit
         return weights if prior is None else prior + weights
 
 
@@ -88,12 +90,13 @@ class CollocationSolver:
         width: int,
         base: Field | None,
         random: np.random.Generator,
-        tolerance: float = 0.0,
+        allowed: float = 0.0,
     ) -> None:
         self.problem, self.box, self.sample, self.base = problem, box, sample, base
         self.affine, self.hidden = Features.affine(box), Features.hidden(box, width, random)
         self.radial = replace(self.hidden, ridges=self.affine.ridges)
-        self._allowed = {self.affine.size: _EXACT, self.radial.size: tolerance, self.hidden.size: math.inf}
+        self._allowed = {self.affine.size: _EXACT, self.radial.size: allowed, self.hidden.size: math.inf}
+        self._small = [self.affine, self.radial] if allowed else [self.affine]
         self.knots = knots(sample.steps)
         self.times = self.knots * problem.horizon / sample.steps
         self._levels = sobol.uniforms(random, problem.states + 1, _POINTS_PER_FEATURE * self.hidden.size)
@@ -102,7 +105,7 @@ class CollocationSolver:
         if policy is None:
             return np.zeros((len(self.times), self.problem.controls, 1 + self.affine.size))
         path = simulate(self.problem, policy, self.sample)
-        for features in (self.affine, self.radial):
+        for features in self._small:
             with suppress(_Misfit):
                 return self._imitate(features, policy, path)
         return self._imitate(self.hidden, policy, path)
@@ -117,7 +120,7 @@ class CollocationSolver:
         return psi
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
-        for features in (self.affine, self.radial):
+        for features in self._small:
             if features.size >= self._features(psi).size:
                 with suppress(_Misfit):
                     return self._sweep(features, psi, path)
@@ -140,7 +143,7 @@ class CollocationSolver:
         adjoint = np.empty((len(self.times), states, features.size))
         target = np.empty((len(self.times), problem.controls, 1 + features.size))
         candidate = np.zeros_like(adjoint)
-        samples = []
+        samples, misfit = [], 0.0
         for j, knot in zip(range(len(self.times) - 1, -1, -1), self._prepared(features, psi, path)):
             interrupts.check()
             values = knot.basis.values
@@ -160,6 +163,9 @@ class CollocationSolver:
                 for last in (False, True):
                     derivatives, raw = self._derivatives(knot, adjoint[j], last)
                     adjoint[j] = knot.equation.fit(known + gain * derivatives[:states], prior)
+                misfit += knot.equation.misfit
+                if features is self.radial and misfit > knot.equation.allowed:  # The steps' errors add up.
+                    raise _Misfit
             metric = protocol.metric(problem, raw, derivatives[states:], knot.at.a, problem.horizon / self.sample.steps)
             curvature = np.quantile(metric, 0.9, axis=1, keepdims=True)
             target[j, :, :1] = 1 / curvature

@@ -56,6 +56,7 @@ class Descent:
     def _advance(self, state: State, gradient: Gradient) -> tuple[State, Path | None]:
         """The next state, and its particles if they are already known."""
         measures, ahead, iteration = gradient.stationarity, state.psi is not None, state.iteration + 1
+        state = replace(state, secants=state.secants.dropped(measures))
         stop = state.stop.informed(measures, state.steps)
         steps = state.steps.adapted(measures, stop.gain, ahead)
         momentum = steps.momentum(ending=stop.expects_end(measures))
@@ -67,11 +68,11 @@ class Descent:
         ceiling = math.inf if self.problem.game else stop.lowest_cost  # The way to an equilibrium may raise the cost.
         taken = steps.take(step, measures, ceiling, state.cost, ahead)
         if taken is None:
-            return State(state.phi, steps.refused(ahead), stop.idled(), None, iteration, state.cost, state.memory), None
+            return replace(state, psi=None, iteration=iteration, steps=steps.refused(ahead), stop=stop.idled()), None
         phi, path, steps = taken
         psi = self.solver.extrapolate(phi, state.phi, momentum) if momentum else None  # 4. The momentum.
         steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost, self.problem.game)
-        following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory)
+        following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory, state.secants)
         return (following, path) if psi is None else self._with_particles(following, psi)
 
     def _mix(self, state: State, gradient: Gradient) -> tuple[State, Path] | None:

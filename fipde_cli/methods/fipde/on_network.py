@@ -18,6 +18,7 @@ from fipde_cli.tasks.progress import Outcome
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
 
 _WIDEST = 700
+_FEW_STATES = 12  # With so few the tanh units cost little, and are used wherever affine features are not exact.
 
 
 class OnNetwork(Discretisation):
@@ -26,7 +27,8 @@ class OnNetwork(Discretisation):
         candidate = base.adjoint if base and s.candidate != "none" else None
         if s.trainer == "linear":
             random = generator(s.seed, Stream.NETWORK)
-            return CollocationSolver(self.problem, level.box, sample, level.width, candidate, random, s.tolerance)
+            allowed = (s.accuracy / 2 if s.accuracy else DEFAULT_ACCURACY) * (self.problem.states > _FEW_STATES)
+            return CollocationSolver(self.problem, level.box, sample, level.width, candidate, random, allowed)
         adjoint = Adam(s.learning_rate, s.adam_steps, s.schedule)
         refit = Adam(s.learning_rate / 5 if s.paper else s.learning_rate, s.refit_steps, s.schedule)
         weights = s.terminal_weight, s.boundary_weight, s.weights_halve_after

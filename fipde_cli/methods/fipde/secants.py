@@ -12,7 +12,9 @@ from fipde_cli.adjoint.protocol import Stationarity
 from fipde_cli.arrays import Array
 
 _NEAR_RESIDUAL = 0.3
-_SETBACK = 1.5  # times the last residual, beyond which the steps are not linear
+# Where the cost is very flat, the mixing can stand still. If two steps do not lower the residual to this share, the
+# usual momentum takes over until it has lowered it by the next factor.
+_PROGRESS, _RETURN = 0.9, 3.0
 _INDEPENDENT = 1e-3  # Secants that differ by less tell more of the sample's noise than of the curvature.
 
 
@@ -23,10 +25,14 @@ class Secants:
     directions: Array = field(default_factory=lambda: np.empty((0, 0)))
     ends: Array = field(default_factory=lambda: np.empty((0, 0)))  # where each step ended, less the present psi
     earlier: Array = field(default_factory=lambda: np.empty(0))  # the iterate before phi, if there are two
-    gap: float = np.inf
+    gaps: Array = field(default_factory=lambda: np.full(2, np.inf))
+    barred: float = np.inf  # the gap above which they have failed
 
     def apply(self, measures: Stationarity) -> bool:
-        return measures.residual <= _NEAR_RESIDUAL and measures.gap <= _SETBACK * self.gap
+        return measures.residual <= _NEAR_RESIDUAL and measures.gap <= min(_PROGRESS * self.gaps[1], self.barred)
+
+    def dropped(self, measures: Stationarity) -> "Secants":
+        return Secants(barred=measures.gap / _RETURN if self.directions.size else self.barred)
 
     def weights(self, measures: Stationarity) -> Array:
         """Of the two iterates before the next."""
@@ -41,4 +47,5 @@ class Secants:
         stride, kept = size * measures.direction, int(self.directions.shape[1:] == measures.direction.shape)
         lead = weights @ (self.ends - stride) if weights.size else np.zeros_like(stride)
         directions, ends = np.array([measures.direction, *self.directions[:kept]]), [stride, *self.ends[:kept]]
-        return Secants(directions, np.array(ends) - stride - lead, phi if kept else np.empty(0), measures.gap), lead
+        earlier, gaps = phi if kept else np.empty(0), np.array([measures.gap, self.gaps[0]])
+        return Secants(directions, np.array(ends) - stride - lead, earlier, gaps), lead
