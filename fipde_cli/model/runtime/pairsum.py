@@ -46,19 +46,19 @@ class PairSummer:
 
     def __init__(self) -> None:
         self._state: dict[tuple[PairKernel, int], tuple[int, int]] = {}
+        self._knots = 64  # that served last. A core's slopes need at least as many as its values.
 
     def __call__(self, kernel: PairKernel, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         axes = max(len(targets), len(sources))
         key = kernel, targets.shape[1]
         # These sizes and their successors fill whole vector registers.
-        nodes, calls = self._state.get(key, (16 if axes == MESH_AXES else 64, 0))
-        pairs = targets.shape[1] * sources.shape[1]
-        meshed = axes <= MESH_AXES
+        meshed, pairs = axes <= MESH_AXES, targets.shape[1] * sources.shape[1]
+        nodes, calls = self._state.get(key, ((16 if axes == MESH_AXES else 64) if meshed else self._knots, 0))
         while (3 * nodes ** (len(targets) + len(sources)) if meshed else _knot_work(nodes, targets, sources)) < pairs:
             out = (kernel.on_mesh if meshed else kernel.through_knots)(c, targets, sources, charges, nodes)
             # Early calls are all checked, since a cloud that starts as a point spreads fast.
             if (calls > 1 and calls % _CHECK_EVERY) or _agrees(kernel, c, targets, sources, charges, out):
-                self._state[key] = nodes, calls + 1
+                self._state[key], self._knots = (nodes, calls + 1), self._knots if meshed else nodes
                 return out
             nodes = nodes * 4 // 3 if nodes % 3 == 0 else nodes * 3 // 2
         self._state[key] = nodes, 0
