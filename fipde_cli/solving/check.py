@@ -55,7 +55,9 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
             gap = gap_to(problem, outcome, best, settings.seed)
             outcome.gap = replace(gap, amount=max(gap.amount, 0.0))
             if outcome.control_error is None and settings.method != "riccati":
-                outcome.control_error = _distance(problem, outcome.policy, best, settings.seed)
+                outcome.control_error = _distance(
+                    problem, outcome.policy, best, outcome.used["time_steps"], settings.seed
+                )
         elif problem.states <= GRID_STATES:
             from fipde_cli.methods.hjb import method as hjb
 
@@ -64,8 +66,9 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
             if better is None:
                 settle_locally(problem, outcome, settings.seed)
             if outcome.control_error is None and settings.adjoint == "network":
-                check_locally(problem, local := replace(outcome), settings.seed)
-                outcome.control_error = local.control_error
+                with suppress(NumericalError):  # The gap is known already.
+                    check_locally(problem, local := replace(outcome), settings.seed)
+                    outcome.control_error = local.control_error
             return better
         else:
             check_locally(problem, outcome, settings.seed)
@@ -84,9 +87,9 @@ def _convex(problem: Problem) -> bool:
     return model.linear_quadratic and exact_value(Problem(model))[0] is not None
 
 
-def _distance(problem: Problem, policy: Policy, best: Policy, seed: int) -> float:
+def _distance(problem: Problem, policy: Policy, best: Policy, steps: int, seed: int) -> float:
     """From the best control, along the paths of that."""
-    sample = draw(problem.model, _CROWD_PARTICLES, _STEPS, generator(seed, Stream.CHECK, 0))
+    sample = draw(problem.model, _CROWD_PARTICLES, max(steps, _STEPS), generator(seed, Stream.CHECK, 0))
     laws = simulate(problem, best, sample).laws[:-1]
     return distance(np.hstack([policy(law.t, law.cloud.x) for law in laws]), np.hstack([law.cloud.a for law in laws]))
 

@@ -195,9 +195,8 @@ class _Ladder:
         most: int = 0,
         belief: Array | None = None,
     ) -> Settled[Played]:
-        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS)) * (
-            1 if belief is None else _CHEAPER
-        )
+        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
+        most *= 1 if belief is None else _CHEAPER
         return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step, belief)
 
     def _refined(self, old: _Standing) -> _Standing:
