@@ -14,6 +14,7 @@ from fipde_cli.particles.sample import subdivided
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KINDS = ("mean", "sd", *(f"q{round(100 * level):02d}" for level in _LEVELS))
 _SHOWN_PARTICLES, _SHOWN_TIMES, _ROWS = 512, 17, 65
+_MANY_STEPS = 256  # Every step's particles are kept, and so many steps are short enough as they are.
 
 Columns = dict[str, Array]
 
@@ -25,7 +26,7 @@ def described(population: Population) -> tuple[Columns, Columns]:
 
 def _of_particles(population: Population) -> tuple[Columns, Columns]:
     problem, policy = population.problem, population.policy
-    times = subdivided(population.times, 2 if policy.times is None else 4)
+    times = subdivided(population.times, 2 if policy.times is None or len(policy.times) > _MANY_STEPS else 4)
     # The second half of a sample mirrors the first, which would show.
     sample, rows = population.sample(2 * _SHOWN_PARTICLES, times, 1), _spread(times[::2], _ROWS)
     path = simulate(problem, policy, sample)

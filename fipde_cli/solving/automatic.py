@@ -14,7 +14,8 @@ from fipde_cli.tasks.task import Base, Task
 
 _BRIEF = 40  # iterations. Where FIPDE suits a problem, it converges in fewer.
 _ROUGH_ON_A_GRID = 0.02  # an error of the control, above which FIPDE is tried too
-_MOST_STATES_FOR_FEATURES = 32  # Their least-squares problems grow with the cube of the states.
+# The features' least-squares problems grow with the cube of the states. The radial gates alone reach further.
+_MOST_STATES_FOR_FEATURES, _MOST_STATES_FOR_GATES = 32, 128
 _TRIAL = {"iterations": 0, "time_steps": 64}
 
 
@@ -43,7 +44,11 @@ def beyond_the_grid(task: Task, base: Callable[[], Base | None], snapshot: Snaps
     problem, s = task.problem, task.given
     shooting = helper_task("shooting", problem, s, task.observer)
     possible = problem.states <= _MOST_STATES_FOR_FEATURES and problem.model.brownians
-    if possible and (problem.mean_field or _features_fit(task, base)):  # Shooting a crowd is slow.
+    gated = (
+        not (possible or problem.mean_field) and problem.states <= _MOST_STATES_FOR_GATES and problem.model.brownians
+    )
+    task = replace(task, given=replace(s, width=1)) if gated else task
+    if (possible or gated) and (problem.mean_field or _features_fit(task, base)):  # Shooting a crowd is slow.
         looped = _looped(task, base(), snapshot)
         sure = looped.gap is not None and replace(looped.gap, amount=2 * looped.gap.amount).small
         return looped if sure and not _rough(looped) else _better(task, looped, run_method(shooting))
