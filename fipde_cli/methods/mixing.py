@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -12,7 +13,7 @@ from fipde_cli.errors import NumericalError
 
 Found = TypeVar("Found")
 
-_SHORTEST_STEP, _RETREAT = 1e-3, 3
+SHORTEST_STEP, RETREAT = 1e-3, 3
 _SETBACK = 8  # times the least advantage so far. Mixing is not monotone, but beyond this it has gone astray.
 _PROGRESS, _PATIENCE = 0.8, 10  # The rounds end when so many in a row fail to lower the advantage by this factor.
 _MOST_NUMBERS, _DEPTHS = 1.5e7, (2, 30)  # that the memory holds, and its least and greatest depth
@@ -41,8 +42,8 @@ class Anderson:
         if self.rounds[1:]:
             del self.rounds[:-1]
         else:
-            self.step /= _RETREAT
-        return self.step > _SHORTEST_STEP
+            self.step /= RETREAT
+        return self.step > SHORTEST_STEP
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,21 @@ class Settled(Generic[Found]):
     rounds: int
 
 
+class Progress(Generic[Found]):
+    """The best of the rounds so far, and how many have passed since they last made progress."""
+
+    def __init__(self, first: Round[Found]) -> None:
+        self.best, self._mark, self.drift, self.rounds, self.waited = first, first.advantage, 0.0, 1, 0
+
+    def add(self, played: Round[Found] | None) -> None:
+        self.rounds, self.waited = self.rounds + 1, self.waited + 1
+        if played and played.advantage < self.best.advantage:
+            self.drift = abs(played.cost - self.best.cost) if math.isfinite(self.best.cost) else 0.0
+            self.best = played
+            if played.advantage < _PROGRESS * self._mark:
+                self._mark, self.waited = played.advantage, 0
+
+
 def settle(
     play: Callable[[Array], Round[Found]],
     start: Array,
@@ -77,23 +93,20 @@ def settle(
     mixes: bool = True,
 ) -> Settled[Found]:
     """The round with the least advantage. Without `mixes`, each control is simply the last response."""
-    best = last = play(start)
-    first, drift, mark, waited, rounds = (best.advantage, best.cost), 0.0, best.advantage, 0, 1
-    mixing = Anderson(int(np.clip(_MOST_NUMBERS / (2 * start.size), *_DEPTHS)) * mixes, step)
-    while (rounds == 1 or not enough(best)) and rounds < most_rounds and waited < _PATIENCE + len(mixing.rounds):
+    last = play(start)
+    progress, first = Progress(last), (last.advantage, last.cost)
+    mixing = Anderson(int(np.clip(_MOST_NUMBERS / (2 * start.size), *_DEPTHS)) * mixes, min(step, 1.0))
+    while progress.rounds < most_rounds and progress.waited < _PATIENCE + len(mixing.rounds):
         mixing.add(last.controls, last.response - last.controls, last.measured)
-        rounds, waited, plain = rounds + 1, waited + 1, len(mixing.rounds) == 1
-        try:
-            last = play(mixing.proposal(np.ravel(last.weights)))
-            astray = mixes and not last.advantage <= (1 if plain else _SETBACK) * best.advantage
-        except NumericalError:
-            astray = True
-        if astray:
-            last, mixing = best, Anderson(mixing.depth, mixing.step / (_RETREAT if plain else 1.5))
-            waited -= plain
-            if mixing.step < _SHORTEST_STEP:
-                break
-        elif last.advantage < best.advantage:
-            best, drift = last, abs(last.cost - best.cost) if math.isfinite(best.cost) else 0.0
-            mark, waited = (best.advantage, 0) if best.advantage < _PROGRESS * mark else (mark, waited)
-    return Settled(best, *first, drift, mixing.step, rounds)
+        plain, tried = len(mixing.rounds) == 1, None
+        with suppress(NumericalError):
+            tried = play(mixing.proposal(np.ravel(last.weights)))
+        progress.add(tried)
+        if tried and (not mixes or tried.advantage <= (1 if plain else _SETBACK) * progress.best.advantage):
+            last = tried
+        else:
+            last, mixing = progress.best, Anderson(mixing.depth, mixing.step / (RETREAT if plain else 1.5))
+            progress.waited -= plain
+        if enough(progress.best) or mixing.step < SHORTEST_STEP:
+            break
+    return Settled(progress.best, *first, progress.drift, mixing.step, progress.rounds)

@@ -1,8 +1,9 @@
 """Rounds on what agents believe of the final density, for a model that has the law nowhere else.
 
 A cost of the density makes responses stiff: a ripple in the belief comes back larger by the square of its wave
-number. Damping must then follow the finest ripple. Here each correction is smoothed instead, which undoes that growth,
-and the number of rounds hardly depends on the cells. A belief is the logarithm of the density at each cell.
+number. So the rounds climb the problem's dual by quasi-Newton steps (L-BFGS), with that growth as their first guess at
+its curvature. Their number then hardly depends on the cells. A belief is the logarithm of the density at each cell,
+and the dual's slope is the excess of the actual masses over the believed ones.
 """
 
 import math
@@ -12,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
+from scipy.special import boxcox, inv_boxcox
 
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.crowd.cells import Cells, Occupancy
@@ -19,13 +21,13 @@ from fipde_cli.crowd.flow import Chain, Flow, flow
 from fipde_cli.crowd.reply import Reply, payoff
 from fipde_cli.kernels import chain
 from fipde_cli.methods.crowd.played import Played
-from fipde_cli.methods.mixing import Anderson, Round, Settled
+from fipde_cli.methods.mixing import RETREAT, SHORTEST_STEP, Progress, Round, Settled
 
-_FIRST_STEP = 0.1  # A step that is too long throws the crowd far off, and one that is too short only costs rounds.
-_DEPTH = 10  # of the mixing. The logarithm is far from linear, so older rounds mislead.
-_PROGRESS, _PATIENCE = 0.8, 60  # The rounds end when so many in a row fail to lower the advantage by this factor.
-_SETBACK = 1.2  # times the last advantage. The cells' dual is not exact, so within this no round counts as harm.
-_SMOOTHED = 1e-6  # the relative residual of the smoothing's equations
+_DEPTH = 5  # steps that are remembered. The logarithm is far from linear, so older ones mislead.
+_PATIENCE = 60  # rounds without progress
+_ADAPTATION = 0.25  # how far a step's own measure of the stiffness counts, since the next one has another direction
+_DEVIATIONS = 6  # of a crowd, across its grid
+_SOLVED = 1e-6  # the relative residual of the curvature's equations
 
 Respond = Callable[[Flow], Reply]
 
@@ -39,29 +41,54 @@ def settle(
     most_rounds: int,
     step: float,
 ) -> Settled[Played]:
-    """As `mixing.settle`. The rounds climb the dual of the planner's problem, or of the game's potential."""
+    """As `mixing.settle`. The `step` is one over the stiffness of `_ripples`."""
     if belief is None:  # With an even crowd added, no empty place looks cheap without bound.
-        belief, step = np.logaddexp(_log_density(start), -np.log(on.cells.volumes.sum())), min(step, _FIRST_STEP)
+        belief = np.logaddexp(_log_density(start), -np.log(on.cells.volumes.sum()))
     first = respond(start).advantage if on.problem.game else math.inf
-    best = last = _play(on, start, belief, respond)
-    mixing, mark, waited, rounds, drift = Anderson(_DEPTH, step), best.advantage, 0, 1, 0.0
-    while not enough(best) and rounds < most_rounds and waited < _PATIENCE:
-        correction = _smoothed(on.cells, np.square(last.weights), last.measured, mixing.step) / mixing.step
-        mixing.add(last.controls, correction, correction)
-        tried = _play(on, last.found.flow, mixing.proposal(last.weights), respond)
-        rounds, waited = rounds + 1, waited + 1
-        if tried.advantage < best.advantage:
-            best, drift, step = tried, abs(tried.cost - best.cost), mixing.step
-            mark, waited = (best.advantage, 0) if best.advantage < _PROGRESS * mark else (mark, waited)
-        # The dual's slope is the excess of the masses over the believed ones. Its rise is by the trapezoid rule.
-        rise = (tried.controls - last.controls) @ sum(np.square(end.weights) * end.measured for end in (last, tried))
-        if rise > 0 or tried.advantage < _SETBACK * last.advantage:
-            last = tried
-        elif mixing.retreat():
-            mixing.rounds.clear()
+    last = _play(on, start, belief, respond)
+    progress, secants, length = Progress(last), list[tuple[Array, Array]](), 1.0
+    cells, power = on.cells, _power(on, start)
+    even = cells.volumes / cells.volumes.sum()
+    while not enough(progress.best) and progress.rounds < most_rounds and progress.waited < _PATIENCE:
+        believed, actual = _masses(cells, last)
+        # The larger masses bound the curvature on the way from the one to the other, so steps err on the short side.
+        bound, excess, levels = np.maximum(believed, actual), actual - believed, boxcox(believed / even, power)
+        ripples, own = _ripples(cells, bound), sparse.diags_array(even * (bound / even) ** (1 - power))
+        wanted = levels + length * _direction(own + ripples / step, cells.states, secants, excess)
+        masses = even * inv_boxcox(np.clip(wanted, boxcox(cells.floor / even, power), boxcox(1 / even, power)), power)
+        tried = _play(on, last.found.flow, np.log(masses / cells.volumes), respond)
+        progress.add(tried)
+        new_believed, new_actual = _masses(cells, tried)
+        move, fall = boxcox(new_believed / even, power) - levels, excess - (new_actual - new_believed)
+        if (repelled := move @ (actual - new_actual)) > 0:
+            step *= float(np.clip(move @ ripples @ move / repelled / step, 0.5, 2)) ** _ADAPTATION
+        paid = even @ ((new_believed / even) ** (1 + power) - (believed / even) ** (1 + power)) / (1 + power)
+        # The dual rises, by the trapezoid rule. On cells it is not exact, so a lower advantage is progress too.
+        if move @ (actual + new_actual) / 2 > paid or tried.advantage < last.advantage:
+            last, length = tried, min(2 * length, 1.0)
+            secants = [*secants, (move, fall)][-_DEPTH:] if move @ fall > 0 else secants
         else:
-            break
-    return Settled(best, first, start.cost, drift, step, rounds)
+            secants, length = [], length / RETREAT
+            if length < SHORTEST_STEP:
+                break
+    return Settled(progress.best, first, start.cost, progress.drift, step, progress.rounds)
+
+
+def _masses(cells: Cells, played: Round[Played]) -> tuple[Array, Array]:
+    return np.exp(played.controls) * cells.volumes, np.exp(played.response) * cells.volumes
+
+
+def _ending_in(on: Chain, found: Flow, masses: Array) -> Flow:
+    occupancy = Occupancy(on.cells, masses - on.cells.floor)
+    return replace(found, final=on.problem.terminal.law(on.times[-1], on.cells.x, NO_ROWS, None, occupancy))
+
+
+def _power(on: Chain, found: Flow) -> float:
+    """Of the density, by which one agent's terminal cost grows: from 0 for a logarithm up to 1."""
+    even = on.cells.live * on.cells.volumes / on.cells.volumes.sum() + on.cells.floor
+    costs = [payoff(on, _ending_in(on, found, share * even)) for share in (1, 2, 4)]
+    first, second = np.abs(np.diff(costs, axis=0)) @ even
+    return round(float(np.clip(np.log2(second / first), 0, 1)), 2) if first > 0 else 0.0
 
 
 def _log_density(found: Flow) -> Array:
@@ -74,8 +101,7 @@ def _play(on: Chain, guess: Flow, belief: Array, respond: Respond) -> Round[Play
     """A round whose `controls` and `response` are the believed and the actual logarithm of the density."""
     cells = on.cells
     believed = np.clip(np.exp(belief) * cells.volumes, cells.floor, 1 + cells.floor)
-    final = on.problem.terminal.law(on.times[-1], cells.x, NO_ROWS, None, Occupancy(cells, believed - cells.floor))
-    answer = respond(replace(guess, final=final))
+    answer = respond(_ending_in(on, guess, believed))
     found, belief = flow(on, answer.controls), np.log(believed / cells.volumes)
     residual = _log_density(found) - belief
     excess = believed * np.expm1(residual)
@@ -83,21 +109,30 @@ def _play(on: Chain, guess: Flow, belief: Array, respond: Respond) -> Round[Play
         advantage = respond(found).advantage
     else:  # By duality, the response to any belief is within this of the planner's optimum.
         advantage = answer.advantage + float(np.abs((payoff(on, found) - answer.values[-1]) * excess).sum())
-    masses = np.divide(excess, residual, out=believed, where=residual != 0)  # their logarithmic mean
-    played = Played(found, answer.values, belief)
-    return Round(belief, belief + residual, advantage, found.cost, residual, np.sqrt(masses), played)
+    return Round(belief, belief + residual, advantage, found.cost, residual, 1.0, Played(found, answer.values, belief))
 
 
-def _smoothed(cells: Cells, masses: Array, residual: Array, step: float) -> Array:
-    """An implicit step of the diffusion that keeps these masses. A wave as wide as the crowd is damped to `step`."""
-    density, everyone = masses / cells.volumes, np.arange(cells.size)
-    centre, matrix = cells.x @ masses / masses.sum(), sparse.diags_array(masses)
-    for axis, variance in enumerate(np.square(cells.x - centre[:, None]) @ masses / masses.sum()):
+def _ripples(cells: Cells, masses: Array) -> sparse.csr_array:
+    """The masses that a change of the belief drives off: a diffusion, at a rate that suits a crowd of this grid."""
+    density, everyone, parts = masses / cells.volumes, np.arange(cells.size), []
+    for axis, deviation in enumerate(np.ptp(cells.edges, axis=1) / _DEVIATIONS):
         links, above = cells.links[axis], cells.beside[2 * axis + 1]
         conductance = 2 * links[chain.UP] * links[chain.FINENESS] * cells.volumes * np.maximum(density, density[above])
         rise = sparse.csr_array((np.ones(cells.size), (everyone, above))) - sparse.eye_array(cells.size)
-        matrix = matrix + rise.T @ sparse.diags_array((1 / step - 1) * variance * conductance) @ rise
-    if cells.states < 3:
-        return linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(masses * residual)
-    # In three dimensions the factors would fill in.
-    return linalg.cg(matrix, masses * residual, rtol=_SMOOTHED, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+        parts.append(rise.T @ sparse.diags_array(deviation**2 * conductance) @ rise)
+    return sum(parts[1:], parts[0])
+
+
+def _direction(curvature: sparse.csr_array, states: int, secants: list[tuple[Array, Array]], slope: Array) -> Array:
+    """The two loops of L-BFGS. SciPy's own takes no first guess at the curvature."""
+    shares = []
+    for move, fall in reversed(secants):
+        shares.append(move @ slope / (move @ fall))
+        slope = slope - shares[-1] * fall
+    if states < 3:
+        direction = linalg.splu(curvature.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(slope)
+    else:  # The factors would fill in.
+        direction = linalg.cg(curvature, slope, rtol=_SOLVED, M=sparse.diags_array(1 / curvature.diagonal()))[0]
+    for (move, fall), share in zip(secants, reversed(shares)):
+        direction += (share - fall @ direction / (move @ fall)) * move
+    return np.asarray(direction)

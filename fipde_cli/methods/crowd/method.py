@@ -37,7 +37,6 @@ _MOST_WORK, _AMPLE_WORK, _ALL_ROUNDS = 1e7, 1.5e6, 4e7
 _OF_THE_GRIDS_ERROR = 0.01  # of the last change of the cost from grid to grid, which the rounds may leave
 _STEP_OVERHEAD = 1500  # cells that take as long as the rest of a step
 _ROUNDS = (8, 300)  # the least and the most that a grid is allowed
-_CHEAPER = 3  # times as many on an inherited belief, since those improve each control only once
 _FALLS = (2, 8)  # of a control's loss with each halving: by 2 where it switches, and by up to 16 where it is smooth
 
 
@@ -196,7 +195,6 @@ class _Ladder:
         belief: Array | None = None,
     ) -> Settled[Played]:
         most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
-        most *= 1 if belief is None else _CHEAPER
         return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step, belief)
 
     def _refined(self, old: _Standing) -> _Standing:
@@ -210,7 +208,7 @@ class _Ladder:
         if old.belief.size:
             coarser = old.layout.cells_at(self.terrain, len(old.figures) - 1)
             belief = coarser.between(old.belief, on.cells.x)
-        settled = self._settled(on, old.policy, old.sizes, old.gain, precision, min(1.5 * old.step, 1.0), 0, belief)
+        settled = self._settled(on, old.policy, old.sizes, old.gain, precision, 1.5 * old.step, 0, belief)
         best, found = settled.best, settled.best.found.flow
         if not math.isfinite(best.cost):
             raise NumericalError("no control that was found has a finite cost")
