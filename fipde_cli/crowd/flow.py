@@ -18,6 +18,8 @@ from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Feedback
 
+_CREEP = 1 / 16  # of the grid within the horizon. A crowd that parts is slower than that only close to the ridge.
+
 
 @dataclass(frozen=True)
 class Chain:
@@ -37,6 +39,17 @@ class Chain:
         return initial_masses(self.cells)
 
     @cached_property
+    def least_speeds(self) -> Array:
+        """With these the agents of a cell on a ridge part both ways, as a cost of the density wants them to.
+
+        Upwinding alone sends them all one way or the other, and then no control is a best response to itself.
+        """
+        model = self.problem.model
+        steered = [("control" in state.drift.uses) for state in model.states]
+        shuns = "density" in model.running.uses | model.terminal.uses
+        return shuns * _CREEP * np.multiply(steered, np.ptp(self.cells.edges, axis=1)) / model.horizon
+
+    @cached_property
     def _periodic(self) -> Array:
         return self.cells.terrain.periodic.astype(np.int64)
 
@@ -47,7 +60,8 @@ class Chain:
     def step(self, n: int, fares: Array, rows: Array, v: Array, slopes: Array = NO_ROWS) -> tuple[Array, float, float]:
         """Masses forward, or with `slopes` values back, in place. Returns the means, who left, and their fares."""
         cells, means = self.cells, np.empty((self.cells.states, len(v)))
-        grid, dt = (cells.n, self._periodic, cells.links, fares, cells.beside), self.times[n + 1] - self.times[n]
+        grid = cells.n, self._periodic, self.least_speeds, cells.links, fares, cells.beside
+        dt = self.times[n + 1] - self.times[n]
         left, paid = chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
         return means, left, paid
 

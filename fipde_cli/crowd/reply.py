@@ -48,7 +48,7 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
         interrupts.check()
         law, dt, fares = flow.laws[n], on.times[n + 1] - on.times[n], cells.fares(on.middles[n])
         a, w = law.cloud.a, _surroundings(on, law, slopes, unread)
-        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
+        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon, on.least_speeds]
         step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
         for _ in range(1 if near else cells.n):  # News of a better way may travel only one cell in each.
             slopes = _slopes(on, fares, _back(on, n, law, a, w, slopes, fares, v.copy()))

@@ -76,9 +76,10 @@ def _roots() -> Iterator[Path]:
 
 @functools.cache
 def _private_folder() -> Path:
-    path = tempfile.mkdtemp(prefix="fipde-cache-")
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
-    return Path(path)
+    root = tempfile.mkdtemp(prefix="fipde-cache-")
+    atexit.register(shutil.rmtree, root, ignore_errors=True)
+    (path := Path(root) / _build_key()).mkdir()
+    return path
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """A Markov chain on the cells of a grid: a time step for the value, and its transpose for the masses.
 
-An agent jumps to a neighbour, or out through an exit, at the rate `link * (max(variance / width, |drift|) ± drift)`.
+An agent jumps to a neighbour, or out through an exit, at the rate `link * (speed ± drift)`, where the speed is
+the largest of variance / width, |drift| and the axis's `least`.
 That is central differencing where it keeps the rates positive, and upwinding elsewhere. The diffusion that upwinding
 adds is taken back wherever the solution is smooth, so the scheme is second order without noise too.
 
@@ -53,7 +54,7 @@ def slopes(links: Array, fares: Array, beside: Array, values: Array, out: Array)
             rough[k] = q * max(1.0 - 3.0 / (1.0 + q / p + q / r), 0.0) if smooth else q
 
 
-@kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True)
+@kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
 def price(
     kernels: tuple[int, int, int], count: int, step: Step, landscape: Landscape, x: Array, cells: Array, a: Array,
     w: Array, stages: Array, shared: Array, registers: Array, end: Array, out: Array,
@@ -114,13 +115,13 @@ def _around(n: int, stride: int, ring: Array, x: Array, out: Array) -> None:
 @inline
 def _prepare(
     forward: bool, n: int, stride: int, link: Array, fare: Array, below: Array, above: Array, drift: Array,
-    variance: Array, h: float, work: Array, ring: Array,
+    variance: Array, least: float, h: float, work: Array, ring: Array,
 ) -> float:  # fmt: skip
     """Rates, and the factors of the implicit part. Returns the explicit share: half, or less for positivity."""
     size = np.uint64(drift.size)
     for k in range(size):
         spread = variance[k] * link[FINENESS, k]
-        excess = max(abs(drift[k]) - spread, 0.0)
+        excess = max(max(abs(drift[k]), least) - spread, 0.0)
         down, up = h * max(spread + excess - drift[k], 0.0), h * max(spread + excess + drift[k], 0.0)
         out_down, out_up = down * link[OUT_DOWN, k], up * link[OUT_UP, k]
         work[_FALL, k], work[_RISE, k], work[_LEAVE, k] = down * link[DOWN, k], up * link[UP, k], out_down + out_up
@@ -207,10 +208,10 @@ def _share(forward: bool, h: float, links: Array, rows: Array, slopes: Array, sp
             work[_FARE, k] += h * (work[_SHARE, k] * rows[states, k] - excess * smooth + spared)
 
 
-@kernel("biITTJMMfiVM")
+@kernel("biIVTTJMMfiVM")
 def step(
-    forward: bool, n: int, periodic: Array, links: Array, fares: Array, beside: Array, rows: Array, slopes: Array,
-    dt: float, parts: int, v: Array, means: Array,
+    forward: bool, n: int, periodic: Array, least: Array, links: Array, fares: Array, beside: Array, rows: Array,
+    slopes: Array, dt: float, parts: int, v: Array, means: Array,
 ) -> tuple[float, float]:  # fmt: skip
     """Move the masses `v` forward, or back the values `v` that have about these `slopes`, in `parts` substeps.
 
@@ -222,9 +223,10 @@ def step(
     explicit = np.empty(states)
     for axis in range(states):
         stride, work, drift, variance = n ** (states - 1 - axis), spaces[axis], rows[axis], rows[states + 1 + axis]
-        below, above = beside[2 * axis], beside[2 * axis + 1]
-        link, fare = links[axis], fares[axis]
-        explicit[axis] = _prepare(forward, n, stride, link, fare, below, above, drift, variance, h, work, rings[axis])
+        link, fare, below, above = links[axis], fares[axis], beside[2 * axis], beside[2 * axis + 1]
+        explicit[axis] = _prepare(
+            forward, n, stride, link, fare, below, above, drift, variance, least[axis], h, work, rings[axis]
+        )
         if periodic[axis]:
             _sweep(work, np.uint64(n), np.uint64(stride), work[_SPIKE])
         for k in range(size):

@@ -43,7 +43,7 @@ def _nonsmooth(a: Array, i: int, limits: Array, groups: Array) -> float:
     return total
 
 
-@kernel("iifMMMMTMM", allocates=False, inner=True)
+@kernel("iifMMMMTMM", allocates=False, inner=True, outer=False)
 def newton(
     project: int, count: int, dt: float, limits: Array, groups: Array,
     lanes: Array, slope: Array, bend: Array, trial: Array, column: Array,

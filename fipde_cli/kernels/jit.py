@@ -3,7 +3,9 @@
 import functools
 import threading
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,6 +22,7 @@ _TYPES = {
     "i": types.int64, "f": types.float64, "b": types.boolean, "I": types.int64[::1], "J": types.int64[:, ::1],
     "V": types.float64[::1], "M": types.float64[:, ::1], "T": types.float64[:, :, ::1],
 }  # fmt: skip
+_PAUSE = 0.1  # between looks for a signal
 _compiling = threading.Lock()
 
 inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, **_PART)
@@ -40,7 +43,7 @@ class Kernel:
     Letters within a tuple are one argument that is a tuple. The options are:
     - `exact`: the arithmetic keeps its order.
     - `allocates`: without it a kernel cannot make arrays, and so spends no time counting references.
-    - `inner`: only other kernels call it, which saves compiling a way in from Python.
+    - `inner`: other kernels call it, and `outer`: Python does. Each way in takes time to compile.
     """
 
     def __init__(
@@ -50,9 +53,15 @@ class Kernel:
         exact: bool = False,
         allocates: bool = True,
         inner: bool = False,
+        outer: bool = True,
     ) -> None:
         self.function, self.signature = function, _types(arguments)
-        self._options: Any = _OPTIONS | {"_nrt": allocates, "no_cpython_wrapper": inner}
+        self._options: Any = _OPTIONS | {
+            "_nrt": allocates,
+            "no_cpython_wrapper": not outer,
+            "no_cfunc_wrapper": not inner,
+        }
+        self.order: Future[None] | None = None  # with a helper that compiles it
         if exact:
             self._options["fastmath"] = {"contract"}
 
@@ -69,6 +78,8 @@ class Kernel:
     @functools.cached_property
     def compiled(self) -> Any:
         interrupts.check()
+        while self.order and not (self.order.cancel() or wait([self.order], _PAUSE).done):
+            interrupts.check()
         with _compiling:
             theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
             try:
@@ -94,10 +105,13 @@ class Kernel:
             return dispatcher
         return None
 
-    def _forget(self) -> None:
+    def cache_files(self) -> list[Path]:
         module = self.function.__module__.rpartition(".")[2]
+        return list(cache.folder().glob(f"*/{module}.{self.function.__name__}-*.nb[ic]"))
+
+    def _forget(self) -> None:
         with suppress(OSError):
-            for path in cache.folder().glob(f"*/{module}.{self.function.__name__}-*.nb[ic]"):
+            for path in self.cache_files():
                 path.unlink()
 
 

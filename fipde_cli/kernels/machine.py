@@ -71,7 +71,7 @@ def workspace(code: Array) -> tuple[Array, Array]:
     return space[registers : registers + code[1]].reshape(-1, 1), space[:registers].reshape(-1, STRIDE)
 
 
-@kernel("iiIVVMMMMMMMMM", exact=True, allocates=False)
+@kernel("iiIVVMMMMMMMMM", exact=True, allocates=False, inner=True)
 def evaluate(
     lo: int, hi: int, code: Array, numbers: Array, c: Array,
     x: Array, a: Array, w: Array, y: Array, z: Array, s: Array, out: Array, scalars: Array, registers: Array,

@@ -40,7 +40,7 @@ def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, 
     return max(least, _LEAST_OFFSET / (reach * math.sqrt(dt))) if reach > 0.0 else least
 
 
-@kernel("iii", LANDSCAPE, "fMJiffMMMVV")
+@kernel("iii", LANDSCAPE, "fMJiffMMMVV", inner=True)
 def spread(
     lo: int, hi: int, cubic: int, landscape: Landscape, far: float, walls: Array, entries: Array, brownian: int,
     dt: float, least: float, x: Array, cells: Array, noise: Array, centre: Array, out: Array,
@@ -74,7 +74,7 @@ def spread(
             out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] ** 2)
 
 
-@kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True)
+@kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
 def price(
     kernels: tuple[int, int, int], count: int, step: Step, landscape: Landscape, x: Array, cells: Array, a: Array,
     w: Array, stages: Array, shared: Array, registers: Array, end: Array, out: Array,

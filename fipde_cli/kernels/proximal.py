@@ -75,7 +75,7 @@ def onto_simplex(lo: int, hi: int, a: Array, tau: Array, entropy: float) -> None
 _shrink_norm, _onto_simplex = inline(shrink_norm.function), inline(onto_simplex.function)
 
 
-@kernel("MfV", inner=True)
+@kernel("MfV", inner=True, outer=False)
 def of_group(a: Array, tau: float, group: Array) -> None:
     """The map of one control at one point. `group` ends with its l2 weight, radius, simplex flag and entropy weight."""
     if group[4]:

@@ -99,7 +99,7 @@ LANDSCAPE = ("MVV",)
 Landscape = tuple[Array, Array, Array]
 
 
-@kernel("ii", LANDSCAPE, "fMV")
+@kernel("ii", LANDSCAPE, "fMV", inner=True)
 def cubic(lo: int, hi: int, landscape: Landscape, far: float, x: Array, out: Array) -> None:
     """Multilinear, plus each axis's curvature: exact for quadratics, and fourth order where the function is smooth.
 

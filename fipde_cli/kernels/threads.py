@@ -71,6 +71,10 @@ def using(threads: int | None) -> Iterator[None]:
         _local.threads = before
 
 
+def allowed() -> int:
+    return _local.threads
+
+
 def split(task: Callable[..., Result], count: int, nanoseconds: float, *arguments: Any) -> list[Result]:
     """`task(lo, hi, *arguments)` over pieces of range(count), where an item takes about `nanoseconds`."""
     if count * nanoseconds < _SPLIT_NANOSECONDS:

@@ -5,7 +5,8 @@ import time
 from dataclasses import replace
 
 from fipde_cli.errors import InputError, NumericalError, Unbounded
-from fipde_cli.kernels import heap, threads
+from fipde_cli.kernels import chain, choice, heap, helpers, moves, stencil, stretched, threads
+from fipde_cli.kernels.jit import Kernel
 from fipde_cli.methods.catalog import run_method, sizing_of
 from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.definition import GRID_STATES
@@ -36,6 +37,7 @@ def solve_job(
     started = time.perf_counter()
     with threads.using(thread_count), shortages() as refused:
         observer.stage("Compiling the model")
+        helpers.compile_ahead(_large_kernels(job))
         problem = Problem(job.model)
         outcome, reference = _solved(job.settings, job.base, problem, observer, snapshot)
         heap.return_freed_memory()
@@ -50,6 +52,17 @@ def solve_job(
             measure(result, problem, outcome.policy, job.settings.seed)
         result.seconds = time.perf_counter() - started
         return result
+
+
+def _large_kernels(job: Job) -> list[Kernel]:
+    """Those that a job on a grid will probably need, with the largest first and then from the last to be needed."""
+    if job.settings.on_cells:
+        return [choice.choose, chain.slopes, choice.newton, chain.step]
+    if len(job.model.states) > GRID_STATES:
+        return []
+    checks = not job.model.linear_quadratic or job.settings.method == "hjb"
+    response = [choice.choose, moves.price, moves.spread, stretched.with_curvature, stretched.cubic, choice.newton]
+    return response * checks + [stencil.solve_lines] * (job.settings.solver == "grid")
 
 
 def _solved(

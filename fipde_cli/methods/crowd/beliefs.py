@@ -24,7 +24,7 @@ from fipde_cli.methods.crowd.played import Played
 from fipde_cli.methods.mixing import RETREAT, SHORTEST_STEP, Progress, Round, Settled
 
 _DEPTH = 5  # steps that are remembered. The logarithm is far from linear, so older ones mislead.
-_PATIENCE = 60  # rounds without progress
+_PATIENCE = 0.25  # of the rounds that are allowed, which may pass without progress
 _ADAPTATION = 0.25  # how far a step's own measure of the stiffness counts, since the next one has another direction
 _DEVIATIONS = 6  # of a crowd, across its grid
 _SOLVED = 1e-6  # the relative residual of the curvature's equations
@@ -49,7 +49,7 @@ def settle(
     progress, secants, length = Progress(last), list[tuple[Array, Array]](), 1.0
     cells, power = on.cells, _power(on, start)
     even = cells.volumes / cells.volumes.sum()
-    while not enough(progress.best) and progress.rounds < most_rounds and progress.waited < _PATIENCE:
+    while not enough(progress.best) and progress.rounds < most_rounds and progress.waited < most_rounds * _PATIENCE:
         believed, actual = _masses(cells, last)
         # The larger masses bound the curvature on the way from the one to the other, so steps err on the short side.
         bound, excess, levels = np.maximum(believed, actual), actual - believed, boxcox(believed / even, power)

@@ -37,6 +37,7 @@ _MOST_WORK, _AMPLE_WORK, _ALL_ROUNDS = 1e7, 1.5e6, 4e7
 _OF_THE_GRIDS_ERROR = 0.01  # of the last change of the cost from grid to grid, which the rounds may leave
 _STEP_OVERHEAD = 1500  # cells that take as long as the rest of a step
 _ROUNDS = (8, 300)  # the least and the most that a grid is allowed
+_IN_DOUBT = 4  # times as many, while the status is in doubt
 _FALLS = (2, 8)  # of a control's loss with each halving: by 2 where it switches, and by up to 16 where it is smooth
 
 
@@ -83,7 +84,7 @@ def exploitability(task: Task, policy: Policy) -> float:
     problem, s, terrain = task.problem, task.settings, Terrain(task.problem.model)
     layout = ladder_for(problem, terrain, policy, max(s.nodes // 2, 4), max(s.time_steps // 2, 2))
     sizes = rivals.crossing_sizes(problem, layout.sides)
-    return rounds.settle_on(layout.chain(problem, terrain, 1), policy, sizes, math.inf, 0, s.seed, 1).first_advantage
+    return rounds.settle_on(layout.chain(problem, terrain, 1), policy, sizes, math.inf, 0, s.seed, 1, 1).first_advantage
 
 
 class _Ladder:
@@ -194,8 +195,9 @@ class _Ladder:
         most: int = 0,
         belief: Array | None = None,
     ) -> Settled[Played]:
-        most = most or int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
-        return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, step, belief)
+        ample = int(np.clip(_ALL_ROUNDS / _work(on.cells.size, len(on.times)) / 4, *_ROUNDS))
+        most = most or min(_IN_DOUBT * ample, _ROUNDS[1])
+        return rounds.settle_on(on, start, sizes, gain, precision, self.given.seed, most, ample, step, belief)
 
     def _refined(self, old: _Standing) -> _Standing:
         problem, on = self.problem, old.layout.chain(self.problem, self.terrain, len(old.figures))

@@ -1,5 +1,6 @@
 """Rounds of best responses on one grid of cells."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,7 +16,7 @@ from fipde_cli.methods.mixing import Round, Settled
 from fipde_cli.particles.euler import Feedback
 from fipde_cli.particles.sample import Stream, generator
 from fipde_cli.response.chooser import Chooser
-from fipde_cli.tasks.optimality import cost_scale
+from fipde_cli.tasks.optimality import AIM, cost_scale
 
 _MEASURED = 20_000  # cells and steps at which rounds are compared
 _EVERYWHERE = 1e-4  # the weight of an even crowd beside the true one, so that the control settles where nobody is too
@@ -29,21 +30,24 @@ def settle_on(
     precision: float,
     seed: int,
     most_rounds: int,
+    ample_rounds: int,
     step: float = 1.0,
     belief: Array | None = None,
 ) -> Settled[Played]:
     """Until the advantage is this share of the cost's scale. `gain` is about what control gains.
 
+    After `ample_rounds` it need only leave the status in no doubt.
     A `belief` is that of a solution on coarser cells, whose control is then the `start`.
     """
-    problem = on.problem
+    problem, played = on.problem, itertools.count(1)
     near = belief is not None and not problem.game
 
     def respond(found: Flow) -> Reply:
         return reply(on, found, Chooser(problem, sizes, generator(seed, Stream.RESPONSE)), near)
 
     def enough(best: Round[Played]) -> bool:
-        return math.isfinite(best.cost) and best.advantage <= precision * scale_of(best.found.flow, gain)
+        aim = precision if next(played) < ample_rounds else max(precision, AIM)
+        return math.isfinite(best.cost) and best.advantage <= aim * scale_of(best.found.flow, gain)
 
     if not problem.model.final_density_alone:
         return mixing.settle(
