@@ -12,7 +12,7 @@ from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import passes, threads, vectors
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.euler import Path, idle
+from fipde_cli.particles.euler import Feedback, Path, idle
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.lattice import GridField, Lattice
 
@@ -29,7 +29,7 @@ class NodalControl:
         self.problem, self.lattice, self.dt = problem, lattice, problem.horizon / steps
         self.times = np.linspace(0, problem.horizon, steps + 1)
 
-    def start(self, policy: Policy | None) -> Array:
+    def start(self, policy: Feedback | None) -> Array:
         feedback = policy or idle(self.problem)
         return np.array([feedback(t, self.lattice.nodes) for t in self.times])
 

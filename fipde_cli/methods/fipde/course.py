@@ -25,7 +25,7 @@ class Course:
     # Errors that a finer grid leaves as they are, once they are measured.
     sampling_error: float = math.nan
     boundary_error: float = math.nan
-    coarser: Policy | None = None  # the network's last answer, while --accuracy refines it
+    coarser: Policy | None = None  # the last resolution's answer
     retreat: Snapshot | None = None  # the last answer, to return to if a refinement that nobody asked for fails
 
     def snapshot(self, state: State, history: list[Row]) -> Snapshot:

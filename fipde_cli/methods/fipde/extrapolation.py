@@ -19,7 +19,7 @@ from fipde_cli.methods.fipde.descent import Descent, Point, State
 from fipde_cli.methods.fipde.step_rule import NATURAL_STEP, StepRule
 from fipde_cli.particles import coverage
 from fipde_cli.particles.coverage import difference
-from fipde_cli.particles.euler import simulate
+from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.lattice import Lattice
@@ -65,7 +65,7 @@ def extrapolate(
     steps = StepRule().restarted(NATURAL_STEP if point.state.steps.fixed else point.state.steps.ceiling)
     stop = replace(point.state.stop.restarted(), tightest=point.state.stop.tolerance)
 
-    def solve(grid: Lattice, sample: Sample, smear: float, start: Policy) -> _Solved:
+    def solve(grid: Lattice, sample: Sample, smear: float, start: Feedback) -> _Solved:
         solver = GridSolver(problem, grid, sample.steps, smear=smear)
         for reached in Descent(problem, solver, sample, False).points(State(solver.start(start), steps, stop)):
             state = reached.state
@@ -78,22 +78,25 @@ def extrapolate(
     def redrawn(steps: int, stream: Stream) -> Sample:
         return draw(problem.model, fine.sample.start.shape[1], steps, generator(seed, stream))
 
-    def companion(solved: _Solved) -> _Solved:
+    def companion(solved: _Solved, limit: Policy | None) -> _Solved:
+        """It lies twice as far from the `limit` of short steps, so a guess at that is a good start."""
         steps = solved.sample.steps
         if steps < 2:
             raise NumericalError("one time step cannot be halved")
         sample = redrawn(steps // 2, Stream.SOLVE) if steps % 2 else solved.sample.halved()
-        return solve(solved.solver.lattice, sample, steps / sample.steps, solved.policy)
+        own = solved.policy
+        start = own if limit is None else lambda t, x: problem.nonsmooth.prox(2 * own(t, x) - limit(t, x), 0.0)
+        return solve(solved.solver.lattice, sample, steps / sample.steps, start)
 
     policy = fine.policy
     try:
-        half = companion(fine)
+        half = companion(fine, course.coarser)
         policy = _combined(fine, half)
         if not assess:
             return policy, None
         coarse_grid = Lattice(lattice.box, tuple(max((nodes + 1) // 2, 4) for nodes in lattice.shape))
         coarse = solve(coarse_grid, half.sample, 1.0, half.policy)
-        coarsest = companion(coarse)
+        coarsest = companion(coarse, policy)
         smear, start = coarsest.solver.scheme.smear, coarsest.policy
         boundary, sampling = course.boundary_error, course.sampling_error if problem.mean_field else 0.0
         if math.isnan(boundary):

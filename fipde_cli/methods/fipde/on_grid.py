@@ -7,6 +7,7 @@ from typing import Any
 from fipde_cli.adjoint.grid.solver import GridSolver
 from fipde_cli.adjoint.protocol import AdjointSolver
 from fipde_cli.adjoint.regression import RegressionSolver
+from fipde_cli.kernels import passes
 from fipde_cli.methods.fipde import verdicts
 from fipde_cli.methods.fipde.course import Course
 from fipde_cli.methods.fipde.descent import Descent, Point
@@ -15,7 +16,7 @@ from fipde_cli.methods.fipde.extrapolation import Errors, extrapolate
 from fipde_cli.methods.fipde.resolution import Resolution
 from fipde_cli.particles import coverage
 from fipde_cli.particles.sample import Sample
-from fipde_cli.policies.lattice import Lattice
+from fipde_cli.policies.lattice import GridField, Lattice
 from fipde_cli.tasks.progress import Outcome
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
 
@@ -54,8 +55,12 @@ class OnGrid(Discretisation):
         retreat = None if s.accuracy else replace(course, retreat=None).snapshot(point.state, outcome.history)
         sampling = errors.sampling if errors and finer.particles == level.particles else math.nan
         boundary = errors.boundary if errors and finer.margin == level.margin else math.nan
-        course = replace(course, sampling_error=sampling, boundary_error=boundary)
-        return Move(replace(course, resolution=finer, refinements=course.refinements + 1, retreat=retreat), policy)
+        course = replace(course, sampling_error=sampling, boundary_error=boundary, coarser=policy)
+        # The steps' error is of first order, so this share of it is left on the shorter ones.
+        left = level.steps / finer.steps
+        assert isinstance(policy.field, GridField)
+        start = descent.solver.policy(passes.combine(left, point.state.phi, 1 - left, policy.field.values))
+        return Move(replace(course, resolution=finer, refinements=course.refinements + 1, retreat=retreat), start)
 
     def _refined(self, level: Resolution, errors: Errors | None) -> Resolution | None:
         """The next resolution, or None if this one is good enough or the last that is allowed."""
