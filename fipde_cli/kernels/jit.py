@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +73,7 @@ class Kernel:
             return self.compiled
         return types.CompileResultWAP(self.compiled.overloads[self.signature]).__wrapper_address__()
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compiled(*arguments)
+    __call__: Any = property(attrgetter("compiled"))  # A method would add a tenth to a small kernel's time.
 
     @functools.cached_property
     def compiled(self) -> Any:

@@ -13,7 +13,7 @@ from fipde_cli.policies.field import bracket
 
 def interpolate(axes: Array, turns: Array, values: Array, x: Array) -> Array:
     out = np.empty((len(values), x.shape[1]))
-    threads.split(stretched.linear.compiled, x.shape[1], len(x) * (4.0 + len(values)), axes, turns, values, x, out)
+    threads.split(stretched.linear, x.shape[1], len(x) * (4.0 + len(values)), axes, turns, values, x, out)
     return out
 
 

@@ -56,7 +56,7 @@ class Chooser:
             limits, groups = limits * [[weight], [1], [1], [1]], groups * [1, 1, weight, 1, 1, weight]
         rules = limits, groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
         arguments = (price, *self._kernels), for_price, step, landscape, *rules, x, cells, w, start, *out
-        threads.split(choice.choose.compiled, x.shape[1], _NANOSECONDS * len(x), *arguments)
+        threads.split(choice.choose, x.shape[1], _NANOSECONDS * len(x), *arguments)
         return Move(out[0], out[1], *out[2])
 
     def _candidates(self, nodes: int, thorough: bool) -> tuple[Array, Array]:

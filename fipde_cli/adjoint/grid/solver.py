@@ -96,7 +96,7 @@ class GridSolver(NodalControl):
         for j in range(last, -1, -1):
             interrupts.check()
             law = path.laws[j]
-            at = running.points(law, self.lattice.nodes, psi[j])
+            at = running.points(law, self.lattice.nodes, psi[j], self.lattice.shape)
             if j < last:
                 drift, noise = problem.coefficients(law, at)
                 # The Euler cost has no running term at the final time. Leaving out its source, which the paper

@@ -38,7 +38,7 @@ class Program:
             space = self._spaces.pop()
         except IndexError:
             space = m.workspace(self.code)
-        m.evaluate.compiled(lo, hi, self.code, self.numbers, *arrays, *space)
+        m.evaluate(lo, hi, self.code, self.numbers, *arrays, *space)
         sums = space[0][: self.sums, 0].copy()
         self._spaces.append(space)
         return sums

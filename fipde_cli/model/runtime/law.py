@@ -6,10 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import NO_ROWS, Array, packed
 from fipde_cli.kernels import threads, vectors
 from fipde_cli.model.compiler.compiled import DensityPlan, MomentPlan, PairPlan
+from fipde_cli.model.compiler.layers import AGENT
 from fipde_cli.model.compiler.program import Places, Program
+from fipde_cli.model.compiler.terms import Term
 from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
 
 
@@ -20,6 +22,7 @@ class Points:
     x: Array
     a: Array
     work: Array
+    shape: tuple[int, ...] = ()  # if they are the nodes of a grid
     inputs: dict[int, Array] = field(default_factory=dict)
     slopes: dict[int, Array] = field(default_factory=dict)
 
@@ -116,6 +119,7 @@ class PairLayer:
         self._selfish = selfish
         self.first, self._inputs, self._covector = plan.first, Pointwise(plan.inputs), Pointwise(plan.covector)
         self._values, self._slopes, self._transposed = map(PairKernel, (plan.values, plan.slopes, plan.transposed))
+        self._own_states, self._other_states = _states_among(plan.layer.own), _states_among(plan.layer.other)
         own, other = len(plan.layer.own), len(plan.layer.other)
         self.nested, self.size, self.axes = plan.layer.level > 1, len(plan.layer.symbols), max(own, other)
         self.own, self.other, self.charges = slice(own), slice(own, own + other), slice(own + other, None)
@@ -138,7 +142,8 @@ class PairLayer:
         if self._selfish:
             received = np.zeros((self._transposed.rows, inputs.shape[1]))
         else:
-            received = law.summer(self._transposed, law.scalars, inputs[self.other], sources, law.covectors[self.first])
+            targets, charges = inputs[self.other], law.covectors[self.first]
+            received = _summed(self._transposed, law, at.shape, self._other_states, targets, sources, charges)
         received = received.reshape(-1, *covector.shape)
         multipliers = at.work[self.first + self.size :][: len(inputs)]
         arrays = self._with_slopes(law, at), covector, received, inputs[self.charges], multipliers
@@ -155,5 +160,25 @@ class PairLayer:
 
     def _sum(self, kernel: PairKernel, law: Law, at: Points) -> Array:
         sources = law.cloud.inputs[self.first]
-        targets = at.inputs[self.first][self.own]
-        return law.summer(kernel, law.scalars, targets, sources[self.other], law.weighted(sources[self.charges]))
+        targets, charges = at.inputs[self.first][self.own], law.weighted(sources[self.charges])
+        return _summed(kernel, law, at.shape, self._own_states, targets, sources[self.other], charges)
+
+
+def _states_among(symbols: list[Term]) -> set[int] | None:
+    """None if a control or another sum is among them."""
+    varying = [term.name for term in symbols if term.has(AGENT)]
+    return {int(name[1:]) for name in varying} if all(name[0] == "x" for name in varying) else None
+
+
+def _summed(
+    kernel: PairKernel, law: Law, shape: tuple[int, ...], states: set[int] | None,
+    targets: Array, sources: Array, charges: Array,
+) -> Array:  # fmt: skip
+    """On a grid, a sum whose targets depend on some `states` alone is repeated along the others."""
+    if states is None or len(states) >= len(shape):
+        return law.summer(kernel, law.scalars, targets, sources, charges)
+    few = targets.reshape(-1, *shape)[:, *(slice(None if axis in states else 1) for axis in range(len(shape)))]
+    sums = law.summer(kernel, law.scalars, packed(few.reshape(len(few), -1)), sources, charges)
+    sums, out = sums.reshape(-1, *few.shape[1:]), np.empty((len(sums), *shape))
+    threads.split(lambda lo, hi: np.copyto(out[lo:hi], sums[lo:hi]), len(out), 0.2 * targets.shape[1])
+    return out.reshape(len(out), -1)

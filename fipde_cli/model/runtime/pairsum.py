@@ -23,10 +23,13 @@ class PairKernel:
         return self._total(c, targets, sources, charges) / sources.shape[1]
 
     def on_mesh(self, c: Array, targets: Array, sources: Array, charges: Array, nodes: int) -> Array:
-        (near, near_nodes), (far, far_nodes) = mesh.cover(targets, nodes), mesh.cover(sources, nodes)
-        count = sources.shape[1]
-        pieces = threads.split(mesh.deposit, count, 4 ** len(far[0]) * len(charges) / 3, far, sources, charges)
-        potentials = self._total(c, near_nodes, far_nodes, sum(pieces) / count)
+        (far, far_nodes), count = mesh.cover(sources, nodes), sources.shape[1]
+        pieces = threads.split(mesh.deposit, count, 4 ** len(sources) * len(charges) / 3, far, sources, charges)
+        charges = sum(pieces[1:], pieces[0]) / count
+        if targets.shape[1] <= 2 * nodes ** len(targets):  # So few targets need no mesh of their own.
+            return self._total(c, targets, far_nodes, charges)
+        near, near_nodes = mesh.cover(targets, nodes)
+        potentials = self._total(c, near_nodes, far_nodes, charges)
         out = np.empty((self.rows, targets.shape[1]))
         threads.split(mesh.gather, out.shape[1], 4 ** len(near[0]) * self.rows / 4, near, potentials, targets, out)
         return out

@@ -54,9 +54,9 @@ class Hamiltonian:
             layer.forward(law, law.cloud)
         return law
 
-    def points(self, law: Law, x: Array, a: Array = NO_ROWS) -> Points:
+    def points(self, law: Law, x: Array, a: Array = NO_ROWS, shape: tuple[int, ...] = ()) -> Points:
         """Single agents within `law`, which do not affect it."""
-        points = Points(x, a, np.empty((self.work_rows, x.shape[1])))
+        points = Points(x, a, np.empty((self.work_rows, x.shape[1])), shape)
         for layer in self._layers:
             layer.forward(law, points)
         return points
