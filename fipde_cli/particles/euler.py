@@ -56,7 +56,7 @@ def simulate(
             luck = _luck(problem, law, increments, dt, guide)
             cost -= float(luck.mean())
             own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t)) - luck
-        elif isinstance(feedback, Policy):
+        elif isinstance(feedback, Policy) and feedback.hedge is not None:
             cost -= float(feedback.luck(t, law.cloud.a, increments).mean())
         if keep:
             laws.append(law)

@@ -65,6 +65,7 @@ class Agent:
             np.array(entries, np.int64).reshape(-1, 3),
             {k for _, k, scaled in entries if scaled},
         )
+        self._noise_varies = any(sigma.has("xp") for _, _, sigma in problem.compiled.derivation.noise)
         self._controlled = np.array(sorted(controlled), np.int64)
         self._free = sorted(set(range(problem.model.brownians)) - controlled)
         self._walls = problem.barriers.walls(state.domain for state in problem.model.states)
@@ -104,27 +105,11 @@ class Agent:
         if not self._free:
             return surface
         x, cells = nodes_of(surface.axes), _cells(surface.axes)
-        a = np.repeat(self.idle, x.shape[1], axis=1)
-        law = replace(law, scalars=np.r_[t, law.scalars[1:]])
-        noise = self._rows(self._program, self.problem.running, law, x, a)[self.problem.states + 1 :]
+        noise = self._noise(replace(law, scalars=np.r_[t, law.scalars[1:]]), x)
         for brownian in self._free:
             values = surface.values.copy()
-            arrays = (
-                stretched.cubic.address,
-                surface.landscape,
-                0.0,
-                self._walls,
-                self._entries,
-                brownian,
-                dt,
-                1.0,
-                x,
-                cells,
-                noise,
-                surface.values,
-                values,
-            )
-            threads.split(moves.spread, x.shape[1], 20.0 * len(x), *arrays)
+            rule = stretched.cubic.address, surface.landscape, 0.0, self._walls, self._entries, brownian, dt, 1.0
+            threads.split(moves.spread, x.shape[1], 20.0 * len(x), *rule, x, cells, noise, surface.values, values)
             surface = self.surface(surface.axes, values)
         return surface
 
@@ -142,6 +127,12 @@ class Agent:
         return self._chooser(
             moves.price.address, self._for_price, step, surface.landscape, *points, start, nodes, thorough
         )
+
+    def _noise(self, law: Law, x: Array) -> Array:
+        """Under no control. A noise that is the same for all is taken at one point, which spares any pair sums."""
+        at = x if self._noise_varies else x[:, :1].copy()
+        rows = self._rows(self._program, self.problem.running, law, at, np.repeat(self.idle, at.shape[1], axis=1))
+        return packed(np.broadcast_to(rows, (len(rows), x.shape[1]))[self.problem.states + 1 :])
 
     def _rows(self, program: Program, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
         out = np.empty((program.rows, x.shape[1]))

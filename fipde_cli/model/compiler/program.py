@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import machine as m
 from fipde_cli.model.compiler.lowering import lowered
 from fipde_cli.model.compiler.terms import MINUS_ONE, ONE, Term, in_order
@@ -39,7 +39,7 @@ class Program:
         except IndexError:
             space = m.workspace(self.code)
         m.evaluate(lo, hi, self.code, self.numbers, *arrays, *space)
-        sums = space[0][: self.sums, 0].copy()
+        sums = space[0][: self.sums, 0].copy() if self.sums else NO_ROWS
         self._spaces.append(space)
         return sums
 

@@ -12,7 +12,7 @@ from fipde_cli.model.compiler.compiled import DensityPlan, MomentPlan, PairPlan
 from fipde_cli.model.compiler.layers import AGENT
 from fipde_cli.model.compiler.program import Places, Program
 from fipde_cli.model.compiler.terms import Term
-from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
+from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer, Sources
 
 
 @dataclass
@@ -46,6 +46,7 @@ class Law:
     summer: PairSummer
     masses: Masses | None = None
     covectors: dict[int, Array] = field(default_factory=dict)
+    sources: dict[int, Sources] = field(default_factory=dict)  # of each pair sum
 
     @property
     def t(self) -> float:
@@ -125,7 +126,9 @@ class PairLayer:
         self.own, self.other, self.charges = slice(own), slice(own, own + other), slice(own + other, None)
 
     def forward(self, law: Law, at: Points) -> None:
-        at.inputs[self.first] = self._inputs.values(law, at)
+        at.inputs[self.first] = inputs = self._inputs.values(law, at)
+        if at is law.cloud:
+            law.sources[self.first] = Sources(inputs[self.other], law.weighted(inputs[self.charges]))
         # Other points than the particles are there to take a gradient, so their slopes come in the same pass.
         sums = self._sum(self._values, law, at) if at is law.cloud else self._with_slopes(law, at)[0]
         at.work[self.first : self.first + self.size] = sums
@@ -138,12 +141,12 @@ class PairLayer:
             law.covectors[self.first] = law.weighted(covector)
             if not self.nested:  # Only an earlier layer would read the multipliers at the particles.
                 return
-        inputs, sources = at.inputs[self.first], law.cloud.inputs[self.first][self.own]
+        inputs = at.inputs[self.first]
         if self._selfish:
             received = np.zeros((self._transposed.rows, inputs.shape[1]))
         else:
-            targets, charges = inputs[self.other], law.covectors[self.first]
-            received = _summed(self._transposed, law, at.shape, self._other_states, targets, sources, charges)
+            sources = Sources(law.cloud.inputs[self.first][self.own], law.covectors[self.first])
+            received = _summed(self._transposed, law, at.shape, self._other_states, inputs[self.other], sources)
         received = received.reshape(-1, *covector.shape)
         multipliers = at.work[self.first + self.size :][: len(inputs)]
         arrays = self._with_slopes(law, at), covector, received, inputs[self.charges], multipliers
@@ -159,9 +162,8 @@ class PairLayer:
         return at.slopes[self.first]
 
     def _sum(self, kernel: PairKernel, law: Law, at: Points) -> Array:
-        sources = law.cloud.inputs[self.first]
-        targets, charges = at.inputs[self.first][self.own], law.weighted(sources[self.charges])
-        return _summed(kernel, law, at.shape, self._own_states, targets, sources[self.other], charges)
+        targets = at.inputs[self.first][self.own]
+        return _summed(kernel, law, at.shape, self._own_states, targets, law.sources[self.first])
 
 
 def _states_among(symbols: list[Term]) -> set[int] | None:
@@ -171,14 +173,13 @@ def _states_among(symbols: list[Term]) -> set[int] | None:
 
 
 def _summed(
-    kernel: PairKernel, law: Law, shape: tuple[int, ...], states: set[int] | None,
-    targets: Array, sources: Array, charges: Array,
-) -> Array:  # fmt: skip
+    kernel: PairKernel, law: Law, shape: tuple[int, ...], states: set[int] | None, targets: Array, sources: Sources
+) -> Array:
     """On a grid, a sum whose targets depend on some `states` alone is repeated along the others."""
     if states is None or len(states) >= len(shape):
-        return law.summer(kernel, law.scalars, targets, sources, charges)
+        return law.summer(kernel, law.scalars, targets, sources)
     few = targets.reshape(-1, *shape)[:, *(slice(None if axis in states else 1) for axis in range(len(shape)))]
-    sums = law.summer(kernel, law.scalars, packed(few.reshape(len(few), -1)), sources, charges)
+    sums = law.summer(kernel, law.scalars, packed(few.reshape(len(few), -1)), sources)
     sums, out = sums.reshape(-1, *few.shape[1:]), np.empty((len(sums), *shape))
     threads.split(lambda lo, hi: np.copyto(out[lo:hi], sums[lo:hi]), len(out), 0.2 * targets.shape[1])
     return out.reshape(len(out), -1)
