@@ -2,7 +2,8 @@
 
 The scheme's errors are first order, and a solve on half the time steps with twice the numerical diffusion
 has all of them doubled, so the two solves extrapolate. The same pair on a grid half as fine, and that grid's
-response to other noise and to a wider box, measure what is left.
+response to other noise and to a wider box, measure what is left. After a refinement, the answer before it
+serves instead, if that shows the error to be small enough.
 """
 
 import math
@@ -22,9 +23,10 @@ from fipde_cli.particles.coverage import difference
 from fipde_cli.particles.euler import Feedback, simulate
 from fipde_cli.particles.sample import Sample, Stream, draw, generator
 from fipde_cli.policies.field import Policy, between
-from fipde_cli.policies.lattice import Lattice
+from fipde_cli.policies.lattice import GridField, Lattice
 
 _MOST_ITERATIONS = 100
+_ORDER = math.log2(3)  # It is 2 where all is smooth, and kinks lower it.
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,12 @@ class _Solved:
 
 
 def extrapolate(
-    descent: Descent, point: Point, seed: int, assess: bool, course: Course
+    descent: Descent, point: Point, seed: int, target: float | None, course: Course
 ) -> tuple[Policy, Errors | None]:
-    """Whatever needs a coarser problem that does not solve is left out: first the errors, then the extrapolation."""
+    """Whatever needs a coarser problem that does not solve is left out: first the errors, then the extrapolation.
+
+    `target` is the error that would need no refinement. Without one, no errors are estimated.
+    """
     assert isinstance(descent.solver, GridSolver)
     problem, lattice = descent.problem, descent.solver.lattice
     fine = _Solved(descent.solver, descent.sample, point.state.phi, *point.gradient.nodal)
@@ -92,8 +97,13 @@ def extrapolate(
     try:
         half = companion(fine, course.coarser)
         policy = _combined(fine, half)
-        if not assess:
+        if target is None:
             return policy, None
+        iteration = 2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1)
+        if course.coarser and (growth := _growth(course.coarser, policy)) > 1:
+            left = difference(course.coarser, policy, point.path) / (growth**_ORDER - 1)
+            if (errors := Errors(left, left, course.sampling_error, course.boundary_error, iteration)).total <= target:
+                return policy, errors
         coarse_grid = Lattice(lattice.box, tuple(max((nodes + 1) // 2, 4) for nodes in lattice.shape))
         coarse = solve(coarse_grid, half.sample, 1.0, half.policy)
         coarsest = companion(coarse, policy)
@@ -110,13 +120,12 @@ def extrapolate(
             sampling = difference(other, start, point.path)
     except NumericalError:
         return policy, None
-    # Second order would allow a third of each difference. Kinks lower the order, so half is taken.
     return policy, Errors(
-        discretisation=difference(_combined(coarse, coarsest), policy, point.path) / 2,
-        space=difference(coarse.policy, half.policy, point.path) / 2,
+        discretisation=difference(_combined(coarse, coarsest), policy, point.path) / (2**_ORDER - 1),
+        space=difference(coarse.policy, half.policy, point.path) / (2**_ORDER - 1),
         sampling=sampling,
         boundary=boundary,
-        iteration=2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1),
+        iteration=iteration,
     )
 
 
@@ -132,6 +141,13 @@ def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
     errors = np.array([(rough.cloud.x - law.cloud.x).mean(axis=1) for rough, law in zip(laws, path.laws[::2])])
     times, shifts = np.array([law.t for law in laws]), (errors * ~policy.field.box.periodic)[:, :, None]
     return point.state.stop.flatness * difference(lambda t, x: policy(t, x + between(times, shifts, t)), policy, path)
+
+
+def _growth(coarser: Policy, finer: Policy) -> float:
+    """The lesser of the factors by which the cells and the steps have shrunk."""
+    old, new = coarser.field, finer.field
+    assert isinstance(old, GridField) and isinstance(new, GridField)
+    return float(min(old.times[1] / new.times[1], *(old.lattice.spacing / new.lattice.spacing)))
 
 
 def _combined(fine: _Solved, half: _Solved) -> Policy:

@@ -41,7 +41,8 @@ class OnGrid(Discretisation):
         if s.paper or not point.acceptable:
             return None
         self.task.observer.stage("Extrapolating, and estimating the error")
-        policy, errors = extrapolate(descent, point, s.seed, self.task.assess, course)
+        target = (s.accuracy or DEFAULT_ACCURACY) if self.task.assess else None
+        policy, errors = extrapolate(descent, point, s.seed, target, course)
         outcome.policy, outcome.control_error = policy, errors.total if errors else None
         if not self.task.assess:
             return None
