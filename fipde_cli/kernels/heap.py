@@ -1,14 +1,33 @@
 """Two hints to glibc's allocator. With any other allocator they do nothing."""
 
 import ctypes
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
-import numpy as np
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
+_LARGEST_BLOCK = 2**25  # that glibc will take from its heap
+_ALL = -1
 
 
-def keep_freed_memory() -> None:
-    """Once a large block has been freed, glibc keeps what each iteration frees for the next to use."""
-    np.empty(30 * 2**20, np.uint8)
+def _keep(size: int) -> None:
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, _LARGEST_BLOCK)
+        mallopt(_TRIM_THRESHOLD, size)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """What each time step frees is kept for the next, since fresh pages cost more than the work on them.
+
+    Afterwards, glibc's limits are those that it reaches by itself once a large array has been freed.
+    """
+    _keep(_ALL)
+    try:
+        yield
+    finally:
+        _keep(2 * _LARGEST_BLOCK)
+        return_freed_memory()
 
 
 def return_freed_memory() -> None:

@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 # Waking a thread costs tens of microseconds, and so does each wait for the interpreter between two pieces.
 _SPLIT_NANOSECONDS, _PIECE_NANOSECONDS = 200_000, 500_000
 _MOST_PIECES = 32
+_CACHED_ITEMS, _FROM_MEMORY = 2**17, 1.6  # More items than this come from memory, at these nanoseconds at least.
 
 
 class _Local(threading.local):
@@ -77,26 +78,35 @@ def allowed() -> int:
 
 def split(task: Callable[..., Result], count: int, nanoseconds: float, *arguments: Any) -> list[Result]:
     """`task(lo, hi, *arguments)` over pieces of range(count), where an item takes about `nanoseconds`."""
+    if count > _CACHED_ITEMS:
+        nanoseconds = max(nanoseconds, _FROM_MEMORY)
     if count * nanoseconds < _SPLIT_NANOSECONDS:
         return [task(0, count, *arguments)]
     worth = max(int(count * nanoseconds) // _PIECE_NANOSECONDS, 2)
     pieces = min(1 << (worth.bit_length() - 1), _MOST_PIECES, count)
     edges = [count * piece // pieces for piece in range(pieces + 1)]
 
-    def share(worker: int) -> list[Result]:
-        mine = range(pieces * worker // workers, pieces * (worker + 1) // workers)
-        return [task(edges[piece], edges[piece + 1], *arguments) for piece in mine]
+    left, results = deque(range(pieces)), dict[int, Result]()
 
-    workers = min(_local.threads, pieces)
-    others = [_pool(_local.threads).submit(_quietly, share, worker) for worker in range(1, workers)]
+    def work(take: Callable[[], int]) -> None:
+        """Pieces go to whoever is free, since a thread may be slow to wake."""
+        while True:
+            try:
+                piece = take()
+            except IndexError:
+                return
+            results[piece] = task(edges[piece], edges[piece + 1], *arguments)
+
+    others = [_pool(_local.threads).submit(_quietly, work, left.pop) for _ in range(1, min(_local.threads, pieces))]
     threads, _local.threads = _local.threads, 1
     try:
-        results = share(0)
+        work(left.popleft)
     finally:
         _local.threads = threads
     for other in others:
-        results += other.result()
-    return results
+        if not other.cancel():
+            other.result()
+    return [results[piece] for piece in range(pieces)]
 
 
 def ahead(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

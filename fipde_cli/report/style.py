@@ -8,7 +8,9 @@ from typing import Any
 
 import matplotlib
 from matplotlib import ticker
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -27,6 +29,7 @@ METHOD_NAMES = {
 }
 
 _LEFT, _RIGHT, _BELOW, _ABOVE, _BETWEEN = 0.85, 0.2, 0.55, 0.32, 0.85
+_DPI = 130
 _INTERVALS = 4
 _SETTINGS: Any = {
     "axes.titley": 1.0,
@@ -96,6 +99,11 @@ def logarithmic(axis: Any) -> None:
 
 def render(figure: Figure, extension: str) -> bytes:
     buffer = io.BytesIO()
+    if extension == "png":  # Without transparency and the last tenth of compression, it takes a third of the time.
+        figure.set_dpi(_DPI)
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+        Image.frombuffer("RGBA", size, pixels).convert("RGB").save(buffer, "png", compress_level=3, dpi=(_DPI, _DPI))
+        return buffer.getvalue()
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(extension)
-    figure.savefig(buffer, format=extension, dpi=130, metadata=undated)
+    figure.savefig(buffer, format=extension, dpi=_DPI, metadata=undated)
     return buffer.getvalue()

@@ -33,9 +33,8 @@ _SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which
 def solve_job(
     job: Job, observer: Observer, snapshot: Snapshot | None = None, thread_count: int | None = None
 ) -> Result:
-    heap.keep_freed_memory()
     started = time.perf_counter()
-    with threads.using(thread_count), shortages() as refused:
+    with threads.using(thread_count), heap.reusing_memory(), shortages() as refused:
         observer.stage("Compiling the model")
         helpers.compile_ahead(_large_kernels(job))
         problem = Problem(job.model)
