@@ -19,3 +19,8 @@ def packed(values: Any) -> Array:
 
 def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else 0.0
+
+
+def golden(count: int, first: int = 0) -> Array:
+    """Shares from 0 to 1, of which any run is spread evenly."""
+    return np.arange(first, first + count) * 0.6180339887498949 % 1

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solve_banded
+from scipy.stats import norm
 
 
 def sparse_flock(gamma2, gamma1=0.3, sigma=0.1, steps=2000):
@@ -31,3 +32,36 @@ def waves(t, x, sigma=0.8):
     y = np.asarray(x)[..., None] + sigma * np.sqrt(1 - t) * nodes
     likelihood = weights / weights.sum() * np.exp(-np.cos(2 * y) / sigma**2)
     return -(sigma**2) * np.log(likelihood.sum(-1)), (2 * np.sin(2 * y) * likelihood).sum(-1) / likelihood.sum(-1)
+
+
+def transport_on_a_line(start, weight, potential, crowding):
+    """The least mean of weight * (y - x)^2 + potential(y) + crowding(density), by Newton's method on the quantiles.
+
+    `start` is a frozen law of SciPy's.
+    """
+    levels = norm.cdf(np.linspace(-5, 5, 2001))
+    x, between = start.ppf(levels), np.diff(levels)
+    at, line = np.convolve(between, [0.5, 0.5]), np.linspace(-8, 8, 20001)
+    guess = np.cumsum(np.exp(-potential(line) / (crowding(np.e) - crowding(1))))
+    y = np.interp(levels, guess / guess[-1], line)
+
+    def own(y):
+        return at * (weight * (y - x) ** 2 + potential(y))
+
+    def shared(gaps):
+        return between * crowding(between / gaps)
+
+    def cost(y):
+        return own(y).sum() + shared(np.diff(y)).sum() if (np.diff(y) > 0).all() else np.inf
+
+    def derivatives(f, v, h):
+        return (f(v + h) - f(v - h)) / (2 * h), np.abs(f(v + h) + f(v - h) - 2 * f(v)) / h**2
+
+    for _ in range(1000):
+        (slope, bend), (push, stiff) = derivatives(own, y, 1e-4), derivatives(shared, np.diff(y), 1e-3 * np.diff(y))
+        bands = [np.r_[0, -stiff], bend + np.convolve(stiff, [1, 1]), np.r_[-stiff, 0]]
+        step, before = solve_banded((1, 1), bands, np.convolve(push, [1, -1]) - slope), cost(y)
+        y = next((y + step / 2**k for k in range(40) if cost(y + step / 2**k) < before), y)
+        if before - cost(y) < 1e-11:
+            return cost(y)
+    raise AssertionError("the reference has not converged")

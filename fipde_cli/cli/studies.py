@@ -57,10 +57,8 @@ def robustness(
     """Solve once, then measure what that control loses on perturbed models."""
     if not q0_range and not vary:
         raise InputError("Say what to perturb: --q0-range [LO HI], or --vary NAME=VALUES.")
-    grid, how = (
-        read_grid(vary or (), "--vary", chosen.source.parameters, settings=False),
-        common.manner,
-    )
+    grid = read_grid(vary or (), "--vary", chosen.source.parameters, settings=False)
+    how = common.manner
     from fipde_cli.studies.robustness import inventory_grid, robustness
 
     if q0_range:

@@ -60,11 +60,9 @@ def sweep(
     throttle: Annotated[str | None, option("--throttle", "Run at most this many tasks at once.", "N", "Slurm")] = None,
 ) -> None:
     """One run for each combination of values. Running it again does only what is missing."""
-    how, processes, share = (
-        common.manner,
-        read_count(jobs, "--jobs", 4096) or 1,
-        _read_shard(shard),
-    )
+    how = common.manner
+    processes = read_count(jobs, "--jobs", 4096) or 1
+    share = _read_shard(shard)
     counts = read_count(cpus, "--cpus", 4096), read_count(max_tasks, "--max-tasks", 10**7)
     request = scheduler.Request(
         partition, time, mem, counts[0], tuple(sbatch or ()), counts[1], read_count(throttle, "--throttle", 10**7)

@@ -1,7 +1,6 @@
 """Single agents who walk within a flow of masses, and what a report shows of a crowd."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -31,15 +30,13 @@ def walk(
     for n, t in enumerate(times):
         interrupts.check()
         law = flow.laws[min(n // parts, len(flow.laws) - 1)]
-        law = replace(law, scalars=np.r_[t, law.scalars[1:]])
+        law = law.at(t)
         at = problem.running.points(law, x, feedback(t, x))
         yield law, at, there
         if n + 1 < len(times):
-            dt, (drift, noise), spread = times[n + 1] - t, problem.coefficients(law, at), np.zeros_like(x)
-            np.add.at(spread, [state for state, _ in problem.noise_entries], dt * noise**2)
-            moved, leaves = _moved(
-                terrain, x, dt * drift + np.sqrt(spread) * random.standard_normal(x.shape), np.sqrt(spread)
-            )
+            dt, (drift, noise) = times[n + 1] - t, problem.coefficients(law, at)
+            deviations = np.sqrt(problem.by_state(dt * noise**2))
+            moved, leaves = _moved(terrain, x, dt * drift + deviations * random.standard_normal(x.shape), deviations)
             x, there = problem.wrap(np.where(there, moved, x)), there & ~leaves
 
 

@@ -18,8 +18,6 @@ from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.euler import Feedback
 
-_CREEP = 1 / 16  # of the grid within the horizon. A crowd that parts is slower than that only close to the ridge.
-
 
 @dataclass(frozen=True)
 class Chain:
@@ -29,6 +27,7 @@ class Chain:
     cells: Cells
     times: Array
     parts: int
+    least_speeds: Array  # along each axis, see `Layout`
 
     @cached_property
     def middles(self) -> Array:
@@ -37,17 +36,6 @@ class Chain:
     @cached_property
     def start(self) -> tuple[Array, Array]:
         return initial_masses(self.cells)
-
-    @cached_property
-    def least_speeds(self) -> Array:
-        """With these the agents of a cell on a ridge part both ways, as a cost of the density wants them to.
-
-        Upwinding alone sends them all one way or the other, and then no control is a best response to itself.
-        """
-        model = self.problem.model
-        steered = [("control" in state.drift.uses) for state in model.states]
-        shuns = "density" in model.running.uses | model.terminal.uses
-        return shuns * _CREEP * np.multiply(steered, np.ptp(self.cells.edges, axis=1)) / model.horizon
 
     @cached_property
     def _periodic(self) -> Array:
@@ -102,7 +90,7 @@ def flow(on: Chain, controls: Sequence[Array] | Array) -> Flow:
         if coupled or not laws:
             law = problem.running.law(t, cells.x, a, summer, Occupancy(cells, m))
         else:
-            law = replace(law, scalars=np.r_[t, law.scalars[1:]], cloud=Points(cells.x, a, law.cloud.work))
+            law = replace(law.at(t), cloud=Points(cells.x, a, law.cloud.work))
         before, fares = m, cells.fares(t)
         for _ in range(1 + coupled):  # The second time, the dynamics see the law at the middle of the step.
             m = before.copy()
@@ -136,8 +124,4 @@ def _total(masses: Array, values: Array) -> float:
 def _dynamics(problem: Problem, law: Law) -> Array:
     """As the rows of `kernels.chain`."""
     drift, noise = problem.coefficients(law, law.cloud)
-    rows = np.zeros((2 * problem.states + 1, drift.shape[1]))
-    rows[: problem.states] = drift
-    for (state, _), sigma in zip(problem.noise_entries, noise):
-        rows[problem.states + 1 + state] += sigma * sigma
-    return rows
+    return np.vstack([drift, np.zeros(drift.shape[1]), problem.by_state(noise * noise)])

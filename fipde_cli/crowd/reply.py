@@ -1,6 +1,6 @@
 """One agent's best response to a flow of masses, by a backward pass on the same chain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,15 +8,12 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.crowd.flow import Chain, Flow
 from fipde_cli.kernels import chain, machine
-from fipde_cli.model.compiler.program import Program
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.response.chooser import Chooser
 
 _NO_LANDSCAPE = NO_ROWS, np.empty(0), np.empty(0)
 _NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
-_SETTLED = (
-    0.2  # of a step's share in the cost. What an improvement that is smaller leaves is of the order of its square.
-)
+_SETTLED = 0.2  # of a step's share in the cost. A smaller improvement leaves about its square.
 # Where the value is concave, more noise would gain without end. Beyond crossing the grid this often, it gains no more.
 _CROSSINGS = 16
 _PER_AXIS = 4  # rows of `chain.slopes`
@@ -36,11 +33,9 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
     """
     problem, cells, steps = on.problem, on.cells, len(flow.laws)
     v, unread = payoff(on, flow), _unread(on)
-    controls, values, advantage = (
-        np.empty((steps, problem.controls, cells.size)),
-        np.empty((steps + 2, cells.size)),
-        0.0,
-    )
+    controls = np.empty((steps, problem.controls, cells.size))
+    values = np.empty((steps + 2, cells.size))
+    advantage = 0.0
     values[-1], program, size = v, problem.compiled.on_cells, flow.size if np.isfinite(flow.size) else 0.0
     slopes = _slopes(on, cells.fares(problem.horizon), np.tile(v, (cells.states, 1)))
     kernels = chain.price.address, (machine.evaluate.address, 0, 0)
@@ -54,10 +49,8 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
             slopes = _slopes(on, fares, _back(on, n, law, a, w, slopes, fares, v.copy()))
             w = _surroundings(on, law, slopes, unread) if problem.running.reads_adjoint else w
             rows = np.vstack([w, slopes])
-            first, move = (
-                a is law.cloud.a,
-                chooser(*kernels, step, _NO_LANDSCAPE, cells.x, cells.x, rows, a, cells.n, n == steps - 1),
-            )
+            first = a is law.cloud.a
+            move = chooser(*kernels, step, _NO_LANDSCAPE, cells.x, cells.x, rows, a, cells.n, n == steps - 1)
             a, prices = move.controls, on.usable(move.prices, "the cost of every move", law.t)
             if not (move.first_prices - prices > _SETTLED * dt / problem.horizon * (size + v - v.min()))[
                 cells.live
@@ -66,8 +59,7 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
         own = move.first_prices
         if not first:
             own = dt * (
-                _rows(program, replace(law, scalars=scalars), law.cloud.a, rows)[0]
-                + problem.nonsmooth.costs(law.cloud.a, law.t)
+                program.values(scalars, cells.x, law.cloud.a, rows)[0] + problem.nonsmooth.costs(law.cloud.a, law.t)
             )
         advantage += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - prices, 0), 0))
         controls[n], values[n + 1] = a, _back(on, n, law, a, w, slopes, fares, v).mean(axis=0)
@@ -92,7 +84,8 @@ def payoff(on: Chain, flow: Flow) -> Array:
     problem, final, unread = on.problem, flow.final, _unread(on)
     problem.terminal.learn(final)
     w = problem.terminal.surroundings(final, final.cloud.x, final.cloud.a, unread, unread)
-    return on.usable(_rows(problem.compiled.payoff, final, NO_ROWS, w)[0], "the terminal cost", problem.horizon)
+    costs = problem.compiled.payoff.values(final.scalars, on.cells.x, NO_ROWS, w)[0]
+    return on.usable(costs, "the terminal cost", problem.horizon)
 
 
 def _unread(on: Chain) -> Array:
@@ -102,7 +95,7 @@ def _unread(on: Chain) -> Array:
 
 def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares: Array, v: Array) -> Array:
     problem, states = on.problem, on.problem.states
-    rows = _rows(problem.compiled.jumps, law, a, w)
+    rows = problem.compiled.jumps.values(law.scalars, on.cells.x, a, w)
     if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
         rows = np.where(np.isfinite(rows), rows, 0.0)
     if problem.nonsmooth.present:
@@ -123,9 +116,3 @@ def _surroundings(on: Chain, law: Law, slopes: Array, unread: Array) -> Array:
         z = problem.z(law, law.cloud, curvature[[i for i, _ in problem.slope_entries]])
     problem.running.learn(law, y, z)
     return problem.running.surroundings(law, law.cloud.x, law.cloud.a, y, z)
-
-
-def _rows(program: Program, law: Law, a: Array, w: Array) -> Array:
-    out = np.empty((program.rows, law.cloud.x.shape[1]))
-    program.run(0, out.shape[1], law.scalars, law.cloud.x, a, w, *[NO_ROWS] * 3, out)
-    return out

@@ -15,7 +15,7 @@ class Terrain:
         self.model = model
         self.obstacle, self.exit, self.fare = (Formula(model, e) for e in (model.obstacle, model.exit, model.exit_cost))
         self.walls = np.array([state.walls for state in model.states]).T
-        self.periodic = np.array([state.periodic for state in model.states])
+        self.periodic = model.periodic
         conditions = walk(filter(None, (model.obstacle, model.exit)))
         margins = [node.arguments[0] for node in conditions if node.operation == "where"]
         self._margins = [(m, {int(n.leaf) for n in walk([m]) if n.operation == "state"}) for m in margins]

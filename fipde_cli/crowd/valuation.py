@@ -102,10 +102,8 @@ def value_on_cells(problem: Problem, policy: Policy, cells: int, steps: int) -> 
 def as_policy(on: Chain, found: Flow, values: Array) -> Policy:
     """The flow's control, linear between the middles of the cells and steps, and continued to their ends."""
     cells, periodic = on.cells, on.cells.terrain.periodic
-    times, axes = (
-        np.r_[0, on.middles, on.times[-1]],
-        np.hstack([cells.edges[:, :1], cells.centres, cells.edges[:, -1:]]),
-    )
+    times = np.r_[0, on.middles, on.times[-1]]
+    axes = np.hstack([cells.edges[:, :1], cells.centres, cells.edges[:, -1:]])
     controls = _to_ends(cells.filled(np.array([law.cloud.a for law in found.laws])), 0, times, False)
     fields = []
     for table in (controls, np.where(cells.gone, cells.terrain.fare(cells.x), cells.filled(values))[:, None]):

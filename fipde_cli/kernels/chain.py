@@ -40,9 +40,10 @@ def slopes(links: Array, fares: Array, beside: Array, values: Array, out: Array)
     """
     for axis in range(links.shape[0]):
         link, v, below, above = links[axis], values[axis], beside[2 * axis], beside[2 * axis + 1]
-        slope, bend, rough, fineness = (
-            out[4 * axis], out[4 * axis + 1], out[4 * axis + 2], out[4 * axis + 3],
-        )  # fmt: skip
+        slope = out[4 * axis]
+        bend = out[4 * axis + 1]
+        rough = out[4 * axis + 2]
+        fineness = out[4 * axis + 3]
         for k in range(np.uint64(v.size)):
             down = link[DOWN, k] * (v[np.uint64(below[k])] - v[k]) + link[OUT_DOWN, k] * (fares[axis, 0, k] - v[k])
             up = link[UP, k] * (v[np.uint64(above[k])] - v[k]) + link[OUT_UP, k] * (fares[axis, 1, k] - v[k])

@@ -141,13 +141,8 @@ def choose(
         _copy(w, first, count, local)
         _copy(start, first, count, a)
         for i in range(count):
-            point[i], verdict[i], lanes[_TOTAL, i], lanes[_RADIUS, i], lanes[_FINENESS, i] = (
-                first + i,
-                0,
-                math.inf,
-                1,
-                1,
-            )
+            point[i], verdict[i], lanes[_TOTAL, i] = first + i, _SOUND, math.inf
+            lanes[_RADIUS, i] = lanes[_FINENESS, i] = 1.0
         # Each turn prices one control in every lane: a candidate, a point of the differences, or a Newton step.
         turn, k, j, last = 0, 0, 0, candidates + rounds * (differences + 1) - 1
         while count:

@@ -107,6 +107,8 @@ def settle(
         else:
             last, mixing = progress.best, Anderson(mixing.depth, mixing.step / (RETREAT if plain else 1.5))
             progress.waited -= plain
-        if enough(progress.best) or mixing.step < SHORTEST_STEP:
+            if mixing.step < SHORTEST_STEP:
+                break
+        if enough(progress.best):
             break
     return Settled(progress.best, *first, progress.drift, mixing.step, progress.rounds)

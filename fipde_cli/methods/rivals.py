@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, golden
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.coverage import difference
 from fipde_cli.particles.euler import Feedback, Path, idle
@@ -27,7 +27,7 @@ def distinct(ends: list[End]) -> list[End]:
 
 def pushes(problem: Problem, sizes: Array) -> list[Feedback]:
     """Constant controls of these sizes, both ways. Their components differ, so that they break any symmetry."""
-    slant = sizes * (1 - np.arange(problem.controls) * 0.618034 % 1)
+    slant = sizes * (1 - golden(problem.controls))
 
     def push(sign: int) -> Feedback:
         control = problem.nonsmooth.prox(sign * slant[:, None], 0.0)
@@ -50,10 +50,7 @@ def crossing_sizes(problem: Problem, sides: Array) -> Array:
     rest, sizes = idle(problem)(0.0, x), []
     law = problem.running.law(problem.horizon / 2, x, rest)
     for unit in np.eye(problem.controls)[:, :, None]:
-        push = (
-            problem.coefficients(law, problem.running.points(law, x, rest + unit))[0]
-            - problem.coefficients(law, law.cloud)[0]
-        )
+        push = problem.drift(law, x, rest + unit) - problem.coefficients(law, law.cloud)[0]
         rate = (np.median(np.abs(np.nan_to_num(push)), axis=1) / np.ptp(sides, axis=0)).max() * problem.horizon
         sizes.append(0.5 / rate if 1e-12 < rate < 1e12 else 1.0)
     return np.maximum(np.minimum(sizes, problem.nonsmooth.widths / 2), 1e-300)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.outlook.population import Population
 from fipde_cli.particles.euler import simulate
 from fipde_cli.particles.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import bracket
-from fipde_cli.policies.stretched import interpolate, nodes_of
+from fipde_cli.policies.stretched import nodes_of
 from fipde_cli.response.agent import Agent
 from fipde_cli.response.region import Region
 
@@ -35,13 +35,11 @@ def _by_moves(population: Population) -> Function:
     agent = Agent(problem, np.ones(problem.controls), path.cost_size, generator(0, Stream.RESPONSE))
     surfaces = [agent.terminal(axes[-1], path.final)]
     for n in range(len(times) - 2, -1, -1):
-        start, law, dt, x = (
-            path.laws[_PARTS * n],
-            path.laws[_PARTS * n + _PARTS // 2],
-            times[n + 1] - times[n],
-            nodes_of(axes[n]),
-        )
-        drift = problem.coefficients(start, problem.running.points(start, x, policy(start.t, x)))[0]
+        start = path.laws[_PARTS * n]
+        law = path.laws[_PARTS * n + _PARTS // 2]
+        dt = times[n + 1] - times[n]
+        x = nodes_of(axes[n])
+        drift = problem.drift(start, x, policy(start.t, x))
         later = agent.diffused(surfaces[-1], law, times[n + 1], dt / 2)
         move = agent.choose(later, law, times[n], dt, x, policy(law.t, x + dt / 2 * drift), axes[n], search=False)
         surfaces.append(agent.diffused(agent.surface(axes[n], move.first_prices), law, times[n], dt / 2))
@@ -74,9 +72,7 @@ def density(population: Population) -> Function:
     def at(masses: Array) -> Callable[[Array], Array]:
         def function(x: Array) -> Array:
             x = population.problem.wrap(x.copy())
-            values = interpolate(
-                cells.centres, np.zeros(len(x)), packed(cells.filled(masses[None] / cells.volumes)), x
-            )[0]
+            values = cells.between(masses / cells.volumes, x)
             there = cells.terrain.allows(x) & ~cells.terrain.exit.holds(x)
             return values * there * _within(cells.edges, x, cells.terrain.periodic)
 

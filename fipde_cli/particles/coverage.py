@@ -48,9 +48,7 @@ def fastest_rate(problem: Problem, feedback: Feedback | None, path: Path) -> flo
         moved = x[:, None] + np.hstack([np.zeros((states, 1)), np.diag(shift)])[:, :, None]
         moved = packed(moved.reshape(states, -1))
         controls = feedback(law.t, moved) if feedback else np.tile(law.cloud.a[:, :16], states + 1)
-        drift = problem.coefficients(law, problem.running.points(law, moved, controls))[0].reshape(
-            states, states + 1, -1
-        )
+        drift = problem.drift(law, moved, controls).reshape(states, states + 1, -1)
         jacobian = np.median(drift[:, 1:] - drift[:, :1], axis=2) / shift
         if np.isfinite(jacobian).all():
             rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
@@ -114,7 +112,7 @@ def fit_box(problem: Problem, path: Path, margin: float, keep_domain: bool = Fal
                 margin * size[i] if margin > default_margin(problem) else -TOLERATED_ESCAPE * np.ptp(declared)
             )
             sides[:, i] = np.where(cramped & (not state.periodic and not keep_domain), sides[:, i], declared)
-    periodic = np.array([state.periodic for state in problem.model.states])
+    periodic = problem.model.periodic
     if not keep_domain:
         sides = _short_of_barriers(problem, np.array([low, high]), sides)
     clouds = np.hstack([law.cloud.x for law in path.laws[:: max(1, len(path.laws) // 8)]])

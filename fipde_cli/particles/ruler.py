@@ -29,10 +29,8 @@ class Ruler:
         self, problem: Problem, times: Array, particles: int, seed: int, guide: Feedback | None = None
     ) -> None:
         self.problem, self.times, self.seed = problem, problem.model.with_breaks(times), seed
-        self.particles, self.guide = (
-            1 if problem.model.certain else particles,
-            guide if problem.model.brownians else None,
-        )
+        self.particles = 1 if problem.model.certain else particles
+        self.guide = guide if problem.model.brownians else None
         self._draw(_PARTS if problem.model.brownians and not problem.model.switches_in_time else _PARTS_WITHOUT_NOISE)
 
     def __call__(self, feedback: Feedback | None) -> Measure:

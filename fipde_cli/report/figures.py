@@ -55,13 +55,9 @@ class View:
 
     def held(self, *free: int | None) -> str:
         fixed = [f"{name} = {self.centre[i]:.3g}" for i, name in enumerate(self.names) if i not in free]
-        return (
-            ", ".join(fixed)
-            if len(fixed) < 3
-            else "the rest at their means"
-            if np.array_equal(self.centre, self.box.centre)
-            else f"the rest at {self.centre[0]:g}"
-        )
+        if len(fixed) < 3:
+            return ", ".join(fixed)
+        return f"the rest at {'their means' if np.array_equal(self.centre, self.box.centre) else f'{self.centre[0]:g}'}"
 
     def along(self, run: Run, t: float) -> Array:
         return run.control()(t, self.points({self.main: self.line(self.main)}))[self.control]

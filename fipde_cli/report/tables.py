@@ -106,16 +106,7 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def summary_table(summary: Mapping[str, Any]) -> Table:
-    s, percent = (
-        summary,
-        lambda value: (
-            None
-            if value is None
-            else f"{round(100 * value, 4):.3g}%"
-            if value > 0.995
-            else f"{round(100 * value, 4):.2g}%"
-        ),
-    )
+    s = summary
     rows = {
         "model": s["model"],
         "method": s["method"],
@@ -131,8 +122,8 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
         "exit_time": show(s.get("exit_time"), 3),
         "parts": str(s["parts"]) if s.get("parts", 1) > 1 else None,
         "starts": s.get("starts") and ", ".join(f"{count} from {origin}" for origin, count in s["starts"].items()),
-        "control_error": percent(s["control_error"]),
-        "pde_residual": percent(s["pde_residual"]),
+        "control_error": _percent(s["control_error"]),
+        "pde_residual": _percent(s["pde_residual"]),
         "seconds": show(s["seconds"].get("total"), 3),
     }
     return Table(("quantity", "result"), [(name, show(value)) for name, value in rows.items() if show(value)])
@@ -145,6 +136,10 @@ def explained(summary: Mapping[str, Any]) -> Table:
         for name, result in summary_table(summary).rows
     ]
     return Table(("quantity", "result", "meaning"), rows)
+
+
+def _percent(share: float | None) -> str | None:
+    return None if share is None else f"{round(100 * share, 4):.{3 if share > 0.995 else 2}g}%"
 
 
 def _typed(cell: str) -> Any:

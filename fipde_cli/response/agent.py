@@ -1,7 +1,7 @@
 """One agent's problem within a given law, in the form that the kernels take."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -61,10 +61,8 @@ class Agent:
         self.idle = self._chooser.idle
         self._program = problem.compiled.move
         entries = [(i, k, sigma.has("a")) for i, k, sigma in problem.compiled.derivation.noise]
-        self._entries, controlled = (
-            np.array(entries, np.int64).reshape(-1, 3),
-            {k for _, k, scaled in entries if scaled},
-        )
+        self._entries = np.array(entries, np.int64).reshape(-1, 3)
+        controlled = {k for _, k, scaled in entries if scaled}
         self._noise_varies = any(sigma.has("xp") for _, _, sigma in problem.compiled.derivation.noise)
         self._controlled = np.array(sorted(controlled), np.int64)
         self._free = sorted(set(range(problem.model.brownians)) - controlled)
@@ -105,7 +103,7 @@ class Agent:
         if not self._free:
             return surface
         x, cells = nodes_of(surface.axes), _cells(surface.axes)
-        noise = self._noise(replace(law, scalars=np.r_[t, law.scalars[1:]]), x)
+        noise = self._noise(law.at(t), x)
         for brownian in self._free:
             values = surface.values.copy()
             rule = stretched.cubic.address, surface.landscape, 0.0, self._walls, self._entries, brownian, dt, 1.0
@@ -132,13 +130,10 @@ class Agent:
         """Under no control. A noise that is the same for all is taken at one point, which spares any pair sums."""
         at = x if self._noise_varies else x[:, :1].copy()
         rows = self._rows(self._program, self.problem.running, law, at, np.repeat(self.idle, at.shape[1], axis=1))
-        return packed(np.broadcast_to(rows, (len(rows), x.shape[1]))[self.problem.states + 1 :])
+        return np.repeat(rows[self.problem.states + 1 :], x.shape[1] // at.shape[1], axis=1)
 
     def _rows(self, program: Program, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
-        out = np.empty((program.rows, x.shape[1]))
-        w = self._around(hamiltonian, law, x, a)
-        threads.split(program.run, x.shape[1], program.nanoseconds, law.scalars, x, a, w, *[NO_ROWS] * 3, out)
-        return out
+        return program.values(law.scalars, x, a, self._around(hamiltonian, law, x, a))
 
     def _around(self, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
         # The agent's own adjoint only enters multipliers that its programs do not read.

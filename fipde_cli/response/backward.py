@@ -82,7 +82,7 @@ def _advantage(agent: Agent, surface: Surface, crowd: Crowd, n: int, dt: float, 
     """Both moves are priced on the same surface, so its own errors largely cancel."""
     problem, law, middle = agent.problem, crowd.laws[2 * n], crowd.laws[2 * n + 1]
     x, a = law.cloud.x[:, :_FOLLOWED].copy(), law.cloud.a[:, :_FOLLOWED].copy()
-    drift = problem.coefficients(law, problem.running.points(law, x, a))[0]
+    drift = problem.drift(law, x, a)
     held = crowd.feedback(middle.t, x + dt / 2 * drift)
     # Each point is there twice, so that the grid's own best control is one of the candidates.
     starts = np.hstack([held, interpolate(axes, agent.turns, best, x)])

@@ -71,7 +71,7 @@ class Region:
         states, tube = problem.model.states, Tube.around(path)
         hull = tube.hull if hull is None else _holding(tube.hull, hull)
         domains = [state.domain for state in states]
-        walls, periodic = problem.barriers.walls(domains), np.array([state.periodic for state in states])
+        walls, periodic = problem.barriers.walls(domains), problem.model.periodic
         levels, scales = _singular_levels(problem, hull)
         core, outer = np.empty_like(hull), np.empty_like(hull)
         # From the far side of a domain that is much wider than the paths, the other states go that much further too.

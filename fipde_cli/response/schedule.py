@@ -40,7 +40,7 @@ def final_layer(problem: Problem, path: Path, sizes: Array, scale: float, jumps:
     x, a = last.cloud.x[:, :_POINTS].copy(), last.cloud.a[:, :_POINTS].copy()
 
     def drift(controls: Array) -> Array:
-        return problem.coefficients(last, problem.running.points(last, x, controls))[0]
+        return problem.drift(last, x, controls)
 
     def cost(points: Array) -> Array:
         return problem.terminal.costs(path.final, problem.terminal.points(path.final, points))

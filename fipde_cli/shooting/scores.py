@@ -43,14 +43,12 @@ class Scores:
     def faded(self, y: Array, law: Law, noise: Array, dt: float, hedged: Array | float) -> Array:
         """The adjoint just after a step's noise. `hedged` is the slope in that noise that the costs already lack."""
         entries = self.problem.coefficients(law, law.cloud)[1][:, 0]
-        sigma, inverse = _matrices(len(y), len(noise), tuple(zip(self.problem.noise_entries, entries.tolist())))
+        sigma, inverse = _matrices(self.problem, tuple(entries.tolist()))
         share = -math.expm1(-dt / (_MEMORY * self.problem.horizon))
         return y + share * inverse.T @ (hedged + self.surprises * noise / dt - sigma.T @ y)
 
 
 @lru_cache(maxsize=1)
-def _matrices(states: int, brownians: int, entries: tuple[tuple[tuple[int, int], float], ...]) -> tuple[Array, Array]:
-    sigma = np.zeros((states, brownians))
-    for place, value in entries:
-        sigma[place] = value
+def _matrices(problem: Problem, entries: tuple[float, ...]) -> tuple[Array, Array]:
+    sigma = problem.noise_matrix(np.array(entries)[:, None])[:, :, 0]
     return sigma, np.linalg.pinv(sigma)

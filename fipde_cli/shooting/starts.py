@@ -59,7 +59,8 @@ def optimal_paths(
         regulator.improve(tries, iterations)
         chosen = _distinct(tries)[: max(round(share * len(labels)), _FEWEST if problem.model.certain else _CHOICES)]
         tries, labels = tries.only(chosen), labels[chosen]
-    to_go = regulator.costs_to_go(tries) if len(labels) > 1 else np.empty((len(times), 1, 0, 0))
+    chooses = len(labels) > 1 and not problem.model.certain
+    to_go = regulator.costs_to_go(tries) if chooses else np.empty((len(times), len(labels), 0, 0))
     found = [
         Start(str(labels[i]), float(tries.costs[i]), tries.x[:, i], tries.a[:, i], tries.gains[:, i], to_go[:, i])
         for i in range(len(labels))
@@ -83,10 +84,8 @@ def natural_sizes(problem: Problem, path: Path, fallback: Array) -> Array:
 
 def _aim(regulator: Regulator, tries: Tries, wells: list[tuple[Array, Array]], start: Array) -> None:
     """Lead the tries that follow the first two into the wells."""
-    aims, scale = (
-        np.zeros((2, len(tries.costs), len(start))),
-        np.abs(np.sort(tries.costs)[0]) + np.median(np.abs(tries.costs[np.isfinite(tries.costs)])),
-    )
+    aims = np.zeros((2, len(tries.costs), len(start)))
+    scale = np.abs(np.sort(tries.costs)[0]) + np.median(np.abs(tries.costs[np.isfinite(tries.costs)]))
     for index, (centre, fixed) in enumerate(wells, 2):
         aims[:, index] = centre, fixed * (scale or 1.0) / np.square(centre - start).sum()
     for _ in range(_PULLS):

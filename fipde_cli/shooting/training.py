@@ -132,9 +132,7 @@ def _undoing(problem: Problem, law: Law) -> Array:
     drift, noise = problem.coefficients(
         law, problem.running.points(law, np.repeat(middle, m + 1, axis=1), a + step * np.eye(m, m + 1))
     )
-    columns = np.zeros((problem.states, problem.model.brownians))
-    for (state, brownian), row in zip(problem.noise_entries, noise):
-        columns[state, brownian] = row[-1]
+    columns = problem.noise_matrix(noise[:, -1:])[:, :, 0]
     pushes = (drift[:, :-1] - drift[:, -1:]) / step.T
     if not (columns.any() and np.isfinite(pushes).all() and np.isfinite(columns).all()):
         return np.zeros((m, problem.model.brownians))
@@ -148,7 +146,7 @@ def _box(problem: Problem, clouds: Array) -> Box:
     sides = np.array(
         [state.domain or ends for state, ends in zip(problem.model.states, zip(low - room, high + room))]
     ).T
-    periodic = np.array([state.periodic for state in problem.model.states])
+    periodic = problem.model.periodic
     return Box(sides[0], sides[1], periodic, clouds.mean(axis=(0, 2)), np.maximum(clouds.std(axis=(0, 2)), room))
 
 

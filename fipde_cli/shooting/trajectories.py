@@ -156,9 +156,7 @@ class Regulator:
         """On each path: the running cost, and what the noise adds by Ito's formula."""
         problem, own = self.problem, slice(None, None, law.cloud.x.shape[1] // len(form))
         rates = (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, law.t))[own]
-        sigma = np.zeros((len(form), problem.states, problem.model.brownians))
-        for (state, brownian), row in zip(problem.noise_entries, problem.coefficients(law, law.cloud)[1]):
-            sigma[:, state, brownian] = row[own]
+        sigma = np.moveaxis(problem.noise_matrix(problem.coefficients(law, law.cloud)[1][:, own]), 2, 0)
         return rates + (sigma * (form[:, :-1, :-1] @ sigma)).sum(axis=(1, 2))
 
     def _minimum(

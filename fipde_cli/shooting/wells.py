@@ -6,7 +6,7 @@ a nonlinear function of the costs is a place to try, in any number of states.
 
 import numpy as np
 
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import Array
 from fipde_cli.model.compiler.calculus import partials
 from fipde_cli.model.compiler.layers import Lifter
 from fipde_cli.model.compiler.terms import symbol
@@ -32,8 +32,7 @@ def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
         program = problem.compiled.running.places.program(
             partials(Lifter().translate(node), [symbol("x", i) for i in range(d)])
         )
-        slopes = np.empty((d, d + 1))
-        program.run(0, d + 1, law.scalars, points, *[NO_ROWS] * 5, slopes)
+        slopes = program.values(law.scalars, points)
         if np.isfinite(slopes).all():
             hessian = slopes[:, :-1] - slopes[:, -1:]
             centre = start - np.linalg.lstsq(hessian, slopes[:, -1], rcond=1e-8)[0]
@@ -42,10 +41,8 @@ def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
     if not found:
         return []
     centres = np.ascontiguousarray(np.array([centre for centre, _ in found]).T)
-    law, final = (
-        problem.running.law(problem.horizon, centres, np.zeros((problem.controls, len(found)))),
-        problem.terminal.law(problem.horizon, centres),
-    )
+    law = problem.running.law(problem.horizon, centres, np.zeros((problem.controls, len(found))))
+    final = problem.terminal.law(problem.horizon, centres)
     depths = problem.terminal.costs(final, final.cloud) + problem.horizon / 2 * np.nan_to_num(
         problem.running.costs(law, law.cloud), posinf=0
     )

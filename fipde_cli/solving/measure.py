@@ -9,7 +9,7 @@ from fipde_cli.outlook.population import Population
 from fipde_cli.outlook.statistics import described
 from fipde_cli.particles.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
-from fipde_cli.tasks.progress import Result
+from fipde_cli.tasks.progress import Outcome, Result
 
 _SHOWN_CELLS = {1: 192, 2: 64, 3: 24}
 
@@ -21,14 +21,20 @@ def measure(result: Result, problem: Problem, policy: Policy, seed: int) -> None
         population = Population(problem, policy, {"time_steps": steps, "seed": seed}, _SHOWN_CELLS.get(problem.states))
         result.statistics, result.particles = described(population)
     except NumericalError as error:
-        outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
-        outcome.policy = outcome.adjoint = outcome.gap = result.valuation = None
+        withdraw(outcome, error)
+        result.valuation = None
         return
     if found.error > max(0.05 * abs(found.value), 0.01 * found.size):
         cause = (
             "The cells are coarse for it." if population.on_cells else "It may have heavy tails, or change too fast."
         )
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
+
+
+def withdraw(outcome: Outcome, error: NumericalError) -> None:
+    """A control that cannot be valued is no answer."""
+    outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
+    outcome.policy = outcome.adjoint = outcome.gap = None
 
 
 def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: int) -> Valuation:

@@ -15,6 +15,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.particles.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.joined import JoinedField
+from fipde_cli.solving.measure import withdraw
 from fipde_cli.tasks.optimality import Gap
 from fipde_cli.tasks.progress import Observer, Outcome, Row
 
@@ -34,7 +35,7 @@ def by_parts(
             try:
                 outcome.valuation = value_control(problem, outcome.policy, outcome.used["time_steps"], seed)
             except NumericalError as error:
-                outcome = Outcome("diverged", [], failure=f"While valuing the control, {error}.", method=outcome.method)
+                withdraw(outcome, error)
         outcome.failure = outcome.failure and f"In the part with {names}: {outcome.failure}"
         if outcome.policy is None:
             return replace(outcome, parts=len(parts))

@@ -19,7 +19,11 @@ from fipde_cli.tasks.settings import METHODS, OPTIONS, read_options
 from fipde_cli.version import SOLVER
 
 # Options that only some methods take are kept from the others, so that one command can serve them all.
-_ONLY_FOR = {"base": ("fipde", "ipde", "emreg"), "accuracy": ("fipde", "ipde", "hjb"), "adjoint": ("fipde", "ipde")}
+_ONLY_FOR = {
+    "base": ("fipde", "ipde", "emreg"),
+    "accuracy": ("fipde", "ipde", "hjb", "shooting"),
+    "adjoint": ("fipde", "ipde"),
+}
 
 
 @dataclass(frozen=True)

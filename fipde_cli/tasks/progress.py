@@ -1,5 +1,6 @@
 """What a method reports while it works, and what it returns."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -83,5 +84,10 @@ class Result:
     seconds: float = 0.0
 
 
-def restore_history(rows: Array) -> list[Row]:
-    return [Row(int(iteration), *rest) for iteration, *rest in rows.tolist()]
+def restore_history(snapshot: Snapshot | None) -> list[Row]:
+    return [Row(int(iteration), *rest) for iteration, *rest in snapshot["history"].tolist()] if snapshot else []
+
+
+def started(history: list[Row]) -> float:
+    """The reading of `time.perf_counter` at which a solve with this history would have begun."""
+    return time.perf_counter() - (history[-1].seconds if history else 0)

@@ -61,3 +61,18 @@ def test_an_unwritable_home_falls_back_and_each_cpu_has_its_own_folder(tmp_path)
         done = process("run", "tracking", "--method", "riccati", "--force", "--quiet", env=env | cpu)
         assert (done.returncode, done.stderr) == (0, "")
     assert len(list((tmp_path / "tmp").glob("fipde-cache-*/*/"))) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("interpreter", [sys.executable, "false", "/absent"])
+def test_a_helper_fills_the_cache_and_one_that_fails_costs_only_time(interpreter, tmp_path):
+    probe = (
+        "import sys, time, numpy; from fipde_cli.kernels import helpers, threads, vectors\n"
+        "sys.executable = sys.argv[1]\n"
+        "with threads.using(2): helpers.compile_ahead([vectors.total])\n"
+        "time.sleep(0.5); print(vectors.total(0, 3, numpy.ones(3)), 'numba.np.arraymath' in sys.modules)"
+    )
+    env = os.environ | {"FIPDE_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", probe, interpreter], capture_output=True, text=True, env=env)
+    compiled_here = interpreter != sys.executable  # Numba imports that module only to compile.
+    assert (done.stdout.split(), done.stderr) == (["3.0", str(compiled_here)], "")

@@ -203,6 +203,12 @@ def test_several_equilibria_are_reported(walls):
     assert any("several equilibria" in warning for warning in solution.warnings)
 
 
+def test_an_equilibrium_that_costs_nothing_is_found():
+    text = line("drift: a, noise: 0.3, walls: [-1, 1]", terminal="x*mean(x)", start="normal(0, 0.2)")
+    solution = solved_text(text, game=True, nodes=128)
+    assert solution.optimality_gap == 0 and solution.status == "converged" and abs(solution.value) < 1e-12
+
+
 @slow
 def test_a_game_that_cycles_is_not_converged():
     solution = solved_text(line("drift: a", terminal="x*where(mean(x) > 0, 1, -1)", start="0"), game=True)

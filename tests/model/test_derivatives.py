@@ -97,6 +97,22 @@ def test_fast_pair_sums_match_direct_ones(text, count, monkeypatch):
     assert calls and fast == pytest.approx(evaluate(), abs=2e-4)
 
 
+@pytest.mark.parametrize("kernel", ["x - other(x)", "y - other(x)", "x - other(y) + a"])
+def test_sums_on_a_grid_are_those_at_its_nodes(kernel):
+    problem = problem_of(
+        "horizon: 1\nstates: {x: {drift: a}, y: {drift: x}}\ncontrols: {a: {}}\ninitial: {x: 0, y: 0}\n"
+        f"cost: {{running: 'a^2 + y*pairwise(other(a) / (1 + ({kernel})^2))'}}"
+    )
+    random, shape = np.random.default_rng(0), (7, 5)
+    law = problem.running.law(0.3, random.normal(size=(2, 3000)), random.normal(1, 1, (1, 3000)))
+    nodes, (y, a) = np.indices(shape).reshape(2, -1) / 3 - 1, np.split(random.normal(size=(3, 35)), [2])
+    problem.running.learn(law, law.cloud.x)
+    on_grid, anywhere = (
+        problem.running.gradient(law, problem.running.points(law, nodes, a, s), y) for s in (shape, ())
+    )
+    assert on_grid == pytest.approx(anywhere, abs=1e-3)
+
+
 def test_a_kernel_of_two_coordinates_uses_a_mesh_and_a_rough_one_does_not():
     text = MINIMAL.replace("x: {drift: a,", "x: {size: 2, drift: pairwise(1/(k + sum((x - other(x))^2))),")
     text = text.replace("var(x)", "0").replace("terminal: x^2", "terminal: 0")

@@ -8,7 +8,7 @@ from fipde_cli import interrupts
 from fipde_cli.adjoint import protocol
 from fipde_cli.adjoint.grid.scheme import Scheme
 from fipde_cli.adjoint.protocol import Gradient, Memory
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import NO_ROWS, Array, golden
 from fipde_cli.kernels import passes, threads, vectors
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
@@ -71,8 +71,7 @@ class GridSolver(NodalControl):
     def __init__(self, problem: Problem, lattice: Lattice, steps: int, paper: bool = False, smear: float = 1) -> None:
         super().__init__(problem, lattice, steps)
         self.scheme = Scheme(lattice, self.dt, paper, float(smear))
-        golden = np.arange((steps + 1) * _SITES).reshape(-1, _SITES) * 0.6180339887498949 % 1
-        self._across_box = (golden * lattice.size).astype(np.int64)
+        self._across_box = (golden((steps + 1) * _SITES).reshape(-1, _SITES) * lattice.size).astype(np.int64)
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
         gradient, curvature, adjoint = self.sweep(psi, path)

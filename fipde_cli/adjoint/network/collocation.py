@@ -246,10 +246,8 @@ def _lower_inverse(lower: Array) -> Array:
     if half < 24:
         return np.linalg.inv(lower)
     inverse = np.zeros_like(lower)
-    inverse[:half, :half], inverse[half:, half:] = (
-        _lower_inverse(lower[:half, :half]),
-        _lower_inverse(lower[half:, half:]),
-    )
+    inverse[:half, :half] = _lower_inverse(lower[:half, :half])
+    inverse[half:, half:] = _lower_inverse(lower[half:, half:])
     inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
     return inverse
 

@@ -181,7 +181,8 @@ class GalerkinSolver:
         streams, couplings = [], []
         for law, at in slices:
             drift, noise = problem.coefficients(law, at)
-            moved = encoder.inputs.motion(at.x, Motion(drift, 0 * drift, residual.noise_directions(problem, noise)))
+            directions = list(problem.noise_matrix(noise).swapaxes(0, 1))
+            moved = encoder.inputs.motion(at.x, Motion(drift, 0 * drift, directions))
             stream = np.zeros((2 + problem.model.brownians, _POINTS, self._adjoint_net.sizes[0]))
             stream[0], stream[1, :, 0], stream[1, :, 1:] = encoder.encode(law.t, at.x), 2, horizon * moved.drift.T
             for row, column in zip(stream[2:], moved.shared):

@@ -64,17 +64,9 @@ def transport(problem: Problem, u: Feedback, law: Law, at: Points) -> Array:
     before, after = max(t - dt, 0.0), min(t + dt, problem.horizon)
     total = (u(after, x + (after - t) * drift) - u(before, x + (before - t) * drift)) / (after - before)
     value = u(t, x)
-    for direction in noise_directions(problem, noise):
+    for direction in problem.noise_matrix(noise).swapaxes(0, 1):
         total += (u(t, x + dt**0.5 * direction) + u(t, x - dt**0.5 * direction) - 2 * value) / (2 * dt)
     return total
-
-
-def noise_directions(problem: Problem, noise: Array) -> list[Array]:
-    """The column of the noise matrix for each Brownian motion."""
-    columns = [np.zeros((problem.states, noise.shape[1])) for _ in range(problem.model.brownians)]
-    for row, (state, brownian) in zip(noise, problem.noise_entries):
-        columns[brownian][state] = row
-    return columns
 
 
 def _extent(x: Array) -> Array:

@@ -26,7 +26,7 @@ from fipde_cli.particles.valuation import Valuation
 from fipde_cli.policies.archive import nest, numbers_of, pack_policy, part, unpack_policy, values_of
 from fipde_cli.policies.field import Policy
 from fipde_cli.tasks.optimality import AIM, TOLERANCE, Gap, judge_accuracy
-from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
+from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history, started
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
 from fipde_cli.tasks.task import Task
 
@@ -72,7 +72,7 @@ class _Standing:
 
 
 def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
-    history = restore_history(snapshot["history"]) if snapshot else []
+    history = restore_history(snapshot)
     try:
         return _Ladder(task, history).run(snapshot)
     except NumericalError as error:
@@ -90,10 +90,8 @@ def exploitability(task: Task, policy: Policy) -> float:
 class _Ladder:
     def __init__(self, task: Task, history: list[Row]) -> None:
         self.task, self.problem, self.given, self.history = task, task.problem, task.given, history
-        self.terrain, self.clock = (
-            Terrain(self.problem.model),
-            time.perf_counter() - (history[-1].seconds if history else 0),
-        )
+        self.terrain = Terrain(self.problem.model)
+        self.clock = started(history)
         self.warnings, given = cut_warnings(self.terrain), task.given
         sizes = (None, None) if given.accuracy else (given.nodes, given.time_steps)
         self.fixed = [size and max(math.ceil(size / 2 ** (LEVELS - 1)), 4) for size in sizes]
@@ -117,18 +115,14 @@ class _Ladder:
 
     def _laid_out(self) -> _Standing:
         self.task.observer.stage("Laying out the cells")
-        problem, (cells, steps) = (
-            self.problem,
-            (mine or usual for mine, usual in zip(self.fixed, coarsest(self.problem.model))),
-        )
+        problem = self.problem
+        cells, steps = (mine or usual for mine, usual in zip(self.fixed, coarsest(self.problem.model)))
         most = self.fixed[0] or int((_MOST_WORK / steps) ** (1 / problem.states)) // 2 ** (LEVELS - 1)
         sides: Array | None = first_sides(problem, self.terrain, self.given.seed)
         for move in range(MOST_MOVES):
             assert sides is not None
-            layout, sizes = (
-                Layout.even(problem, sides, cells, steps).resolving(self.terrain, most),
-                rivals.crossing_sizes(problem, sides),
-            )
+            layout = Layout.even(problem, sides, cells, steps).resolving(self.terrain, most)
+            sizes = rivals.crossing_sizes(problem, sides)
             on = layout.chain(problem, self.terrain, 0)
             settled = self._settled(
                 on, self.task.base.policy if self.task.base else idle(problem), sizes, math.inf, _ROUGH
@@ -149,10 +143,8 @@ class _Ladder:
             found = settled.best.found
             if cells_filled(on, found.flow) > FILLED * layout.cells and (zoom or not self.blurs):
                 break
-            layout, policy = (
-                layout.following(on, found.flow, self.fixed[1], steps),
-                as_policy(on, found.flow, found.values),
-            )
+            layout = layout.following(on, found.flow, self.fixed[1], steps)
+            policy = as_policy(on, found.flow, found.values)
             on, sizes = layout.chain(problem, self.terrain, 0), rounds.sizes_of(found.flow, sizes)
             settled = self._settled(on, policy, sizes, gain, _ROUGH)
         settled, others = self._among_starts(on, settled, sizes, gain)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, golden
 from fipde_cli.crowd.flow import Chain, Flow, flow
 from fipde_cli.crowd.reply import Reply, reply
 from fipde_cli.crowd.valuation import held
@@ -16,9 +16,11 @@ from fipde_cli.methods.mixing import Round, Settled
 from fipde_cli.particles.euler import Feedback
 from fipde_cli.particles.sample import Stream, generator
 from fipde_cli.response.chooser import Chooser
-from fipde_cli.tasks.optimality import AIM, cost_scale
+from fipde_cli.tasks.optimality import TOLERANCE, cost_scale
 
 _MEASURED = 20_000  # cells and steps at which rounds are compared
+_ROUNDING = 1e-10  # of a control's size. An equilibrium that costs nothing has no other scale to tell that by.
+_NO_DOUBT = TOLERANCE / 5  # which leaves most of the tolerance to the grid
 _EVERYWHERE = 1e-4  # the weight of an even crowd beside the true one, so that the control settles where nobody is too
 
 
@@ -46,7 +48,7 @@ def settle_on(
         return reply(on, found, Chooser(problem, sizes, generator(seed, Stream.RESPONSE)), near)
 
     def enough(best: Round[Played]) -> bool:
-        aim = precision if next(played) < ample_rounds else max(precision, AIM)
+        aim = precision if next(played) < ample_rounds else max(precision, _NO_DOUBT)
         return math.isfinite(best.cost) and best.advantage <= aim * scale_of(best.found.flow, gain)
 
     if not problem.model.final_density_alone:
@@ -61,7 +63,7 @@ def settle_on(
 def _player(on: Chain, sizes: Array, respond: Callable[[Flow], Reply]) -> Callable[[Array], Round[Played]]:
     problem, cells, dt = on.problem, on.cells, np.diff(on.times)[:, None]
     count = len(dt) * cells.size
-    shares = np.arange(min(count, _MEASURED)) * (0.618034 if count > _MEASURED else 1 / count) % 1
+    shares = golden(_MEASURED) if count > _MEASURED else np.arange(count) / count
     steps, places = np.divmod((shares * count + 0.5).astype(int) % count, cells.size)
     even = _EVERYWHERE * cells.live * cells.volumes / cells.volumes.sum()
 
@@ -72,8 +74,8 @@ def _player(on: Chain, sizes: Array, respond: Callable[[Flow], Reply]) -> Callab
         answer = respond(found)
         measured = (answer.controls[steps, :, places] - controls[steps, :, places]) / sizes
         weights = np.sqrt((found.masses[steps, places] + even[places]) * dt[steps, 0]).repeat(problem.controls)
-        played = Played(found, answer.values)
-        return Round(controls, answer.controls, answer.advantage, found.cost, measured, weights, played)
+        advantage = answer.advantage if np.abs(measured).max() > _ROUNDING else 0.0
+        return Round(controls, answer.controls, advantage, found.cost, measured, weights, Played(found, answer.values))
 
     return play
 
@@ -84,7 +86,7 @@ def scale_of(found: Flow, gain: float) -> float:
 
 def sizes_of(found: Flow, otherwise: Array) -> Array:
     squares = sum(law.cloud.a**2 @ m for law, m in zip(found.laws, found.masses)) / max(found.masses.sum(), 1e-300)
-    return np.where(squares > 0, np.sqrt(squares), otherwise)
+    return np.where(squares > (_ROUNDING * otherwise) ** 2, np.sqrt(squares), otherwise)
 
 
 def distance(on: Chain, found: Flow, other: Feedback) -> float:

@@ -22,7 +22,7 @@ from fipde_cli.particles import coverage
 from fipde_cli.particles.euler import idle
 from fipde_cli.particles.sample import Stream, draw, generator
 from fipde_cli.policies.field import Policy
-from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
+from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history, started
 from fipde_cli.tasks.task import RESIDUALS_PER_ERROR, Task
 
 _KINDS: dict[str, type[Discretisation]] = {"grid": OnGrid, "emreg": OnCells, "linear": OnNetwork, "adam": OnNetwork}
@@ -57,13 +57,13 @@ class _Stages:
 
     def _stages(self, snapshot: Snapshot | None) -> Outcome:
         if snapshot:
-            self.history, (self.course, state) = restore_history(snapshot["history"]), restore(snapshot)
+            self.history, (self.course, state) = restore_history(snapshot), restore(snapshot)
             descent = self._descent()
         else:
             self.course = Course(self._first_resolution())
             descent = self._descent()
             state = State(descent.solver.start(self.task.base.policy if self.task.base else None), *self._rules())
-        clock = time.perf_counter() - (self.history[-1].seconds if self.history else 0)
+        clock = started(self.history)
         while True:
             for point in descent.points(state):
                 self._record(point, time.perf_counter() - clock)

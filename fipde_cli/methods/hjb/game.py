@@ -25,7 +25,7 @@ from fipde_cli.response.agent import Agent
 from fipde_cli.response.backward import Crowd, respond
 from fipde_cli.response.region import Region
 from fipde_cli.tasks.optimality import AIM, TOLERANCE, Gap, cost_scale
-from fipde_cli.tasks.progress import Row
+from fipde_cli.tasks.progress import Row, started
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
 from fipde_cli.tasks.task import Task
 
@@ -60,7 +60,7 @@ class Contest:
         return self._around(Standing(Region.around(self.problem, path, self.reach), self.sizes, 1.0, 1.0), path)
 
     def run(self, standing: Standing, after_pass: Callable[[Standing], None]) -> Standing:
-        clock, given = time.perf_counter() - (self.history[-1].seconds if self.history else 0), self.task.given
+        clock, given = started(self.history), self.task.given
         while not standing.done and len(self.history) <= (given.iterations or given.max_iterations or math.inf):
             grid = self._grid(standing, standing.best or self.given)
             gap = (standing.cost - standing.optimum) / standing.scale

@@ -24,7 +24,7 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
     search: Search | Contest | None = None
     try:
         search = Contest(task) if task.problem.game else Search(task)
-        search.history = restore_history(snapshot["history"]) if snapshot else []
+        search.history = restore_history(snapshot)
         standing = search.run(Standing.restore(snapshot) if snapshot else search.start(), partial(_report, search))
     except NumericalError as error:
         return Outcome("diverged", search.history if search else [], failure=f"In the best response, {error}.")

@@ -27,7 +27,7 @@ from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.response import probes
 from fipde_cli.response.region import Region
 from fipde_cli.tasks.optimality import AIM, TOLERANCE, cost_scale
-from fipde_cli.tasks.progress import Row
+from fipde_cli.tasks.progress import Row, started
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
 from fipde_cli.tasks.task import Task
 
@@ -71,7 +71,7 @@ class Search:
         return replace(standing, probe_cost=path.cost) if leads else replace(standing, given_cost=path.cost)
 
     def run(self, standing: Standing, after_pass: Callable[[Standing], None]) -> Standing:
-        clock = time.perf_counter() - (self.history[-1].seconds if self.history else 0)
+        clock = started(self.history)
         given = self.task.given
         while not standing.done and len(self.history) <= (given.iterations or given.max_iterations or math.inf):
             leader, times = self._leader(standing)
@@ -92,10 +92,8 @@ class Search:
         leader, times = self._leader(coarse := replace(standing, level=0))
         with suppress(NumericalError):
             path, random = self._paths(leader, times, _FEW_PARTICLES), generator(self.settings.seed, Stream.RESPONSE)
-            grid, enough = (
-                Grid.next(self.problem, replace(standing, level=2), path, None, None),
-                partial(self._enough, 0),
-            )
+            grid = Grid.next(self.problem, replace(standing, level=2), path, None, None)
+            enough = partial(self._enough, 0)
             usual, long = (
                 best_response(self.problem, coarse, grid, leader, 1, random, enough, tails)
                 .response.start(path.laws[0].cloud.x)

@@ -25,7 +25,7 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.inputs import Inputs
 from fipde_cli.policies.perceptron import Perceptron, PerceptronField, Tape
-from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
+from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history, started
 from fipde_cli.tasks.task import Task
 
 
@@ -95,10 +95,8 @@ def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Arr
         smooth = problem.running.gradient(law, law.cloud, y, z)[problem.states :] if problem.z_entries else slope
         curvatures.append(protocol.metric(problem, raw, smooth, law.cloud.a, problem.horizon / 4).mean(axis=1))
         sizes.append(np.sqrt(np.square(smooth).mean(axis=1)) / curvatures[-1])
-    scale, curvature = (
-        np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths),
-        np.median(curvatures, axis=0)[:, None],
-    )
+    scale = np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths)
+    curvature = np.median(curvatures, axis=0)[:, None]
     problem.nonsmooth.share_curvature(curvature)
     return np.where(scale > 0, scale, 1.0), 0.02 / curvature[:, 0]
 
@@ -107,7 +105,7 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
     if stabilised.suits(task):
         return stabilised.solve(task)
     problem, s = task.problem, task.settings
-    history = restore_history(snapshot["history"]) if snapshot else []
+    history = restore_history(snapshot)
     try:
         refine = task.given.time_steps is None
         path = coverage.first_path(problem, idle(problem), s.time_steps, s.particles, s.seed, refine)
@@ -121,7 +119,7 @@ def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
         rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample, box))
         adam = Adam(s.learning_rate, s.iterations * s.adam_steps, s.schedule)
         state = snapshot["adam"] if snapshot else adam.start(network.initial(generator(s.seed, Stream.NETWORK), 0.1))
-        clock = time.perf_counter() - (history[-1].seconds if history else 0)
+        clock = started(history)
         first = max(len(history) - 1, 0)
         for iteration in range(first, s.iterations + 1):
             if iteration > first:

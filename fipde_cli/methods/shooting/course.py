@@ -92,10 +92,8 @@ class Course:
 
     def _entrants(self) -> tuple[list[Entrant], dict[str, int]]:
         problem, s = self.problem, self.settings
-        lone, random = (
-            Problem(problem.model.alone()) if problem.mean_field else problem,
-            generator(s.seed, Stream.NETWORK),
-        )
+        lone = Problem(problem.model.alone()) if problem.mean_field else problem
+        random = generator(s.seed, Stream.NETWORK)
         sizes, centre = natural_sizes(problem, self.probed, self.survey.sizes), self.sample.start.mean(axis=1)
         paths, tried = optimal_paths(
             lone, self.times, first_guess(problem.model) or self.survey.best, sizes, centre, random

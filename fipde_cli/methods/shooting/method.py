@@ -18,7 +18,7 @@ from fipde_cli.shooting.check import Findings, local_check
 from fipde_cli.shooting.scores import can_score
 from fipde_cli.shooting.training import Lesson, scores_help, train
 from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, NETWORK_ACCURACY, Gap, judge_accuracy
-from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history
+from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history, started
 from fipde_cli.tasks.task import Task
 
 _AIM = LOCAL_TOLERANCE / 3  # since a gap is only an estimate
@@ -54,7 +54,7 @@ class _Standing:
 
 
 def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
-    history = restore_history(snapshot["history"]) if snapshot else []
+    history = restore_history(snapshot)
     try:
         return _School(task, history).run(snapshot)
     except NumericalError as error:
@@ -71,7 +71,7 @@ def lead(task: Task, policy: Policy) -> tuple[float, dict[str, int]]:
 class _School:
     def __init__(self, task: Task, history: list[Row]) -> None:
         self.task, self.problem, self.settings, self.history = task, task.problem, task.settings, history
-        self.clock = time.perf_counter() - (history[-1].seconds if history else 0)
+        self.clock = started(history)
         task.observer.stage("Looking for first controls")
         self.course = Course(task)
 
@@ -157,9 +157,8 @@ class _School:
         found = self._checked(policy, scored)
         if self.problem.game and found.gap > old.found.gap + _AIM / 3 * self._scale(old):
             return replace(old, caution=old.caution / 3)
-        if (
-            old.forks and not self.problem.game
-        ):  # The local check is blind to where the ridges lie. Each lesson gains about half of what is left.
+        if old.forks and not self.problem.game:
+            # The local check is blind to where the ridges lie. Each lesson gains about half of what is left.
             found = replace(found, gap=max(found.gap, (old.cost - cost) / 2))
         return replace(old, policy=policy, found=found, cost=cost)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import machine as m
+from fipde_cli.kernels import threads
 from fipde_cli.model.compiler.lowering import lowered
 from fipde_cli.model.compiler.terms import MINUS_ONE, ONE, Term, in_order
 
@@ -42,6 +43,12 @@ class Program:
         sums = space[0][: self.sums, 0].copy() if self.sums else NO_ROWS
         self._spaces.append(space)
         return sums
+
+    def values(self, c: Array, x: Array, a: Array = NO_ROWS, w: Array = NO_ROWS) -> Array:
+        """The rows of a program that reads no adjoint."""
+        out = np.empty((self.rows, x.shape[1]))
+        threads.split(self.run, x.shape[1], self.nanoseconds, c, x, a, w, NO_ROWS, NO_ROWS, NO_ROWS, out)
+        return out
 
 
 @dataclass(frozen=True)

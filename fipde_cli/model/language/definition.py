@@ -108,6 +108,10 @@ class Definition:
         return tuple(state.name for state in self.states)
 
     @property
+    def periodic(self) -> Array:
+        return np.array([state.periodic for state in self.states])
+
+    @property
     def dynamics(self) -> list[Node]:
         return [node for state in self.states for node in (state.drift, *state.noise.values())]
 

@@ -94,10 +94,8 @@ def _without_totals(table: Table, file: str) -> tuple[Table, tuple[str, ...]]:
         f"{file}, line {line}: this row is a total or a mean, so it is left out."
         for line in np.array(table.lines)[totals][:5]
     ]
-    columns, lines = (
-        {name: values[~totals] for name, values in table.columns.items()},
-        np.array(table.lines)[~totals].tolist(),
-    )
+    columns = {name: values[~totals] for name, values in table.columns.items()}
+    lines = np.array(table.lines)[~totals].tolist()
     values = np.array(list(columns.values()))
     for row in (0, -1) if len(lines) > _FEWEST_ADDED and not remarks else ():
         adds_up = np.isclose(2 * values[:, row], values.sum(axis=1), rtol=1e-3, atol=0)

@@ -59,10 +59,8 @@ class Reader:
         if horizon <= 0:
             raise self.sections["horizon"].error(f"the horizon must be positive, not {horizon:g}.")
         components = [part for name, slot in states.items() for part in self._state(name, slot, state_names)]
-        costs, rate = (
-            self._objective(),
-            self.scope.number(self.sections["discount"]) if "discount" in self.sections else 0.0,
-        )
+        costs = self._objective()
+        rate = self.scope.number(self.sections["discount"]) if "discount" in self.sections else 0.0
         if abs(rate) * horizon > _MOST_DISCOUNT:
             raise self.sections["discount"].error(
                 f"over the horizon, this rate changes the weights by exp({abs(rate) * horizon:g})."

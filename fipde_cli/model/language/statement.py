@@ -78,10 +78,8 @@ class Statement:
         def differential(of: str) -> str:
             return n.row(n.name("d"), n.name(of))
 
-        terms, noise = (
-            [n.row(self.entry(fields["drift"], _PRODUCT), n.sign(""), differential("t"))],
-            fields.get("noise"),
-        )
+        terms = [n.row(self.entry(fields["drift"], _PRODUCT), n.sign(""), differential("t"))]
+        noise = fields.get("noise")
         if noise is not None and noise.value not in (None, "0"):
             for label, size in (noise.value if isinstance(noise.value, dict) else {"matrix": noise}).items():
                 terms.append(

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fipde_cli.arrays import NO_ROWS, Array, packed
+from fipde_cli.arrays import Array, packed
 from fipde_cli.model.compiler.layers import Lifter
 from fipde_cli.model.compiler.program import Places, Program
 from fipde_cli.model.language.definition import Definition
@@ -24,10 +24,9 @@ class Formula:
         return Places(scalars, {}).program([Lifter().translate(self.node)])
 
     def __call__(self, x: Array, t: float = 0.0) -> Array:
-        out = np.zeros((1, x.shape[1]))
-        if self.node is not None and out.size:
-            self._program.run(0, x.shape[1], packed([t, *self._parameters]), packed(x), *[NO_ROWS] * 5, out)
-        return out[0]
+        if self.node is None or not x.shape[1]:
+            return np.zeros(x.shape[1])
+        return self._program.values(packed([t, *self._parameters]), packed(x))[0]
 
     def holds(self, x: Array) -> Array:
         return self(x) > 0

@@ -1,6 +1,6 @@
 """A law as points, and the layers that take moments, pair sums and densities from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Protocol
 
@@ -51,6 +51,10 @@ class Law:
     @property
     def t(self) -> float:
         return float(self.scalars[0])
+
+    def at(self, t: float) -> "Law":
+        """The same law, taken for that of another time."""
+        return replace(self, scalars=np.r_[t, self.scalars[1:]])
 
     def weighted(self, rows: Array) -> Array:
         """So that a plain mean over the points is the law's integral."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array, golden, packed
 from fipde_cli.kernels import mesh, scattered, threads
 from fipde_cli.model.compiler.pairs import PairProgram
 
 MESH_AXES = 2
 _TOLERANCE = 2e-4
-_PROBES = np.arange(1, 9) * 0.618034 % 1  # shares of the way through the targets
+_PROBES = golden(8, 1)  # shares of the way through the targets
 _CHECK_EVERY = 16
 _PAIRS_PER_ENTRY = 1  # what an entry of an interpolation table costs
 

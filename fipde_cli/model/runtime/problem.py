@@ -122,9 +122,7 @@ class Problem:
         at = self.running.points(law, x, a)
         ends = self.terminal.costs(final, self.terminal.points(final, x))
         drift, noise = self.coefficients(law, at)
-        size = np.zeros_like(drift)
-        np.add.at(size, [state for state, _ in self.noise_entries], np.abs(noise))
-        return Sampled(drift, size, self.running.costs(law, at), ends)
+        return Sampled(drift, self.by_state(np.abs(noise)), self.running.costs(law, at), ends)
 
     def advance(self, law: Law, increments: Array, dt: float, wrap: bool = True) -> tuple[Array, float]:
         """One Euler step of the particles, and their mean running cost before it."""
@@ -143,6 +141,24 @@ class Problem:
         """The drift, and the noise in the rows of `noise_entries`."""
         values = self._coefficients.values(law, at)
         return values[: self.states], values[self.states :]
+
+    def drift(self, law: Law, x: Array, a: Array) -> Array:
+        """Of single agents within the law."""
+        return self.coefficients(law, self.running.points(law, x, a))[0]
+
+    def noise_matrix(self, noise: Array) -> Array:
+        """(state, Brownian motion, point), from the rows of `coefficients`."""
+        matrix = np.zeros((self.states, self.model.brownians, noise.shape[1]))
+        for entry, row in zip(self.noise_entries, noise):
+            matrix[entry] = row
+        return matrix
+
+    def by_state(self, rows: Array) -> Array:
+        """The sums over each state's Brownian motions, of rows like those of the noise."""
+        sums = np.zeros((self.states, rows.shape[1]))
+        for (state, _), row in zip(self.noise_entries, rows):
+            sums[state] += row
+        return sums
 
     def z(self, law: Law, at: Points, slopes: Array) -> Array:
         return self._volatility.values(law, at, s=slopes)
