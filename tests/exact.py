@@ -39,7 +39,7 @@ def transport_on_a_line(start, weight, potential, crowding):
 
     `start` is a frozen law of SciPy's.
     """
-    levels = norm.cdf(np.linspace(-5, 5, 2001))
+    levels = norm.cdf(np.sinh(np.linspace(-5, 5, 1001)) / 15)  # They crowd at the median, where two heaps part.
     x, between = start.ppf(levels), np.diff(levels)
     at, line = np.convolve(between, [0.5, 0.5]), np.linspace(-8, 8, 20001)
     guess = np.cumsum(np.exp(-potential(line) / (crowding(np.e) - crowding(1))))

@@ -27,7 +27,6 @@ class Chain:
     cells: Cells
     times: Array
     parts: int
-    least_speeds: Array  # along each axis, see `Layout`
 
     @cached_property
     def middles(self) -> Array:
@@ -45,10 +44,21 @@ class Chain:
         """(step, control, cell)"""
         return np.array([feedback(t, self.cells.x) for t in self.middles])
 
+    def least_speeds(self, rows: Array) -> Array:
+        """With these the agents of a cell on a ridge part both ways, as a cost of the density wants them to.
+
+        Upwinding alone sends them all one way or the other, and then no control is a best response to itself. This is
+        Harten's entropy fix.
+        """
+        out, model = np.zeros((self.cells.states, self.cells.size)), self.problem.model
+        if "density" in model.running.uses or "density" in model.terminal.uses:
+            chain.partings(self.cells.links, self.cells.beside, rows, out)
+        return out
+
     def step(self, n: int, fares: Array, rows: Array, v: Array, slopes: Array = NO_ROWS) -> tuple[Array, float, float]:
         """Masses forward, or with `slopes` values back, in place. Returns the means, who left, and their fares."""
         cells, means = self.cells, np.empty((self.cells.states, len(v)))
-        grid = cells.n, self._periodic, self.least_speeds, cells.links, fares, cells.beside
+        grid = cells.n, self._periodic, self.least_speeds(rows), cells.links, fares, cells.beside
         dt = self.times[n + 1] - self.times[n]
         left, paid = chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
         return means, left, paid

@@ -24,7 +24,6 @@ _MARGIN, _GROWTH = 0.12, 0.6  # of that range, and of a grid that turns out too 
 _OVERSIZED = 1.4
 _FOLLOWING, _AT_CORNERS = 0.4, 0.2  # shares of the cells: where the crowd is, and where boundaries meet
 _FOLLOWING_WITHOUT_NOISE = 0.7  # Nothing then smooths the density, or carries an error in from where nobody is.
-_CREEP = 0.5  # of the crowd's usual speed. A crowd that parts is slower than that only close to the ridge.
 _CORNER = 0.01  # of the grid's width
 _BLUR = 1.5  # cells, over which their width may change
 _CELLS_PER_STEP = 1.2  # that the crowd crosses, in the mean
@@ -37,29 +36,23 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 
 @dataclass(frozen=True)
 class Layout:
-    """The coarsest of a ladder of grids, each of which halves the cells and the steps of the one before.
-
-    With `least_speeds`, the agents of a cell on a ridge part both ways, as a cost of the density wants them to.
-    Upwinding alone sends them all one way or the other, and then no control is a best response to itself.
-    """
+    """The coarsest of a ladder of grids, each of which halves the cells and the steps of the one before."""
 
     sides: Array  # (least or greatest, state)
     crowding: Array  # (state, place): the cells' density at even places between the sides
     cells: int
     times: Array
-    least_speeds: Array
     parts: int = 2
 
     @classmethod
     def even(cls, problem: Problem, sides: Array, cells: int, steps: int) -> "Layout":
         times = schedule(problem.model, max(steps, problem.model.steps_to_resolve_time // 2), problem.horizon)
-        return cls(sides, np.ones((problem.states, _TABLE)), cells, times, np.zeros(problem.states))
+        return cls(sides, np.ones((problem.states, _TABLE)), cells, times)
 
     def chain(self, problem: Problem, terrain: Terrain, level: int) -> Chain:
         # With noise, the substep follows the square of the cell, as the time to diffuse across one does.
         parts = min(self.parts * 2 ** (level * bool(problem.model.brownians)), _MOST_PARTS[problem.states])
-        times = subdivided(self.times, 2**level)
-        return Chain(problem, self.cells_at(terrain, level), times, parts, self.least_speeds)
+        return Chain(problem, self.cells_at(terrain, level), subdivided(self.times, 2**level), parts)
 
     def cells_at(self, terrain: Terrain, level: int) -> Cells:
         return Cells(terrain, np.array([self._edges(terrain, axis, 2**level) for axis in range(len(self.crowding))]))
@@ -114,12 +107,9 @@ class Layout:
             kernel = np.exp(-(distances**2) / 2) + 1e-300
             dense = kernel @ profile[axis] / kernel.sum(axis=1) + 1e-300
             crowding[axis] = 1 if cells.terrain.periodic[axis] else 1 - share + share * dense / dense.mean()
-        drifts = np.array([np.nan_to_num(on.problem.coefficients(law, law.cloud)[0]) for law in flow.laws])
-        crossed = dt * np.einsum("tk,tk->t", (np.abs(drifts) * cells.links[:, -1]).max(axis=1), flow.masses)
-        usual = np.sqrt(np.einsum("tak,tk,t->a", drifts**2, flow.masses, dt) / on.times[-1])
-        changes = crossed, _turning(flow)
+        crossed, turned = dt * _speeds(on, flow), _turning(flow)
         before = np.interp(on.times, self.times, np.linspace(0, 1, len(self.times)))
-        progress = 2 * before + sum(np.r_[0, np.cumsum(part)] / max(part.sum(), 1.0) for part in changes)
+        progress = 2 * before + sum(np.r_[0, np.cumsum(part)] / max(part.sum(), 1.0) for part in (crossed, turned))
         longer = 2 if on.problem.model.final_density_alone else 1  # The substeps then do more of the work.
         needed = crossed.sum() * self.cells / cells.n / _CELLS_PER_STEP / longer
         least = max(usual_steps, on.problem.model.steps_to_resolve_time // 2)
@@ -129,7 +119,6 @@ class Layout:
             self,
             parts=2 if jumps < _JUMPS_PER_STEP and longer == 1 else 4,
             crowding=crowding,
-            least_speeds=_CREEP * usual * on.problem.model.final_density_alone,
             times=np.interp(np.linspace(0, progress[-1], count + 1), progress, on.times),
         )
 
@@ -187,6 +176,12 @@ def _marginals(on: Chain, flow: Flow) -> Array:
     return np.array(
         [Occupancy(on.cells, m).marginals() for m in (np.add(*on.start), *flow.masses, flow.final.masses.weights)]
     )
+
+
+def _speeds(on: Chain, flow: Flow) -> Array:
+    """In cells per unit of time."""
+    drifts = (np.nan_to_num(on.problem.coefficients(law, law.cloud)[0]) for law in flow.laws)
+    return np.array([(np.abs(b) * on.cells.links[:, -1]).max(axis=0) @ m for b, m in zip(drifts, flow.masses)])
 
 
 def _diffusion(on: Chain, flow: Flow) -> float:

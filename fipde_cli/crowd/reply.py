@@ -43,12 +43,13 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
         interrupts.check()
         law, dt, fares = flow.laws[n], on.times[n + 1] - on.times[n], cells.fares(on.middles[n])
         a, w = law.cloud.a, _surroundings(on, law, slopes, unread)
-        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon, on.least_speeds]
+        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
         step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
         for _ in range(1 if near else cells.n):  # News of a better way may travel only one cell in each.
-            slopes = _slopes(on, fares, _back(on, n, law, a, w, slopes, fares, v.copy()))
+            jumps = _jumps(on, law, a, w)
+            slopes = _slopes(on, fares, on.step(n, fares, jumps, v.copy(), slopes)[0])
             w = _surroundings(on, law, slopes, unread) if problem.running.reads_adjoint else w
-            rows = np.vstack([w, slopes])
+            rows = np.vstack([w, slopes, on.least_speeds(jumps)])
             first = a is law.cloud.a
             move = chooser(*kernels, step, _NO_LANDSCAPE, cells.x, cells.x, rows, a, cells.n, n == steps - 1)
             a, prices = move.controls, on.usable(move.prices, "the cost of every move", law.t)
@@ -62,7 +63,7 @@ def reply(on: Chain, flow: Flow, chooser: Chooser, near: bool = False) -> Reply:
                 program.values(scalars, cells.x, law.cloud.a, rows)[0] + problem.nonsmooth.costs(law.cloud.a, law.t)
             )
         advantage += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - prices, 0), 0))
-        controls[n], values[n + 1] = a, _back(on, n, law, a, w, slopes, fares, v).mean(axis=0)
+        controls[n], values[n + 1] = a, on.step(n, fares, _jumps(on, law, a, w), v, slopes)[0].mean(axis=0)
     values[0] = v
     return Reply(controls, values, advantage if advantage == advantage else np.inf)
 
@@ -73,7 +74,7 @@ def values_under(on: Chain, flow: Flow) -> Array:
     values, slopes = [v.copy()], _slopes(on, on.cells.fares(on.times[-1]), np.tile(v, (on.cells.states, 1)))
     for n, law in reversed(list(enumerate(flow.laws))):
         w, fares = _surroundings(on, law, slopes, unread), on.cells.fares(law.t)
-        means = _back(on, n, law, law.cloud.a, w, slopes, fares, v)
+        means = on.step(n, fares, _jumps(on, law, law.cloud.a, w), v, slopes)[0]
         values.append(means.mean(axis=0))
         slopes = _slopes(on, fares, means)
     return np.array([v, *values[::-1]])
@@ -93,14 +94,15 @@ def _unread(on: Chain) -> Array:
     return np.zeros((max(on.problem.states, len(on.problem.z_entries)), on.cells.size))
 
 
-def _back(on: Chain, n: int, law: Law, a: Array, w: Array, slopes: Array, fares: Array, v: Array) -> Array:
+def _jumps(on: Chain, law: Law, a: Array, w: Array) -> Array:
+    """As the rows of `kernels.chain`."""
     problem, states = on.problem, on.problem.states
     rows = problem.compiled.jumps.values(law.scalars, on.cells.x, a, w)
     if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
         rows = np.where(np.isfinite(rows), rows, 0.0)
     if problem.nonsmooth.present:
         rows[states] += problem.nonsmooth.costs(a, law.t)
-    return on.step(n, fares, rows, v, slopes)[0]
+    return rows
 
 
 def _slopes(on: Chain, fares: Array, values: Array) -> Array:

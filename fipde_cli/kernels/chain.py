@@ -1,7 +1,7 @@
 """A Markov chain on the cells of a grid: a time step for the value, and its transpose for the masses.
 
 An agent jumps to a neighbour, or out through an exit, at the rate `link * (speed ± drift)`, where the speed is
-the largest of variance / width, |drift| and the axis's `least`.
+the largest of variance / width, |drift| and the cell's `least`.
 That is central differencing where it keeps the rates positive, and upwinding elsewhere. The diffusion that upwinding
 adds is taken back wherever the solution is smooth, so the scheme is second order without noise too.
 
@@ -53,6 +53,16 @@ def slopes(links: Array, fares: Array, beside: Array, values: Array, out: Array)
             p, q, r = bend[np.uint64(below[k])], bend[k], bend[np.uint64(above[k])]
             smooth = (link[DOWN, k] * link[UP, k] > 0.0) & (p * q > 0.0) & (q * r > 0.0)
             rough[k] = q * max(1.0 - 3.0 / (1.0 + q / p + q / r), 0.0) if smooth else q
+
+
+@kernel("TJMM", allocates=False)
+def partings(links: Array, beside: Array, drift: Array, out: Array) -> None:
+    """Along each axis, half the speed at which a cell's two neighbours move apart."""
+    for axis in range(links.shape[0]):
+        link, b, below, above = links[axis], drift[axis], beside[2 * axis], beside[2 * axis + 1]
+        for k in range(np.uint64(b.size)):
+            apart = b[np.uint64(above[k])] - b[np.uint64(below[k])]
+            out[axis, k] = apart / 2 if apart > 0.0 and link[DOWN, k] * link[UP, k] > 0.0 else 0.0
 
 
 @kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
@@ -116,13 +126,13 @@ def _around(n: int, stride: int, ring: Array, x: Array, out: Array) -> None:
 @inline
 def _prepare(
     forward: bool, n: int, stride: int, link: Array, fare: Array, below: Array, above: Array, drift: Array,
-    variance: Array, least: float, h: float, work: Array, ring: Array,
+    variance: Array, least: Array, h: float, work: Array, ring: Array,
 ) -> float:  # fmt: skip
     """Rates, and the factors of the implicit part. Returns the explicit share: half, or less for positivity."""
     size = np.uint64(drift.size)
     for k in range(size):
         spread = variance[k] * link[FINENESS, k]
-        excess = max(max(abs(drift[k]), least) - spread, 0.0)
+        excess = max(max(abs(drift[k]), least[k]) - spread, 0.0)
         down, up = h * max(spread + excess - drift[k], 0.0), h * max(spread + excess + drift[k], 0.0)
         out_down, out_up = down * link[OUT_DOWN, k], up * link[OUT_UP, k]
         work[_FALL, k], work[_RISE, k], work[_LEAVE, k] = down * link[DOWN, k], up * link[UP, k], out_down + out_up
@@ -209,7 +219,7 @@ def _share(forward: bool, h: float, links: Array, rows: Array, slopes: Array, sp
             work[_FARE, k] += h * (work[_SHARE, k] * rows[states, k] - excess * smooth + spared)
 
 
-@kernel("biIVTTJMMfiVM")
+@kernel("biIMTTJMMfiVM")
 def step(
     forward: bool, n: int, periodic: Array, least: Array, links: Array, fares: Array, beside: Array, rows: Array,
     slopes: Array, dt: float, parts: int, v: Array, means: Array,

@@ -10,14 +10,14 @@ LINE = """\
 horizon: 2
 states: {{x: {{drift: a}}}}
 controls: {{a: {{}}}}
-initial: {{x: "normal(0.3, 0.6)"}}
+initial: {{x: "normal(0, 0.6)"}}
 cost: {{running: a^2, terminal: "{}"}}
 """
 PLANE = """\
 horizon: 2
 states: {x: {drift: a}, y: {drift: b}}
 controls: {a: {}, b: {}}
-initial: {x: "normal(0.3, 0.6)", y: "normal(0, 0.6)"}
+initial: {x: "normal(0, 0.6)", y: "normal(0, 0.6)"}
 cost:
   running: a^2 + b^2
   terminal: 4*(log(density(x, y)) - log(exp(-(x - 2)^2/0.8) + exp(-(x + 2)^2/0.8)) + (y - 1)^2/0.8 + log(1.6*pi))
@@ -40,14 +40,17 @@ def assert_right(solution, optimum):
 
 @pytest.mark.parametrize(
     ("terminal", "potential", "crowding"),
-    [(TWO_HEAPS, two_heaps, entropy), ("3*density(x) + (x - 2)^2", lambda x: (x - 2) ** 2, lambda m: 3 * m)],
+    [
+        pytest.param(TWO_HEAPS, two_heaps, entropy, marks=pytest.mark.slow),
+        ("3*density(x) + (x - 2)^2", lambda x: (x - 2) ** 2, lambda m: 3 * m),
+    ],
     ids=["parting", "leaving-empty-ground"],
 )
 def test_on_a_line(terminal, potential, crowding):
-    assert_right(solved_text(LINE.format(terminal)), transport_on_a_line(norm(0.3, 0.6), 0.5, potential, crowding))
+    assert_right(solved_text(LINE.format(terminal)), transport_on_a_line(norm(0, 0.6), 0.5, potential, crowding))
 
 
 @pytest.mark.slow
 def test_a_crowd_parts_in_the_plane():
     across = transport_on_a_line(norm(0, 0.6), 0.5, lambda y: -4 * norm.logpdf(y, 1, 0.4**0.5), entropy)
-    assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0.3, 0.6), 0.5, two_heaps, entropy))
+    assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0, 0.6), 0.5, two_heaps, entropy))

@@ -22,22 +22,21 @@ def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), 
 def chain_program(derived: Derived, places: Places, drift: Sequence[Term], variances: Sequence[Term]) -> Program:
     """The Hamiltonian of the chain on cells. After the surroundings it reads the rows of `kernels.chain.slopes`.
 
-    More scalars are the highest rate of jumps that a controlled noise is credited with, and each axis's least speed.
+    Then come each axis's least speeds. One more scalar is the highest rate of jumps that a controlled noise is
+    credited with.
     """
     places, own = _agent_terms(derived, places, drift, variances)
-    rows, parts = dict(places.rows), [own[len(drift)]]
-    names = ["fastest", *(f"least{axis}" for axis in range(len(drift)))]
-    for b, variance, least in zip(own, own[len(drift) + 1 :], map(terms.named, names[1:])):
-        added = {f"r{row}": row for row in range(len(rows), len(rows) + 4)}
-        slope, bend, rough, fineness = map(terms.named, added)
-        rows |= added
+    states, parts = len(drift), [own[len(drift)]]
+    added = {f"r{row}": row for row in range(len(places.rows), len(places.rows) + 5 * states)}
+    given = list(map(terms.named, added))
+    for axis, (b, variance) in enumerate(zip(own, own[states + 1 :])):
+        (slope, bend, rough, fineness), least = given[4 * axis : 4 * axis + 4], given[4 * states + axis]
         spread = multiply(variance, fineness)
         if variance.has("a"):
             spread = terms.apply("min", spread, terms.divide(terms.named("fastest"), fineness))
         excess = terms.apply("max", subtract(terms.apply("max", terms.apply("abs", b), least), spread), terms.ZERO)
         parts += [multiply(b, slope), multiply(spread, bend), multiply(excess, rough)]
-    scalars = {**places.scalars, **{name: place for place, name in enumerate(names, len(places.scalars))}}
-    return Places(scalars, rows).program([add(*parts)])
+    return Places({**places.scalars, "fastest": len(places.scalars)}, {**places.rows, **added}).program([add(*parts)])
 
 
 def _agent_terms(
