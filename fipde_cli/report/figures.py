@@ -173,29 +173,29 @@ def controls_side_by_side(runs: Mapping[str, Run], view: View, over_states: bool
 def particles(run: Run) -> Figure:
     """Paths of the state that the control depends on most, and clouds in it and another."""
     view, data = View(run), run.particles
-    kinds = [
-        (kind, label) for kind, label in (("uncontrolled", "no control"), ("controlled", "controlled")) if kind in data
-    ]
     partner = _partner(view.names, view.main, view.second)
-    figure, grid = style.quick_panels(len(kinds), 2 if partner is None else 4, 2.9, 0.3, sharex="col", sharey=True)
-    for (kind, label), row in zip(kinds, grid):
-        states, colour = data[kind], style.COLOURS[kind == "uncontrolled"]
-        paths = states[:, view.main, :60].copy()
+    figure, (row,) = style.quick_panels(1, 2 if partner is None else 4, 2.9, 0.3, sharey=True)
+    for kind, label, colour in (("uncontrolled", "no control", 1), ("controlled", "controlled", 0)):
+        if kind not in data:
+            continue
+        states, look = data[kind], {"color": style.COLOURS[colour], "alpha": 0.4 if colour else 0.7}
+        paths = states[:, view.main, :40].copy()
         if view.box.periodic[view.main]:  # A path that wraps is broken there, not drawn across the panel.
             paths[1:][np.abs(np.diff(paths, axis=0)) > view.box.width[view.main] / 2] = np.nan
         # One line with breaks draws far faster than one for each path.
         times, broken = np.r_[data["times"], np.nan], np.pad(paths, ((0, 1), (0, 0)), constant_values=np.nan)
-        row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), color=colour, linewidth=0.5, alpha=0.7)
-        row[0].set(xlabel="t", ylabel=view.names[view.main], title=f"Paths, {label}")
+        row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), linewidth=0.6, **look)
+        row[0].set_title(label, loc="left" if colour else "right", color=look["color"])  # These are the legend.
         if partner is None:
-            row[1].hist(states[-1, view.main], bins=25, orientation="horizontal", color=colour)
-            row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}, {label}")
-            continue
-        reach = np.array([data[name][:, partner] for name, _ in kinds])
-        limits = np.array([reach.min(), reach.max()]) + np.array([-0.05, 0.05]) * (np.ptp(reach) or 1)
-        for axes, j in zip(row[1:], (0, len(states) // 2, -1)):
-            axes.plot(states[j, partner], states[j, view.main], ".", color=colour, markersize=2.5, alpha=0.6)
-            axes.set(xlabel=view.names[partner], xlim=limits, title=f"t = {data['times'][j]:.3g}, {label}")
+            row[1].hist(states[-1, view.main], 25, orientation="horizontal", histtype="stepfilled", **look)
+            row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}")
+        for axes, j in zip(row[1:], (0, len(states) // 2, -1)) if partner is not None else ():
+            axes.plot(states[j, partner], states[j, view.main], ".", markersize=2.5, **look)
+            axes.set(xlabel=view.names[partner], title=f"t = {data['times'][j]:.3g}")
+    for axes in row[2:]:
+        axes.sharex(row[1])
+    row[1].autoscale(axis="x")
+    row[0].set(xlabel="t", ylabel=view.names[view.main])
     return figure
 
 

@@ -35,6 +35,7 @@ _POINTS_PER_FEATURE = 6
 _RIDGE = 1e-8
 _EXACT = 1e-7
 _STEPS_PER_KNOT = 4
+_DRIFTED = 0.25  # of their spread. Until the particles move this far, the sites stay, and so do half of the factors.
 
 
 class _Misfit(Exception):
@@ -47,24 +48,29 @@ class _LeastSquares:
     A fit whose relative error is more than `allowed` raises `_Misfit`.
     """
 
-    def __init__(self, matrix: Array, basis: Basis, allowed: float) -> None:
+    def __init__(self, matrix: Array, basis: Basis, allowed: float, whiten: Array | None = None) -> None:
+        """`whiten` is that of an earlier problem with the same matrix."""
         affine = len(basis.inputs)
         # Solutions grow with the distance from the particles, and far points must not drown the near ones.
         self._weights = 1 / (1 + np.square(basis.inputs[1:]).mean(axis=0))
-        self.matrix, self.allowed, self.misfit = matrix * self._weights, allowed, 0.0
-        gram = self.matrix @ self.matrix.T
+        self.matrix, self.allowed, self.misfit = matrix, allowed, 0.0
+        self.whiten = self._factor(affine) if whiten is None else whiten
+
+    def _factor(self, affine: int) -> Array:
+        weighted = self.matrix * self._weights
+        gram = weighted @ weighted.T
         gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
         try:
-            self._whiten = _lower_inverse(np.linalg.cholesky(gram))
+            return _lower_inverse(np.linalg.cholesky(gram))
         except np.linalg.LinAlgError:
             raise NumericalError("the network's least-squares problem broke down. Try a narrower domain") from None
 
     def fit(self, values: Array, prior: Array | None = None) -> Array:
-        values = values * self._weights
         wanted = values if prior is None else values - prior @ self.matrix
-        weights = wanted @ self.matrix.T @ self._whiten.T @ self._whiten
+        weights = (wanted * self._weights**2) @ self.matrix.T @ self.whiten.T @ self.whiten
         if self.allowed < math.inf:
-            self.misfit = rms(weights @ self.matrix - wanted) / (rms(values) + 1e-300)
+            errors = (weights @ self.matrix - wanted) * self._weights
+            self.misfit = rms(errors) / (rms(values * self._weights) + 1e-300)
             if not self.misfit <= self.allowed:
                 raise _Misfit
         return weights if prior is None else prior + weights
@@ -100,6 +106,7 @@ class CollocationSolver:
         self.knots = knots(sample.steps)
         self.times = self.knots * problem.horizon / sample.steps
         self._levels = sobol.uniforms(random, problem.states + 1, _POINTS_PER_FEATURE * self.hidden.size)
+        self._sited: tuple[Array, dict[tuple[int, int], Array]] = NO_ROWS, {}  # particles, and the projections' factors
 
     def start(self, policy: Policy | None) -> Array:
         if policy is None:
@@ -120,6 +127,11 @@ class CollocationSolver:
         return psi
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
+        now = np.array([path.laws[step].cloud.x for step in self.knots])
+        stays = "particles" in memory and rms((now - memory["particles"]) / self.box.spread[:, None]) < _DRIFTED
+        particles = memory["particles"] if stays else now
+        if particles is not self._sited[0]:
+            self._sited = particles, {}
         for features in self._small:
             if features.size >= self._features(psi).size:
                 with suppress(_Misfit):
@@ -132,7 +144,7 @@ class CollocationSolver:
     def _imitate(self, features: Features, policy: Policy, path: Path) -> Array:
         iterate = np.empty((len(self.times), self.problem.controls, 1 + features.size))
         for row, t, step in zip(iterate, self.times, self.knots):
-            x = self._sites(features, path.laws[step])
+            x = self._sites(features, path.laws[step].cloud.x)
             row[:, :1] = policy.tau(t)
             basis = features.at(x)
             row[:, 1:] = _LeastSquares(basis.values, basis, self._allowed[features.size]).fit(policy.field(t, x))
@@ -181,15 +193,16 @@ class CollocationSolver:
             phi[:, :, 0] = np.maximum(phi[:, :, 0], 0)
             return phi
 
-        return Gradient(measures, step, FeatureField(features, self.times, adjoint))
+        return Gradient(measures, step, FeatureField(features, self.times, adjoint), {"particles": self._sited[0]})
 
     def _prepared(self, features: Features, psi: Array, path: Path) -> Iterator[_Knot]:
         """The knots from last to first. Their factorisations do not depend on one another, so threads run ahead."""
         problem, policy, allowed = self.problem, self.policy(psi), self._allowed[features.size]
+        particles, factors = self._sited
 
         def coefficients(j: int) -> tuple[int, Law, Points, Motion]:
             law = path.laws[self.knots[j]]
-            x = self._sites(features, law)
+            x = self._sites(features, particles[j])
             at = problem.running.points(
                 law, x, problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t), law.t)
             )
@@ -204,7 +217,9 @@ class CollocationSolver:
                 matrix = basis.generator(motion)
                 matrix *= -_backward_difference(self.times, j)[0]
                 equation = _LeastSquares(np.add(matrix, basis.values, out=matrix), basis, allowed)
-            return _Knot(law, at, basis, _LeastSquares(basis.values, basis, allowed), equation)
+            projection = _LeastSquares(basis.values, basis, allowed, factors.get((features.size, j)))
+            factors[features.size, j] = projection.whiten
+            return _Knot(law, at, basis, projection, equation)
 
         items = map(coefficients, range(len(self.times) - 1, -1, -1))
         return map(factorise, items) if features is self.affine else threads.ahead(factorise, items)
@@ -227,8 +242,8 @@ class CollocationSolver:
         protocol.require_finite(problem, law, knot.at, derivatives)
         return derivatives, problem.curvature(law, knot.at, u, z, slopes) if curves else NO_ROWS
 
-    def _sites(self, features: Features, law: Law) -> Array:
-        return scatter(self.box, law.cloud.x, self._levels[:, : max(_POINTS_PER_FEATURE * features.size, 192)])
+    def _sites(self, features: Features, particles: Array) -> Array:
+        return scatter(self.box, particles, self._levels[:, : max(_POINTS_PER_FEATURE * features.size, 192)])
 
 
 def scatter(box: Box, particles: Array, levels: Array) -> Array:

@@ -27,7 +27,7 @@ def _adam_numbers(model: Definition, s: Any) -> float:
 def _linear_numbers(model: Definition, s: Any) -> float:
     states = len(model.states)
     features = 2.5 * s.width + 6 * states + states * s.width / 40
-    return 70 * features**2
+    return (70 + s.time_steps / 4 + 6) * features**2  # with a factor for each knot
 
 
 ADAM = Sizing(_for_adam, _adam_numbers)
