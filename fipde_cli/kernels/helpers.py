@@ -16,28 +16,26 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 from fipde_cli.kernels import cache, threads
-from fipde_cli.kernels.jit import Kernel
+from fipde_cli.kernels.jit import Kernel, orders
 from fipde_cli.resources import memory_limit
 
 _MOST_HELPERS = 3  # One kernel is a quarter of all the work, so more would gain nothing.
 _BYTES = 2**30  # of the limit, for each process. A helper takes a third of that.
 
-Orders = SimpleQueue[tuple[Kernel, Future[None]]]
-
 
 def compile_ahead(kernels: Iterable[Kernel]) -> None:
     """In this order, on the threads that the solver leaves idle."""
     count = int(min(threads.allowed(), memory_limit() / _BYTES, 1 + _MOST_HELPERS)) - 1
-    orders: Orders = SimpleQueue()
+    waiting: SimpleQueue[Kernel] = SimpleQueue()
     for kernel in kernels if count > 0 else ():
-        if kernel.order is None and not kernel.cache_files():
-            kernel.order = Future()
-            orders.put((kernel, kernel.order))
-    for _ in range(min(count, orders.qsize())):
-        threading.Thread(target=_feed, args=(orders,), daemon=True).start()
+        if kernel not in orders and not kernel.cache_files():
+            orders[kernel] = Future()
+            waiting.put(kernel)
+    for _ in range(min(count, waiting.qsize())):
+        threading.Thread(target=_feed, args=(waiting,), daemon=True).start()
 
 
-def _feed(orders: Orders) -> None:
+def _feed(waiting: SimpleQueue[Kernel]) -> None:
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     env, pipe = os.environ | {"FIPDE_CACHE_DIR": str(cache.folder().parent), "PYTHONPATH": paths}, subprocess.PIPE
     with suppress(OSError, TypeError, Empty):
@@ -46,7 +44,7 @@ def _feed(orders: Orders) -> None:
             assert helper.stdin and helper.stdout
             atexit.register(helper.kill)
             while helper.poll() is None:
-                kernel, order = orders.get_nowait()
+                order = orders[kernel := waiting.get_nowait()]
                 if order.set_running_or_notify_cancel():
                     try:
                         helper.stdin.write(f"{kernel.function.__module__} {kernel.function.__name__}\n".encode())

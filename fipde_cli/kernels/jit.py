@@ -1,6 +1,7 @@
 """Numba kernels with one signature each, compiled on first use and kept in fipde's cache."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
@@ -25,6 +26,8 @@ _TYPES = {
 }  # fmt: skip
 _PAUSE = 0.1  # between looks for a signal
 _compiling = threading.Lock()
+orders: dict["Kernel", Future[None]] = {}  # that were given to `helpers`, which a forked process does not have
+os.register_at_fork(after_in_child=orders.clear)
 
 inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, **_PART)
 reordered: Callable[[Callable[..., Any]], Any] = numba.njit(**_PART, **_OPTIONS)
@@ -62,7 +65,6 @@ class Kernel:
             "no_cpython_wrapper": not outer,
             "no_cfunc_wrapper": not inner,
         }
-        self.order: Future[None] | None = None  # with a helper that compiles it
         if exact:
             self._options["fastmath"] = {"contract"}
 
@@ -78,7 +80,7 @@ class Kernel:
     @functools.cached_property
     def compiled(self) -> Any:
         interrupts.check()
-        while self.order and not (self.order.cancel() or wait([self.order], _PAUSE).done):
+        while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
             interrupts.check()
         with _compiling:
             theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())

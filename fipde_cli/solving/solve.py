@@ -61,7 +61,7 @@ def _large_kernels(job: Job) -> list[Kernel]:
         return []
     checks = not job.model.linear_quadratic or job.settings.method == "hjb"
     response = [choice.choose, moves.price, moves.spread, stretched.with_curvature, stretched.cubic, choice.newton]
-    return response * checks + [stencil.solve_lines] * (job.settings.solver == "grid")
+    return response * checks + [stencil.solve_lines] * (job.settings.solver == "grid" and not job.settings.paper)
 
 
 def _solved(

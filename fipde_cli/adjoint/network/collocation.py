@@ -127,7 +127,7 @@ class CollocationSolver:
         return psi
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
-        now = np.array([path.laws[step].cloud.x for step in self.knots])
+        now = np.array([path.laws[step].cloud.x[:, : self._levels.shape[1]] for step in self.knots])
         stays = "particles" in memory and rms((now - memory["particles"]) / self.box.spread[:, None]) < _DRIFTED
         particles = memory["particles"] if stays else now
         if particles is not self._sited[0]:

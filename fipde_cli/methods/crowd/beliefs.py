@@ -41,7 +41,10 @@ def settle(
     most_rounds: int,
     step: float,
 ) -> Settled[Played]:
-    """As `mixing.settle`. The `step` is one over the stiffness of `_ripples`."""
+    """As `mixing.settle`. The `step` is one over the stiffness of `_ripples`.
+
+    Steps are taken in `levels`, the power of the density in which the cost is nearly linear.
+    """
     if belief is None:  # With an even crowd added, no empty place looks cheap without bound.
         belief = np.logaddexp(_log_density(start), -np.log(on.cells.volumes.sum()))
     first = respond(start).advantage if on.problem.game else math.inf
