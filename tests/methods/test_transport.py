@@ -20,13 +20,13 @@ controls: {a: {}, b: {}}
 initial: {x: "normal(0, 0.6)", y: "normal(0, 0.6)"}
 cost:
   running: a^2 + b^2
-  terminal: 4*(log(density(x, y)) - log(exp(-(x - 2)^2/0.8) + exp(-(x + 2)^2/0.8)) + (y - 1)^2/0.8 + log(1.6*pi))
+  terminal: 4*(log(density(x, y)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + (y - 1)^2/0.8 + log(1.6*pi))
 """
-TWO_HEAPS = "4*(log(density(x)) - log(exp(-(x - 2)^2/0.8) + exp(-(x + 2)^2/0.8)) + log(3.2*pi)/2)"
+TWO_HEAPS = "4*(log(density(x)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + log(3.2*pi)/2)"
 
 
 def two_heaps(x):
-    return -4 * (np.logaddexp(norm.logpdf(x, 2, 0.4**0.5), norm.logpdf(x, -2, 0.4**0.5)) - np.log(2))
+    return -4 * (np.logaddexp(norm.logpdf(x, 1.5, 0.4**0.5), norm.logpdf(x, -1.5, 0.4**0.5)) - np.log(2))
 
 
 def entropy(density):

@@ -69,7 +69,9 @@ def settle(
         # The dual rises, by the trapezoid rule. On cells it is not exact, so a lower advantage is progress too.
         if move @ (actual + new_actual) / 2 > paid or tried.advantage < last.advantage:
             last, length = tried, min(2 * length, 1.0)
-            secants = [*secants, (move, fall)][-_DEPTH:] if move @ fall > 0 else secants
+            # Secants mind only where the mass is. In a game, one agent gains from any error in the empty places.
+            if move @ fall > 0 and not on.problem.game:
+                secants = [*secants, (move, fall)][-_DEPTH:]
         else:
             secants, length = [], length / RETREAT
             if length < SHORTEST_STEP:

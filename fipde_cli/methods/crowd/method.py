@@ -25,6 +25,7 @@ from fipde_cli.particles.euler import Feedback, idle
 from fipde_cli.particles.valuation import Valuation
 from fipde_cli.policies.archive import nest, numbers_of, pack_policy, part, unpack_policy, values_of
 from fipde_cli.policies.field import Policy
+from fipde_cli.response.agent import Surface
 from fipde_cli.tasks.optimality import AIM, TOLERANCE, Gap, judge_accuracy
 from fipde_cli.tasks.progress import Outcome, Row, Snapshot, restore_history, started
 from fipde_cli.tasks.settings import DEFAULT_ACCURACY
@@ -201,7 +202,8 @@ class _Ladder:
         belief = None
         if old.belief.size:
             coarser = old.layout.cells_at(self.terrain, len(old.figures) - 1)
-            belief = coarser.between(old.belief, on.cells.x)
+            # By cubics, since the crowd responds to the belief's curvature.
+            belief = Surface(coarser.centres, np.zeros(problem.states), coarser.filled(old.belief))(on.cells.x)
         settled = self._settled(on, old.policy, old.sizes, old.gain, precision, 1.5 * old.step, 0, belief)
         best, found = settled.best, settled.best.found.flow
         if not math.isfinite(best.cost):
