@@ -20,7 +20,7 @@ controls: {a: {}, b: {}}
 initial: {x: "normal(0, 0.6)", y: "normal(0, 0.6)"}
 cost:
   running: a^2 + b^2
-  terminal: 4*(log(density(x, y)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + (y - 1)^2/0.8 + log(1.6*pi))
+  terminal: 4*(log(density(x, y)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + (y - 2.5)^2/0.8 + log(1.6*pi))
 """
 TWO_HEAPS = "4*(log(density(x)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + log(3.2*pi)/2)"
 
@@ -52,5 +52,5 @@ def test_on_a_line(terminal, potential, crowding):
 
 @pytest.mark.slow
 def test_a_crowd_parts_in_the_plane():
-    across = transport_on_a_line(norm(0, 0.6), 0.5, lambda y: -4 * norm.logpdf(y, 1, 0.4**0.5), entropy)
+    across = transport_on_a_line(norm(0, 0.6), 0.5, lambda y: -4 * norm.logpdf(y, 2.5, 0.4**0.5), entropy)
     assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0, 0.6), 0.5, two_heaps, entropy))

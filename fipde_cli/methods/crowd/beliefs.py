@@ -26,6 +26,7 @@ from fipde_cli.methods.mixing import RETREAT, SHORTEST_STEP, Progress, Round, Se
 _DEPTH = 5  # steps that are remembered. The logarithm is far from linear, so older ones mislead.
 _PATIENCE = 0.25  # of the rounds that are allowed, which may pass without progress
 _ADAPTATION = 0.25  # how far a step's own measure of the stiffness counts, since the next one has another direction
+_SETBACK = 3  # times the least advantage. From an inherited belief the way is short, and beyond this it is lost.
 _DEVIATIONS = 6  # of a crowd, across its grid
 _SOLVED = 1e-6  # the relative residual of the curvature's equations
 
@@ -45,6 +46,7 @@ def settle(
 
     Steps are taken in `levels`, the power of the density in which the cost is nearly linear.
     """
+    setback = math.inf if belief is None or on.problem.game else _SETBACK
     if belief is None:  # With an even crowd added, no empty place looks cheap without bound.
         belief = np.logaddexp(_log_density(start), -np.log(on.cells.volumes.sum()))
     first = respond(start).advantage if on.problem.game else math.inf
@@ -67,13 +69,14 @@ def settle(
             step *= float(np.clip(move @ ripples @ move / repelled / step, 0.5, 2)) ** _ADAPTATION
         paid = even @ ((new_believed / even) ** (1 + power) - (believed / even) ** (1 + power)) / (1 + power)
         # The dual rises, by the trapezoid rule. On cells it is not exact, so a lower advantage is progress too.
-        if move @ (actual + new_actual) / 2 > paid or tried.advantage < last.advantage:
+        climbs = move @ (actual + new_actual) / 2 > paid or tried.advantage < last.advantage
+        if climbs and tried.advantage <= setback * progress.best.advantage:
             last, length = tried, min(2 * length, 1.0)
             # Secants mind only where the mass is. In a game, one agent gains from any error in the empty places.
             if move @ fall > 0 and not on.problem.game:
                 secants = [*secants, (move, fall)][-_DEPTH:]
         else:
-            secants, length = [], length / RETREAT
+            last, secants, length = progress.best if climbs else last, [], length / RETREAT
             if length < SHORTEST_STEP:
                 break
     return Settled(progress.best, first, start.cost, progress.drift, step, progress.rounds)

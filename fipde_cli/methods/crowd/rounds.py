@@ -20,7 +20,7 @@ from fipde_cli.tasks.optimality import TOLERANCE, cost_scale
 
 _MEASURED = 20_000  # cells and steps at which rounds are compared
 _ROUNDING = 1e-10  # of a control's size. An equilibrium that costs nothing has no other scale to tell that by.
-_NO_DOUBT = TOLERANCE / 5  # which leaves most of the tolerance to the grid
+_NO_DOUBT = TOLERANCE / 20  # It counts in the gap twice: on its own grid, and as a loss on the next.
 _EVERYWHERE = 1e-4  # the weight of an even crowd beside the true one, so that the control settles where nobody is too
 
 
