@@ -179,18 +179,18 @@ def particles(run: Run) -> Figure:
         if kind not in data:
             continue
         states, look = data[kind], {"color": style.COLOURS[colour], "alpha": 0.4 if colour else 0.7}
-        paths = states[:, view.main, :40].copy()
+        paths, bold = states[:, view.main, :40].copy(), 3 if states.shape[2] == 1 else 1
         if view.box.periodic[view.main]:  # A path that wraps is broken there, not drawn across the panel.
             paths[1:][np.abs(np.diff(paths, axis=0)) > view.box.width[view.main] / 2] = np.nan
         # One line with breaks draws far faster than one for each path.
         times, broken = np.r_[data["times"], np.nan], np.pad(paths, ((0, 1), (0, 0)), constant_values=np.nan)
-        row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), linewidth=0.6, **look)
+        row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), linewidth=0.6 * bold, **look)
         row[0].set_title(label, loc="left" if colour else "right", color=look["color"])  # These are the legend.
         if partner is None:
             row[1].hist(states[-1, view.main], 25, orientation="horizontal", histtype="stepfilled", **look)
             row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}")
         for axes, j in zip(row[1:], (0, len(states) // 2, -1)) if partner is not None else ():
-            axes.plot(states[j, partner], states[j, view.main], ".", markersize=2.5, **look)
+            axes.plot(states[j, partner], states[j, view.main], ".", markersize=2.5 * bold, **look)
             axes.set(xlabel=view.names[partner], title=f"t = {data['times'][j]:.3g}")
     for axes in row[2:]:
         axes.sharex(row[1])
