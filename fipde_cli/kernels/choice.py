@@ -37,7 +37,7 @@ def _nonsmooth(a: Array, i: int, limits: Array, groups: Array) -> float:
     for g in range(groups.shape[0]):
         square = 0.0
         for k in range(int(groups[g, 0]), int(groups[g, 0] + groups[g, 1])):
-            square += a[k, i] ** 2
+            square += a[k, i] * a[k, i]
             total += groups[g, 5] * a[k, i] * math.log(a[k, i]) if groups[g, 5] and a[k, i] > 0.0 else 0.0
         total += groups[g, 2] * math.sqrt(square)
     return total
@@ -239,7 +239,7 @@ def _judge(i: int, gain: float, verdict: int, limits: Array, lanes: Array, trial
         lanes[_RADIUS, i] = _SHORTER * in_radii
     if in_differences <= 1.0 or verdict == _BLOCKED:
         lanes[_FINENESS, i] *= _SHORTER
-    return _DONE if lanes[_FINENESS, i] < _SHORTER**2 else _SOUND
+    return _DONE if lanes[_FINENESS, i] < _SHORTER * _SHORTER else _SOUND
 
 
 @inline

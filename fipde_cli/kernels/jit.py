@@ -14,12 +14,17 @@ import numba
 from numba import types
 
 from fipde_cli import interrupts
-from fipde_cli.kernels import cache
+from fipde_cli.kernels import cache, pipeline
 
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 # Parts of kernels are never called from Python, and leaving out the wrappers for that halves their compile time.
-_PART: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_PART: Any = {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": pipeline.Part,
+}
 _TYPES = {
     "i": types.int64, "f": types.float64, "b": types.boolean, "I": types.int64[::1], "J": types.int64[:, ::1],
     "V": types.float64[::1], "M": types.float64[:, ::1], "T": types.float64[:, :, ::1],
@@ -29,8 +34,16 @@ _compiling = threading.Lock()
 orders: dict["Kernel", Future[None]] = {}  # that were given to `helpers`, which a forked process does not have
 os.register_at_fork(after_in_child=orders.clear)
 
-inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, **_PART)
-reordered: Callable[[Callable[..., Any]], Any] = numba.njit(**_PART, **_OPTIONS)
+
+def _part(function: Callable[..., Any], **options: Any) -> Any:
+    part = numba.njit(**_PART, **options)(function)
+    if typed := getattr(part, "get_call_template", None):  # Numba would compile it again for each constant argument.
+        part.get_call_template = lambda arguments, keywords: typed(tuple(map(types.unliteral, arguments)), keywords)
+    return part
+
+
+inline = functools.partial(_part, error_model="numpy", fastmath={"contract"})
+reordered = functools.partial(_part, **_OPTIONS)
 
 
 Arguments = str | tuple["Arguments", ...]
@@ -61,6 +74,7 @@ class Kernel:
     ) -> None:
         self.function, self.signature = function, _types(arguments)
         self._options: Any = _OPTIONS | {
+            "pipeline_class": pipeline.Whole,
             "_nrt": allocates,
             "no_cpython_wrapper": not outer,
             "no_cfunc_wrapper": not inner,

@@ -8,6 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.scratch import scratch
 
 _BLOCK = 256
 _LARGEST = 2**63 - 1
@@ -57,7 +58,7 @@ def deposit(lo: int, hi: int, frame: Array, x: Array, charges: Array) -> Array:
     plane = frame.shape[1] == 2
     row = np.uint64(frame[2, -1])
     mesh = np.zeros((charges.shape[0], int(frame[2, 0] * (row if plane else 1.0))))
-    corner, weights = np.empty(_BLOCK, np.uint32), np.empty((8, _BLOCK))
+    corner, weights = scratch((_BLOCK,), np.uint32), scratch((8, _BLOCK), np.float64)
     for first in range(lo, hi, _BLOCK):
         size = min(_BLOCK, hi - first)
         _locate(frame, x, first, size, corner, weights)
@@ -77,11 +78,11 @@ def deposit(lo: int, hi: int, frame: Array, x: Array, charges: Array) -> Array:
     return mesh
 
 
-@kernel("iiMMMM")
+@kernel("iiMMMM", allocates=False)
 def gather(lo: int, hi: int, frame: Array, mesh: Array, x: Array, out: Array) -> None:
     plane = frame.shape[1] == 2
     row = np.uint64(frame[2, -1])
-    corner, weights = np.empty(_BLOCK, np.uint32), np.empty((8, _BLOCK))
+    corner, weights = scratch((_BLOCK,), np.uint32), scratch((8, _BLOCK), np.float64)
     for first in range(lo, hi, _BLOCK):
         size = min(_BLOCK, hi - first)
         _locate(frame, x, first, size, corner, weights)

@@ -12,6 +12,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.kernels import machine
 from fipde_cli.kernels.addresses import call
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.scratch import scratch
 from fipde_cli.kernels.stretched import LANDSCAPE, Landscape
 
 LANES = machine.BLOCK
@@ -40,14 +41,18 @@ def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, 
     return max(least, _LEAST_OFFSET / (reach * math.sqrt(dt))) if reach > 0.0 else least
 
 
-@kernel("iii", LANDSCAPE, "fMJiffMMMVV", inner=True)
+@kernel("iii", LANDSCAPE, "fMJiffMMMVV", allocates=False, inner=True)
 def spread(
     lo: int, hi: int, cubic: int, landscape: Landscape, far: float, walls: Array, entries: Array, brownian: int,
     dt: float, least: float, x: Array, cells: Array, noise: Array, centre: Array, out: Array,
 ) -> None:  # fmt: skip
     """Add to `out` what one Brownian motion adds to the value `centre` at x."""
     states = x.shape[0]
-    points, values, stretch = np.empty((states, 2 * LANES)), np.empty(2 * LANES), np.empty(LANES)
+    points, values, stretch = (
+        scratch((states, 2 * LANES), np.float64),
+        scratch((2 * LANES,), np.float64),
+        scratch((LANES,), np.float64),
+    )
     for first in range(lo, hi, LANES):
         n = min(LANES, hi - first)
         for i in range(n):
@@ -63,15 +68,15 @@ def spread(
                     offset, bend, here = noise[row, first + i] * length, 0.0, x[axis, first + i]
                     if entries[row, 2]:
                         # The points follow the noise's own flow, which is exponential where it is linear in the state.
-                        bend = 0.5 * noise[entries.shape[0] + row, first + i] * length**2
-                        growth = min((2.0 * bend / offset) ** 2, _STEEPEST) if offset else 0.0
+                        bend = 0.5 * noise[entries.shape[0] + row, first + i] * length * length
+                        growth = min(4.0 * bend * bend / (offset * offset), _STEEPEST) if offset else 0.0
                         offset, bend = offset * (1.0 + growth / 6), bend * (1.0 + growth / 12)
                     else:  # Nothing could avoid a wall, so the noise is cut short of it, on both sides alike.
                         offset = math.copysign(min(abs(offset), here - walls[0, axis], walls[1, axis] - here), offset)
                     points[axis, i], points[axis, n + i] = here + bend + offset, here + bend - offset
         call(cubic, (0, 2 * n, landscape, far, points, values))
         for i in range(n):
-            out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] ** 2)
+            out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] * stretch[i])
 
 
 @kernel(("iii",), "i", STEP, LANDSCAPE, "MMMMTMMMV", allocates=False, inner=True, outer=False)

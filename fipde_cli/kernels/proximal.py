@@ -8,7 +8,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
 
 
-@kernel("iiMMVVV")
+@kernel("iiMMVVV", allocates=False)
 def shrink_and_clip(lo: int, hi: int, a: Array, tau: Array, l1: Array, lower: Array, upper: Array) -> None:
     for k in range(a.shape[0]):
         row, step, weight, least, most = a[k, lo:hi], tau[k, lo:hi], l1[k], lower[k], upper[k]
@@ -19,7 +19,7 @@ def shrink_and_clip(lo: int, hi: int, a: Array, tau: Array, l1: Array, lower: Ar
             row[i] = most if value > most else value
 
 
-@kernel("iiMMff")
+@kernel("iiMMff", allocates=False)
 def shrink_norm(lo: int, hi: int, a: Array, tau: Array, l2: float, radius: float) -> None:
     for i in range(lo, hi):
         norm = 0.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.scratch import scratch
 
 _LANES = 32
 
@@ -70,7 +71,7 @@ def solve_lines(
     aligned = -(space.ctypes.data // 8) % 8  # A vector that straddles two lines of the cache is slow.
     work = space[aligned : aligned + 5 * nodes * widest].reshape(5, nodes, widest)
     up, down, pivot, old, slope = work[0], work[1], work[2], work[3], work[4]
-    start, last = np.zeros(_LANES, np.uint64), nodes - 1
+    start, last = scratch((_LANES,), np.uint64), nodes - 1
     for first in range(lo, hi, _LANES):
         lanes = min(_LANES, hi - first)
         for lane in range(lanes):
@@ -246,7 +247,7 @@ def diffuse_along(
             variance[axis, k] = max(variance[axis, k] - added, 0.0)
 
 
-@kernel("iiiibfVV")
+@kernel("iiiibfVV", allocates=False)
 def differentiate(
     lo: int, hi: int, nodes: int, stride: int, periodic: bool, h: float, values: Array, out: Array
 ) -> None:

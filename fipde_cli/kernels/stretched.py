@@ -11,6 +11,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.scratch import scratch
 
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
@@ -67,10 +68,10 @@ def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float,
     return near + s * (_square(v, k + plane, row, step, t, u) - near)
 
 
-@kernel("iiMVMMM")
+@kernel("iiMVMMM", allocates=False)
 def linear(lo: int, hi: int, axes: Array, turns: Array, values: Array, x: Array, out: Array) -> None:
     """Points outside the grid take the value at the nearest point of it."""
-    corner, place, row = np.empty(2 * _BLOCK, np.uint64), np.empty((7, _BLOCK)), np.uint64(axes.shape[1])
+    corner, place, row = scratch((2 * _BLOCK,), np.uint64), scratch((7, _BLOCK), np.float64), np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
         size = min(_BLOCK, hi - first)
         _locate(axes, turns, x, first, size, corner, place)
@@ -99,14 +100,18 @@ LANDSCAPE = ("MVV",)
 Landscape = tuple[Array, Array, Array]
 
 
-@kernel("ii", LANDSCAPE, "fMV", inner=True)
+@kernel("ii", LANDSCAPE, "fMV", allocates=False, inner=True)
 def cubic(lo: int, hi: int, landscape: Landscape, far: float, x: Array, out: Array) -> None:
     """Multilinear, plus each axis's curvature: exact for quadratics, and fourth order where the function is smooth.
 
     Points outside the grid take the value at the nearest point of it, plus `far`.
     """
     axes, table, turns = landscape
-    corner, place, step = np.empty(2 * _BLOCK, np.uint64), np.empty((7, _BLOCK)), np.uint64(1 + axes.shape[0])
+    corner, place, step = (
+        scratch((2 * _BLOCK,), np.uint64),
+        scratch((7, _BLOCK), np.float64),
+        np.uint64(1 + axes.shape[0]),
+    )
     row = np.uint64(axes.shape[1]) * step
     plane = row * np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
@@ -163,7 +168,10 @@ def _continued(nodes: Array, values: Array, end: int, inward: int, k: int, strid
 def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Array]:
     """The axes with a node added at each end, and at each node its value and second divided differences."""
     states, n = inner.shape[0], inner.shape[1] + 2
-    axes, table, step = np.empty((states, n)), np.zeros(n**states * (1 + states)), 1 + states
+    step, strides = 1 + states, (1, n, n * n)
+    axes, table = np.empty((states, n)), np.empty(strides[states - 1] * n * step)
+    for k in range(table.size):
+        table[k] = 0.0
     bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), math.inf
     for value in values:  # A kernel that calls `min` on an array makes Numba import SciPy.
         floor = min(floor, value)
@@ -172,12 +180,12 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
         for i in range(n - 2):
             table[np.uint64((row * n + i + 1) * step)] = values[np.uint64(line * (n - 2) + i)]
     for axis in range(states):
-        nodes, lines = axes[axis], n ** (states - 1 - axis)
+        nodes, lines = axes[axis], strides[states - 1 - axis]
         for i in range(n - 2):
             nodes[i + 1] = inner[axis, i]
         nodes[0] = nodes[-3] - turns[axis] if turns[axis] else nodes[1] - _REACH * (nodes[2] - nodes[1])
         nodes[-1] = nodes[2] + turns[axis] if turns[axis] else nodes[-2] + _REACH * (nodes[-2] - nodes[-3])
-        for line in range(n ** (states - 1)):
+        for line in range(strides[states - 1]):
             stride, start = lines * step, (line // lines * lines * n + line % lines) * step
             end = start + (n - 1) * stride
             table[start] = (
@@ -187,10 +195,10 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
                 table[start + 2 * stride] if turns[axis] else _continued(nodes, table, n - 1, -1, end, -stride, floor)
             )
     for axis in range(states):
-        nodes, lines = axes[axis], n ** (states - 1 - axis)
+        nodes, lines = axes[axis], strides[states - 1 - axis]
         for i in range(1, n):
             inverse[i], span[i] = 1.0 / (nodes[i] - nodes[i - 1]), 1.0 / (nodes[i] - nodes[max(i - 2, 0)])
-        for line in range(n ** (states - 1)):
+        for line in range(strides[states - 1]):
             stride, start, slope = lines * step, (line // lines * lines * n + line % lines) * step, 0.0
             for i in range(1, n):
                 k = np.uint64(start + i * stride)

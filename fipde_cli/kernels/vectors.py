@@ -8,13 +8,13 @@ from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import kernel
 
 
-@kernel("iifVfVV")
+@kernel("iifVfVV", allocates=False)
 def combine(lo: int, hi: int, p: float, x: Array, q: float, y: Array, out: Array) -> None:
     for i in range(np.uint64(lo), np.uint64(hi)):
         out[i] = p * x[i] + q * y[i]
 
 
-@kernel("iifbVVVVV")
+@kernel("iifbVVVVV", allocates=False)
 def descend(
     lo: int, hi: int, size: float, natural: bool, x: Array, slope: Array, curvature: Array, tau: Array, out: Array
 ) -> None:
@@ -25,7 +25,7 @@ def descend(
         out[i] = x[i] - tau[i] * slope[i]
 
 
-@kernel("iiTMTMM")
+@kernel("iiTMTMM", allocates=False)
 def pair_multipliers(
     lo: int, hi: int, sent: Array, covector: Array, received: Array, charges: Array, out: Array
 ) -> None:
@@ -47,13 +47,13 @@ def pair_multipliers(
             out[row + j, i] = received[0, j, i]
 
 
-@kernel("iiVV")
+@kernel("iiVV", allocates=False)
 def add_square(lo: int, hi: int, x: Array, out: Array) -> None:
     for i in range(np.uint64(lo), np.uint64(hi)):
         out[i] += x[i] * x[i]
 
 
-@kernel("iiV")
+@kernel("iiV", allocates=False)
 def total(lo: int, hi: int, x: Array) -> float:
     result = 0.0
     for i in range(np.uint64(lo), np.uint64(hi)):
@@ -61,7 +61,7 @@ def total(lo: int, hi: int, x: Array) -> float:
     return result
 
 
-@kernel("iiMV")
+@kernel("iiMV", allocates=False)
 def weighted_magnitude(lo: int, hi: int, x: Array, weights: Array) -> float:
     result = 0.0
     for k in range(weights.size):
@@ -86,7 +86,8 @@ def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, contr
             curvature = abs(raw[k, i]) + reach[k] * abs(raw[controls + k, i])
             if 0.0 < curvature < math.inf:
                 logs, curved = logs + math.log(curvature), curved + 1
-            slope, size, count = slope + gradient[k, i] ** 2, size + control[k, i] ** 2, count + 1
+            g, a = gradient[k, i], control[k, i]
+            slope, size, count = slope + g * g, size + a * a, count + 1
         slope, size = math.sqrt(slope / count), math.sqrt(size / count)
         typical = 0.05 * math.exp(logs / curved) if curved else 0.0
         floor[k] = max(typical, 0.1 * slope / widths[k] if widths[k] else 0.0)
@@ -95,7 +96,7 @@ def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, contr
     return floor
 
 
-@kernel("iiMVVM")
+@kernel("iiMVVM", allocates=False)
 def floored_curvature(lo: int, hi: int, raw: Array, reach: Array, floor: Array, out: Array) -> None:
     controls = reach.size
     for k in range(controls):
