@@ -17,7 +17,7 @@ from fipde_cli import interrupts
 from fipde_cli.kernels import cache, pipeline
 
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 # Parts of kernels are never called from Python, and leaving out the wrappers for that halves their compile time.
 _PART: Any = {
     "forceinline": True,
@@ -42,8 +42,8 @@ def _part(function: Callable[..., Any], **options: Any) -> Any:
     return part
 
 
-inline = functools.partial(_part, error_model="numpy", fastmath={"contract"})
-reordered = functools.partial(_part, **_OPTIONS)
+inline: Callable[[Callable[..., Any]], Any] = functools.partial(_part, error_model="numpy", fastmath={"contract"})
+reordered: Callable[[Callable[..., Any]], Any] = functools.partial(_part, **_OPTIONS)
 
 
 Arguments = str | tuple["Arguments", ...]
@@ -96,7 +96,7 @@ class Kernel:
         interrupts.check()
         while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
             interrupts.check()
-        with _compiling:
+        with _compiling, pipeline.without_unrolling():
             theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
             try:
                 return self._from_cache() or numba.njit(self.signature, cache=True, **self._options)(self.function)

@@ -17,7 +17,7 @@ def _on_stack(context: Any, shape: Any, dtype: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lengths, element = cgutils.unpack_tuple(builder, arguments[0]), context.get_data_type(kind.dtype)
         item = context.get_constant(types.intp, context.get_abi_sizeof(element))
-        strides, count = [], context.get_constant(types.intp, 1)
+        strides, count = list[Any](), context.get_constant(types.intp, 1)
         for length in reversed(lengths):
             strides.insert(0, builder.mul(count, item))
             count = builder.mul(count, length)

@@ -170,8 +170,8 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
     states, n = inner.shape[0], inner.shape[1] + 2
     step, strides = 1 + states, (1, n, n * n)
     axes, table = np.empty((states, n)), np.empty(strides[states - 1] * n * step)
-    for k in range(table.size):
-        table[k] = 0.0
+    for i in range(table.size):
+        table[i] = 0.0
     bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), math.inf
     for value in values:  # A kernel that calls `min` on an array makes Numba import SciPy.
         floor = min(floor, value)
