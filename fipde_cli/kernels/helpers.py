@@ -58,6 +58,7 @@ if __name__ == "__main__":
     import gc
 
     gc.disable()  # The compiler leaves little garbage, and many objects to look through.
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # Numba would import it to see if it is there.
     for module, name in map(str.split, sys.stdin):
         _ = getattr(importlib.import_module(module), name).compiled
         print(flush=True)

@@ -60,7 +60,8 @@ def _large_kernels(job: Job) -> list[Kernel]:
     if len(job.model.states) > GRID_STATES:
         return []
     checks = not job.model.linear_quadratic or job.settings.method == "hjb"
-    response = [choice.choose, moves.price, moves.spread, stretched.with_curvature, stretched.cubic, choice.newton]
+    surfaces = stretched.linear, stretched.with_curvature, stretched.cubic
+    response = [choice.choose, moves.price, moves.spread, *surfaces, choice.newton]
     return response * checks + [stencil.solve_lines] * (job.settings.solver == "grid" and not job.settings.paper)
 
 
