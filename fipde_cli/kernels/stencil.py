@@ -12,6 +12,9 @@ from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.scratch import scratch
 
 _LANES = 32
+# Squares of the change in a Jacobi sweep that ends them: as a share of u, and of w - u, where rounding sets in.
+_SETTLED, _ROUNDING = 1e-14, 1e-13
+_SMALLEST_NORM = 1e-300
 
 
 @inline
@@ -154,10 +157,10 @@ def solve_unsplit(
 ) -> None:
     """The paper's step: (1 - dt L) w = u over all axes at once, upwind, with w = edge where `inside` is 0.
 
-    The matrix is strictly dominant, so Jacobi sweeps converge, and each is a pure vector pass.
+    The matrix is strictly dominant, so Jacobi sweeps converge. They find w - u, for which single precision is enough.
     """
     axes, size, pad = strides.size, inside.size, strides[0]
-    weights, scale = np.empty((2 * axes, size)), np.ones(size)
+    weights, scale = np.empty((2 * axes, size), np.float32), np.ones(size)
     for axis in range(axes):
         for k in range(size):
             up, down = _rates(drift[axis, k], variance[axis, k], dt, spacing[axis], 1.0, True)
@@ -168,35 +171,42 @@ def solve_unsplit(
     for side in range(2 * axes):
         for k in range(size):
             weights[side, k] *= scale[k]
-    known, now, then = np.empty(size), np.zeros(size + 2 * pad), np.zeros(size + 2 * pad)
+    padded, known = np.zeros(size + 2 * pad), np.empty(size, np.float32)
+    now, then, start = np.zeros(padded.size, np.float32), np.zeros(padded.size, np.float32), padded[pad:]
     for component in range(u.shape[0]):
-        norm, guess = 0.0, now[pad:]
+        norm = _SMALLEST_NORM
         for k in range(size):
-            guess[k] = u[component, k] if inside[k] else edge[component, k]
-            known[k] = guess[k] * scale[k] if inside[k] else guess[k]
-            norm += guess[k] ** 2
+            start[k], known[k] = u[component, k] if inside[k] else edge[component, k], 0.0
+            norm += start[k] * start[k]
+        norm = math.sqrt(norm)
+        for side in range(2 * axes):
+            neighbour = padded[pad + (-1 if side % 2 else 1) * strides[side // 2] :]
+            for k in range(size):
+                known[k] += weights[side, k] * (neighbour[k] - start[k]) * (1.0 / norm)
+        found = now[pad:]
+        for k in range(size):
+            found[k] = known[k]
         for sweep in range(1_000_000):
-            new, source = then[pad:], known
+            found, source = then[pad:], known
             for axis in range(0, axes, 2):
-                # Two axes to a pass halve the loads and stores of `new`.
+                # Two axes to a pass halve the loads and stores of `found`.
                 other = min(axis + 1, axes - 1)
-                both = 1.0 if other > axis else 0.0
+                both = np.float32(other > axis)
                 w0, w1, w2, w3 = weights[2 * axis], weights[2 * axis + 1], weights[2 * other], weights[2 * other + 1]
                 n0, n1 = now[pad + strides[axis] :], now[pad - strides[axis] :]
                 n2, n3 = now[pad + strides[other] :], now[pad - strides[other] :]
                 for k in range(size):
-                    new[k] = source[k] + w0[k] * n0[k] + w1[k] * n1[k] + both * (w2[k] * n2[k] + w3[k] * n3[k])
-                source = new
+                    found[k] = source[k] + w0[k] * n0[k] + w1[k] * n1[k] + both * (w2[k] * n2[k] + w3[k] * n3[k])
+                source = found
             now, then = then, now
             if sweep % 4 == 3:
-                change = 0.0
+                change, length = np.float32(0), np.float32(0)
                 for k in range(now.size):
-                    change += (now[k] - then[k]) ** 2
-                if not change > 1e-14 * norm:
+                    change, length = change + (now[k] - then[k]) * (now[k] - then[k]), length + now[k] * now[k]
+                if not change > _SETTLED + _ROUNDING * length:
                     break
-        result = now[pad:]
         for k in range(size):
-            u[component, k] = result[k]
+            u[component, k] = start[k] + norm * found[k]
 
 
 @kernel("iiIIVMfMMM")
