@@ -1,5 +1,6 @@
 """What the proximal loop asks of an adjoint solver, and the measures that all solvers share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -66,8 +67,8 @@ def metric(problem: Problem, raw: Array, gradient: Array, control: Array, dt: fl
     A quadratic cost sets its own scale. Any other may be flat in places, so it borrows more from the drift.
     """
     count, every = problem.controls, max(1, raw.shape[1] // 61)
-    reach = np.where(problem.quadratic, dt, max(dt, problem.horizon / 10))
-    floor = vectors.curvature_floor(every, raw, reach, gradient, control, problem.nonsmooth.widths)
+    reach, floor = np.where(problem.quadratic, dt, max(dt, problem.horizon / 10)), np.empty(count)
+    vectors.curvature_floor(every, raw, reach, gradient, control, problem.nonsmooth.widths, floor)
     out = np.empty((count, raw.shape[1])) if out is None else out
     threads.split(vectors.floored_curvature, raw.shape[1], 0.5 * count, raw, reach, floor, out)
     problem.nonsmooth.share_curvature(out)
@@ -101,21 +102,6 @@ def proximal_target(problem: Problem, control: Array, gradient: Array, tau: Arra
     return problem.nonsmooth.prox(moved, step).reshape(control.shape)
 
 
-def split_noise(problem: Problem, noise: Array) -> tuple[Array, list[Array]]:
-    """Each state's variance from Brownian motions of its own, and the direction of each that states share."""
-    variance, shared = np.empty((problem.states, noise.shape[1])), []
-    threads.split(lambda lo, hi: variance[:, lo:hi].fill(0.0), noise.shape[1], 0.3 * problem.states)
-    for entries in problem.brownian_rows:
-        if len(entries) == 1:
-            ((row, state),) = entries
-            threads.split(vectors.add_square, noise.shape[1], 0.5, noise[row], variance[state])
-        else:
-            shared.append(np.zeros_like(variance))
-            for row, state in entries:
-                shared[-1][state] = noise[row]
-    return variance, shared
-
-
 def terminal_gradient(problem: Problem, final: Law, x: Array) -> Array:
     problem.terminal.learn(final)
     values = problem.terminal.gradient(final, problem.terminal.points(final, x))
@@ -126,7 +112,7 @@ def terminal_gradient(problem: Problem, final: Law, x: Array) -> Array:
 
 
 def require_finite(problem: Problem, law: Law, at: Points, values: Array) -> None:
-    if np.isfinite(sum(threads.split(vectors.total, values.size, 0.3, values.reshape(-1)))):
+    if math.isfinite(sum(threads.split(vectors.total, values.size, 0.3, values.reshape(-1)))):
         return
     where = problem.describe(law.t, at.x[:, np.isfinite(values).all(axis=0).argmin()])
     cause = problem.culprit(law, at) or f"the adjoint is not finite {where}"

@@ -20,8 +20,9 @@ from fipde_cli.resources import cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Waking a thread costs tens of microseconds, and so does each wait for the interpreter between two pieces.
-_SPLIT_NANOSECONDS, _PIECE_NANOSECONDS = 200_000, 500_000
+# Waking a thread takes about as long as a piece. With longer pieces, one thread would sleep until the other ends.
+_PIECE_NANOSECONDS = 100_000
+_LANES = 32  # Pieces that are longer start at its multiples, which fill whole vectors.
 _MOST_PIECES = 32
 _CACHED_ITEMS, _FROM_MEMORY = 2**17, 1.6  # More items than this come from memory, at these nanoseconds at least.
 
@@ -80,11 +81,12 @@ def split(task: Callable[..., Result], count: int, nanoseconds: float, *argument
     """`task(lo, hi, *arguments)` over pieces of range(count), where an item takes about `nanoseconds`."""
     if count > _CACHED_ITEMS:
         nanoseconds = max(nanoseconds, _FROM_MEMORY)
-    if count * nanoseconds < _SPLIT_NANOSECONDS:
+    if count * nanoseconds < 2 * _PIECE_NANOSECONDS:
         return [task(0, count, *arguments)]
-    worth = max(int(count * nanoseconds) // _PIECE_NANOSECONDS, 2)
+    worth = int(count * nanoseconds) // _PIECE_NANOSECONDS
     pieces = min(1 << (worth.bit_length() - 1), _MOST_PIECES, count)
-    edges = [count * piece // pieces for piece in range(pieces + 1)]
+    grain = _LANES if count >= _LANES * pieces else 1
+    edges = [*(count * piece // pieces // grain * grain for piece in range(pieces)), count]
 
     left, results = deque(range(pieces)), dict[int, Result]()
 

@@ -25,32 +25,32 @@ def descend(
         out[i] = x[i] - tau[i] * slope[i]
 
 
-@kernel("iiTMTMM", allocates=False)
+@kernel("iiMIM", allocates=False)
+def spread(lo: int, hi: int, table: Array, columns: Array, out: Array) -> None:
+    for row in range(len(out)):
+        for i in range(np.uint64(lo), np.uint64(hi)):
+            out[row, i] = table[row, np.uint64(columns[i])]
+
+
+@kernel("iiMIMMIMM", allocates=False)
 def pair_multipliers(
-    lo: int, hi: int, sent: Array, covector: Array, received: Array, charges: Array, out: Array
-) -> None:
+    lo: int, hi: int, sent: Array, sent_at: Array, covector: Array,
+    received: Array, received_at: Array, charges: Array, out: Array,
+) -> None:  # fmt: skip
     """The chain rule through a pair sum: rows for an agent's variables, the same as the other's, and its charges.
 
-    `sent` and `received` are sums against the core and then each of its slopes.
+    `sent` and `received` are sums against the core and then each of its slopes, which a point finds `at` its column.
     """
-    row, first, end = 0, np.uint64(lo), np.uint64(hi)
-    for sums, weights in ((sent, covector), (received, charges)):
-        for slope in range(1, len(sums)):
-            for i in range(first, end):
-                out[row, i] = 0.0
-            for j in range(len(weights)):
+    row, size, first, end = 0, len(charges), np.uint64(lo), np.uint64(hi)
+    for sums, columns, weights in ((sent, sent_at, covector), (received, received_at, charges)):
+        for slope in range(size, len(sums), size):
+            for j in range(size):
                 for i in range(first, end):
-                    out[row, i] += sums[slope, j, i] * weights[j, i]
+                    out[row, i] = (out[row, i] if j else 0.0) + sums[slope + j, np.uint64(columns[i])] * weights[j, i]
             row += 1
-    for j in range(len(charges)):
+    for j in range(size):
         for i in range(first, end):
-            out[row + j, i] = received[0, j, i]
-
-
-@kernel("iiVV", allocates=False)
-def add_square(lo: int, hi: int, x: Array, out: Array) -> None:
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        out[i] += x[i] * x[i]
+            out[row + j, i] = received[j, np.uint64(received_at[i])]
 
 
 @kernel("iiV", allocates=False)
@@ -71,15 +71,16 @@ def weighted_magnitude(lo: int, hi: int, x: Array, weights: Array) -> float:
     return result
 
 
-@kernel("iMVMMV")
-def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, control: Array, widths: Array) -> Array:
+@kernel("iMVMMVV", allocates=False)
+def curvature_floor(
+    every: int, raw: Array, reach: Array, gradient: Array, control: Array, widths: Array, floor: Array
+) -> None:
     """The least curvature that a step may assume, from every so many points.
 
     It is a twentieth of the typical one, and enough to keep a step within ten times the allowed range.
     With no curvature at all, a step may double the control.
     """
     controls = reach.size
-    floor = np.empty(controls)
     for k in range(controls):
         logs, curved, slope, size, count = 0.0, 0, 0.0, 0.0, 0
         for i in range(0, raw.shape[1], every):
@@ -93,7 +94,6 @@ def curvature_floor(every: int, raw: Array, reach: Array, gradient: Array, contr
         floor[k] = max(typical, 0.1 * slope / widths[k] if widths[k] else 0.0)
         if not floor[k] > 0.0:
             floor[k] = slope / max(size, 1.0) if slope > 0.0 else 1.0
-    return floor
 
 
 @kernel("iiMVVM", allocates=False)

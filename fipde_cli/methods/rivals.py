@@ -50,7 +50,7 @@ def crossing_sizes(problem: Problem, sides: Array) -> Array:
     rest, sizes = idle(problem)(0.0, x), []
     law = problem.running.law(problem.horizon / 2, x, rest)
     for unit in np.eye(problem.controls)[:, :, None]:
-        push = problem.drift(law, x, rest + unit) - problem.coefficients(law, law.cloud)[0]
+        push = problem.drift(law, x, rest + unit) - problem.drift(law, x, rest)
         rate = (np.median(np.abs(np.nan_to_num(push)), axis=1) / np.ptp(sides, axis=0)).max() * problem.horizon
         sizes.append(0.5 / rate if 1e-12 < rate < 1e12 else 1.0)
     return np.maximum(np.minimum(sizes, problem.nonsmooth.widths / 2), 1e-300)

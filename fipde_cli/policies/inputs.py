@@ -10,7 +10,7 @@ from fipde_cli.policies.box import Box
 
 @dataclass(frozen=True)
 class Motion:
-    """A diffusion's coefficients at points, with the noise split as by `protocol.split_noise`."""
+    """A diffusion's coefficients at points, as `Problem.motion` gives them."""
 
     drift: Array
     variance: Array

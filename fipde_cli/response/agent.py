@@ -120,8 +120,8 @@ class Agent:
         # A coefficient that jumps at the end of a step belongs to the side within it.
         scalars[:, 0] = t + dt * np.array([1e-6, 0.5, 1 - 1e-6])
         step = (self._program.code, self._program.numbers, scalars, dt, self._walls, self._entries, self._controlled)
-        points = x, _cells(axes) if search else _cells_at(axes, x), self._around(self.problem.running, law, x, start)
-        nodes = axes.shape[1] if search else None
+        nodes, cells = (axes.shape[1], _cells(axes)) if search else (None, _cells_at(axes, x))
+        points = x, cells, self._around(self.problem.running, law, x, start, (nodes,) * len(x) if nodes else ())
         return self._chooser(
             moves.price.address, self._for_price, step, surface.landscape, *points, start, nodes, thorough
         )
@@ -135,11 +135,11 @@ class Agent:
     def _rows(self, program: Program, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
         return program.values(law.scalars, x, a, self._around(hamiltonian, law, x, a))
 
-    def _around(self, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array) -> Array:
+    def _around(self, hamiltonian: Hamiltonian, law: Law, x: Array, a: Array, shape: tuple[int, ...] = ()) -> Array:
         # The agent's own adjoint only enters multipliers that its programs do not read.
         rows = max(self.problem.states, len(self.problem.z_entries)) if hamiltonian.work_rows else 0
         unread = np.zeros((rows, x.shape[1]))
-        return hamiltonian.surroundings(law, x, a, unread, unread)
+        return hamiltonian.surroundings(law, x, a, unread, unread, shape)
 
 
 def _widths(axes: Array) -> Array:

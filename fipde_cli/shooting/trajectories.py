@@ -102,8 +102,7 @@ class Regulator:
         return x, a, np.where(np.isfinite(costs) & np.isfinite(x[-1]).all(axis=1), costs, np.inf)
 
     def _drift(self, t: float, x: Array, a: Array) -> Array:
-        law = self.problem.running.law(t, x, a)
-        return self.problem.coefficients(law, law.cloud)[0]
+        return self.problem.drift(self.problem.running.law(t, x, a), x, a)
 
     def _around(self, points: Array, sizes: Array) -> tuple[Array, Array]:
         """Each point (try, variable), then each shifted in every variable, as columns. Also the shifts."""

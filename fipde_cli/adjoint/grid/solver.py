@@ -97,12 +97,11 @@ class GridSolver(NodalControl):
             law = path.laws[j]
             at = running.points(law, self.lattice.nodes, psi[j], self.lattice.shape)
             if j < last:
-                drift, noise = problem.coefficients(law, at)
                 # The Euler cost has no running term at the final time. Leaving out its source, which the paper
                 # keeps, makes this the exact adjoint of the Euler scheme in time, so that the steps lower that cost.
                 weight = self.dt if j < last - 1 or self.scheme.paper else 0.0
                 explicit = passes.combine(1.0, u, weight, source)
-                u = self.scheme.step(explicit, drift, *protocol.split_noise(problem, noise), edge)
+                u = self.scheme.step(explicit, *problem.motion(law, at), edge)
             slopes = self.scheme.slopes(u, problem.slope_entries)
             z = problem.z(law, at, slopes)
             running.learn(law, *(self._at_particles(v, rows, law) for v, rows in zip((u, z), running.reads)))

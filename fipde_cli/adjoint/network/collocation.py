@@ -206,9 +206,9 @@ class CollocationSolver:
             at = problem.running.points(
                 law, x, problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t), law.t)
             )
-            drift, noise = problem.coefficients(law, at)
-            protocol.require_finite(problem, law, at, np.vstack([drift, noise]))
-            return j, law, at, Motion(drift, *protocol.split_noise(problem, noise))
+            drift, variance, shared = problem.motion(law, at)
+            protocol.require_finite(problem, law, at, np.vstack([drift, variance, *shared]))
+            return j, law, at, Motion(drift, variance, shared)
 
         def factorise(item: tuple[int, Law, Points, Motion]) -> _Knot:
             j, law, at, motion = item

@@ -102,6 +102,15 @@ class Compiled:
         return self.running.places.program([*self.derivation.drift, *(sigma for _, _, sigma in self.derivation.noise)])
 
     @cached_property
+    def motion(self) -> Program:
+        """A row per state for the drift, for the variance of its own noise, and for each noise that states share."""
+        d, states = self.derivation, range(len(self.derivation.drift))
+        noises = [{i: e for i, j, e in d.noise if j == k} for k in sorted({k for _, k, _ in d.noise})]
+        own = [add(*(multiply(noise[i], noise[i]) for noise in noises if noise.keys() == {i})) for i in states]
+        shared = [noise.get(i, ZERO) for noise in noises if len(noise) > 1 for i in states]
+        return self.running.places.program([*d.drift, *own, *shared])
+
+    @cached_property
     def volatility(self) -> Program:
         return self.running.places.program(list(self.derivation.z.values()))
 

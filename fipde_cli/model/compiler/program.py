@@ -34,20 +34,23 @@ class Program:
     _spaces: list[tuple[Array, Array]] = field(default_factory=list)  # one for each thread that has run it
 
     def run(self, lo: int, hi: int, *arrays: Array) -> Array:
-        """`arrays` are c, x, a, w, y, z, s and out. Returns the sums over the points lo to hi."""
+        """`arrays` are c, x, a, w, y, z, s and out. Returns the sums' share in the means over all the points."""
         try:
             space = self._spaces.pop()
         except IndexError:
             space = m.workspace(self.code)
         m.evaluate(lo, hi, self.code, self.numbers, *arrays, *space)
-        sums = space[0][: self.sums, 0].copy() if self.sums else NO_ROWS
+        sums = space[0][: self.sums, 0] / arrays[1].shape[1] if self.sums else NO_ROWS
         self._spaces.append(space)
         return sums
 
-    def values(self, c: Array, x: Array, a: Array = NO_ROWS, w: Array = NO_ROWS) -> Array:
-        """The rows of a program that reads no adjoint."""
+    def values(
+        self, c: Array, x: Array, a: Array = NO_ROWS, w: Array = NO_ROWS,
+        y: Array = NO_ROWS, z: Array = NO_ROWS, s: Array = NO_ROWS,
+    ) -> Array:  # fmt: skip
         out = np.empty((self.rows, x.shape[1]))
-        threads.split(self.run, x.shape[1], self.nanoseconds, c, x, a, w, NO_ROWS, NO_ROWS, NO_ROWS, out)
+        if self.rows:
+            threads.split(self.run, x.shape[1], self.nanoseconds, c, x, a, w, y, z, s, out)
         return out
 
 

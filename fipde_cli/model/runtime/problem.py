@@ -15,7 +15,7 @@ from fipde_cli.model.compiler.compiled import (
 )
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.barriers import Barriers, Sampled, find_barriers
-from fipde_cli.model.runtime.law import DensityLayer, Law, Masses, MomentLayer, PairLayer, Points, Pointwise
+from fipde_cli.model.runtime.law import DensityLayer, Law, Masses, MomentLayer, PairLayer, Points
 from fipde_cli.model.runtime.pairsum import PairSummer
 
 
@@ -28,7 +28,6 @@ class Hamiltonian:
     def __init__(self, compiled: CompiledHamiltonian, parameters: list[float], selfish: bool) -> None:
         self._compiled, self._selfish = compiled, selfish
         self._layers = [self._layer(plan) for plan in compiled.layers]
-        self._cost, self._gradient = Pointwise(compiled.cost), Pointwise(compiled.gradient)
         self._scalars = np.zeros(len(compiled.places.scalars))
         self._scalars[2 : 2 + len(parameters)] = parameters
         self.work_rows = len(compiled.places.rows)
@@ -55,23 +54,25 @@ class Hamiltonian:
         return law
 
     def points(self, law: Law, x: Array, a: Array = NO_ROWS, shape: tuple[int, ...] = ()) -> Points:
-        """Single agents within `law`, which do not affect it."""
+        """Single agents within `law`, which do not affect it. Its own particles need no second look."""
+        if x is law.cloud.x and a is law.cloud.a:
+            return law.cloud
         points = Points(x, a, np.empty((self.work_rows, x.shape[1])), shape)
         for layer in self._layers:
             layer.forward(law, points)
         return points
 
     def mean_cost(self, law: Law) -> float:
-        return float(self._cost.means(law)[0])
+        return float(law.means(self._compiled.cost)[0])
 
     def costs(self, law: Law, at: Points) -> Array:
-        return Pointwise(self._compiled.costs).values(law, at)[0]
+        return law.values(self._compiled.costs, at)[0]
 
-    def surroundings(self, law: Law, x: Array, a: Array, y: Array, z: Array) -> Array:
+    def surroundings(self, law: Law, x: Array, a: Array, y: Array, z: Array, shape: tuple[int, ...] = ()) -> Array:
         """The rows that one agent's programs read at these points. Follows `learn`."""
         if not self.work_rows:
             return np.empty((0, x.shape[1]))
-        at = law.cloud if x is law.cloud.x and a is law.cloud.a else self.points(law, x, a)
+        at = self.points(law, x, a, shape)
         for layer in reversed(self._layers):
             layer.backward(law, at, y, z, learning=False)
         pairs = [layer for layer in self._layers if isinstance(layer, PairLayer)]
@@ -86,7 +87,7 @@ class Hamiltonian:
         """The derivatives in the states, then the controls, each with its part through the law. Follows `learn`."""
         for layer in reversed(self._layers):
             layer.backward(law, at, y, z, learning=False)
-        return self._gradient.values(law, at, y, z)
+        return law.values(self._compiled.gradient, at, y, z)
 
 
 class Problem:
@@ -97,16 +98,9 @@ class Problem:
         self.states, self.controls = len(model.states), len(model.controls)
         self.running = Hamiltonian(compiled.running, parameters, model.game)
         self.terminal = Hamiltonian(compiled.terminal, parameters, model.game)
-        self._advance, self._coefficients, self._volatility, self._curvature = map(
-            Pointwise, (compiled.advance, compiled.coefficients, compiled.volatility, compiled.curvature)
-        )
         # Index pairs: (state, Brownian motion) for each row of the noise and of z; (i, l) for each slope du_i/dx_l.
         self.noise_entries = [(state, brownian) for state, brownian, _ in derivation.noise]
         self.z_entries, self.slope_entries = list(derivation.z), derivation.slopes
-        self.brownian_rows = [
-            [(row, state) for row, (state, driver) in enumerate(self.noise_entries) if driver == brownian]
-            for brownian in sorted({brownian for _, brownian in self.noise_entries})
-        ]
         self.pair_axes = max(self.running.pair_axes, self.terminal.pair_axes)
         self.mean_field = bool(compiled.running.layers or compiled.terminal.layers)
         self.game = model.game and self.mean_field
@@ -128,8 +122,8 @@ class Problem:
         """One Euler step of the particles, and their mean running cost before it."""
         law.scalars[1] = dt
         moved = np.empty_like(law.cloud.x)
-        cost = float(self._advance.means(law, increments, out=moved)[0])
-        self.barriers.hold(law.cloud.x, moved, lambda: self._advance.values(law, law.cloud, 0 * increments))
+        cost = float(law.means(self.compiled.advance, increments, out=moved)[0])
+        self.barriers.hold(law.cloud.x, moved, lambda: law.values(self.compiled.advance, law.cloud, 0 * increments))
         return self.wrap(moved) if wrap else moved, cost + self.nonsmooth.mean_cost(law.cloud.a, law.t)
 
     def wrap(self, x: Array) -> Array:
@@ -139,8 +133,13 @@ class Problem:
 
     def coefficients(self, law: Law, at: Points) -> tuple[Array, Array]:
         """The drift, and the noise in the rows of `noise_entries`."""
-        values = self._coefficients.values(law, at)
+        values = law.values(self.compiled.coefficients, at)
         return values[: self.states], values[self.states :]
+
+    def motion(self, law: Law, at: Points) -> tuple[Array, Array, list[Array]]:
+        """The drift, each state's variance from noise of its own, and the direction of each noise that states share."""
+        rows = law.values(self.compiled.motion, at).reshape(-1, self.states, at.x.shape[1])
+        return rows[0], rows[1], [rows[i] for i in range(2, len(rows))]
 
     def drift(self, law: Law, x: Array, a: Array) -> Array:
         """Of single agents within the law."""
@@ -161,11 +160,11 @@ class Problem:
         return sums
 
     def z(self, law: Law, at: Points, slopes: Array) -> Array:
-        return self._volatility.values(law, at, s=slopes)
+        return law.values(self.compiled.volatility, at, s=slopes)
 
     def curvature(self, law: Law, at: Points, y: Array, z: Array, slopes: Array) -> Array:
         """A row per control of the cost's curvature at an instant, then of what the drift adds per unit of time."""
-        return self._curvature.values(law, at, y, z, slopes)
+        return law.values(self.compiled.curvature, at, y, z, slopes)
 
     def culprit(self, law: Law, at: Points) -> str | None:
         """The first coefficient that is not finite at these points, and where."""
