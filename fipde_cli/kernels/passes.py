@@ -9,7 +9,7 @@ from fipde_cli.kernels import threads, vectors
 def combine(p: float, x: Array, q: float, y: Array, out: Array | None = None) -> Array:
     """p x + q y for arrays of one shape, on threads."""
     out = np.empty(x.shape) if out is None else out
-    threads.split(vectors.combine, x.size, 0.5, p, x.reshape(-1), q, y.reshape(-1), out.reshape(-1))
+    threads.split(vectors.combine, x.size, 0.5, p, x.ravel(), q, y.ravel(), out.reshape(-1))
     return out
 
 

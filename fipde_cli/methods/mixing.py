@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -54,9 +54,10 @@ class Round(Generic[Found]):
     response: Array
     advantage: float
     cost: float
-    measured: Array  # the difference of the two at some fixed points
-    weights: Array | float  # of those points
     found: Found
+    # For `settle`: the difference of the two at some fixed points, and the weights of those points.
+    measured: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Progress(Generic[Found]):
 def settle(
     play: Callable[[Array], Round[Found]],
     start: Array,
-    enough: Callable[[Round[Found]], bool],
+    enough: Callable[[Progress[Found]], bool],
     most_rounds: int,
     step: float = 1.0,
     mixes: bool = True,
@@ -109,6 +110,6 @@ def settle(
             progress.waited -= plain
             if mixing.step < SHORTEST_STEP:
                 break
-        if enough(progress.best):
+        if enough(progress):
             break
     return Settled(progress.best, *first, progress.drift, mixing.step, progress.rounds)

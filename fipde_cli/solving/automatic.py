@@ -43,17 +43,17 @@ def beyond_the_grid(task: Task, base: Callable[[], Base | None], snapshot: Snaps
     """FIPDE is quick and accurate where its fixed features fit the adjoint. Shooting serves everywhere else."""
     problem, s = task.problem, task.given
     shooting = helper_task("shooting", problem, s, task.observer)
-    possible = problem.states <= _MOST_STATES_FOR_FEATURES and problem.model.brownians
-    gated = (
-        not (possible or problem.mean_field) and problem.states <= _MOST_STATES_FOR_GATES and problem.model.brownians
+    few = problem.states <= _MOST_STATES_FOR_FEATURES
+    possible = problem.model.brownians and (
+        few or (problem.states <= _MOST_STATES_FOR_GATES and not problem.mean_field)
     )
-    task = replace(task, given=replace(s, width=1)) if gated else task
-    if (possible or gated) and (problem.mean_field or _features_fit(task, base)):  # Shooting a crowd is slow.
+    task = task if few else replace(task, given=replace(s, width=1))
+    if possible and (problem.mean_field or _features_fit(task, base)):  # Shooting a crowd is slow.
         looped = _looped(task, base(), snapshot)
         sure = looped.gap is not None and replace(looped.gap, amount=2 * looped.gap.amount).small
         return looped if sure and not _rough(looped) else _better(task, looped, run_method(shooting))
     shot = run_method(replace(shooting, observer=task.observer), snapshot)
-    if possible and shot.gap and shot.gap.small and _rough(shot):
+    if possible and few and shot.gap and shot.gap.small and _rough(shot):
         return _better(task, _looped(replace(task, observer=task.observer.stages_only()), base(), None), shot)
     return shot
 

@@ -38,7 +38,7 @@ def settle(
     start: Flow,
     belief: Array | None,
     respond: Respond,
-    enough: Callable[[Round[Played]], bool],
+    enough: Callable[[Progress[Played]], bool],
     most_rounds: int,
     step: float,
 ) -> Settled[Played]:
@@ -54,7 +54,7 @@ def settle(
     progress, secants, length = Progress(last), list[tuple[Array, Array]](), 1.0
     cells, power = on.cells, _power(on, start)
     even = cells.volumes / cells.volumes.sum()
-    while not enough(progress.best) and progress.rounds < most_rounds and progress.waited < most_rounds * _PATIENCE:
+    while not enough(progress) and progress.rounds < most_rounds and progress.waited < most_rounds * _PATIENCE:
         believed, actual = _masses(cells, last)
         # The larger masses bound the curvature on the way from the one to the other, so steps err on the short side.
         bound, excess, levels = np.maximum(believed, actual), actual - believed, boxcox(believed / even, power)
@@ -111,13 +111,13 @@ def _play(on: Chain, guess: Flow, belief: Array, respond: Respond) -> Round[Play
     believed = np.clip(np.exp(belief) * cells.volumes, cells.floor, 1 + cells.floor)
     answer = respond(_ending_in(on, guess, believed))
     found, belief = flow(on, answer.controls), np.log(believed / cells.volumes)
-    residual = _log_density(found) - belief
-    excess = believed * np.expm1(residual)
+    actual = _log_density(found)
+    excess = believed * np.expm1(actual - belief)
     if on.problem.game:
         advantage = respond(found).advantage
     else:  # By duality, the response to any belief is within this of the planner's optimum.
         advantage = answer.advantage + float(np.abs((payoff(on, found) - answer.values[-1]) * excess).sum())
-    return Round(belief, belief + residual, advantage, found.cost, residual, 1.0, Played(found, answer.values, belief))
+    return Round(belief, actual, advantage, found.cost, Played(found, answer.values, belief))
 
 
 def _ripples(cells: Cells, masses: Array) -> sparse.csr_array:

@@ -1,6 +1,5 @@
 """Rounds of best responses on one grid of cells."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -12,7 +11,7 @@ from fipde_cli.crowd.reply import Reply, reply
 from fipde_cli.crowd.valuation import held
 from fipde_cli.methods import mixing
 from fipde_cli.methods.crowd.played import Played
-from fipde_cli.methods.mixing import Round, Settled
+from fipde_cli.methods.mixing import Progress, Round, Settled
 from fipde_cli.particles.euler import Feedback
 from fipde_cli.particles.sample import Stream, generator
 from fipde_cli.response.chooser import Chooser
@@ -41,14 +40,14 @@ def settle_on(
     After `ample_rounds` it need only leave the status in no doubt.
     A `belief` is that of a solution on coarser cells, whose control is then the `start`.
     """
-    problem, played = on.problem, itertools.count(1)
+    problem = on.problem
     near = belief is not None and not problem.game
 
     def respond(found: Flow) -> Reply:
         return reply(on, found, Chooser(problem, sizes, generator(seed, Stream.RESPONSE)), near)
 
-    def enough(best: Round[Played]) -> bool:
-        aim = precision if next(played) < ample_rounds else max(precision, _NO_DOUBT)
+    def enough(progress: Progress[Played]) -> bool:
+        best, aim = progress.best, precision if progress.rounds < ample_rounds else max(precision, _NO_DOUBT)
         return math.isfinite(best.cost) and best.advantage <= aim * scale_of(best.found.flow, gain)
 
     if not problem.model.final_density_alone:
@@ -75,7 +74,7 @@ def _player(on: Chain, sizes: Array, respond: Callable[[Flow], Reply]) -> Callab
         measured = (answer.controls[steps, :, places] - controls[steps, :, places]) / sizes
         weights = np.sqrt((found.masses[steps, places] + even[places]) * dt[steps, 0]).repeat(problem.controls)
         advantage = answer.advantage if np.abs(measured).max() > _ROUNDING else 0.0
-        return Round(controls, answer.controls, advantage, found.cost, measured, weights, Played(found, answer.values))
+        return Round(controls, answer.controls, advantage, found.cost, Played(found, answer.values), measured, weights)
 
     return play
 

@@ -146,9 +146,11 @@ class Contest:
             if most_rounds > 1 and left <= self.aim * standing.scale:
                 # So small an advantage is partly the grid's own error. The control's change still tells the progress.
                 left = min(float(np.mean(measured**2)), self.aim) * standing.scale
-            return Round(values, response.controls, left, path.cost, measured, 1.0, (path, policy))
+            return Round(values, response.controls, left, path.cost, (path, policy), measured)
 
-        return mixing.settle(play, first, lambda best: best.advantage <= precision * standing.scale, most_rounds)
+        return mixing.settle(
+            play, first, lambda so_far: so_far.best.advantage <= precision * standing.scale, most_rounds
+        )
 
     def _around(self, standing: Standing, path: Path) -> Standing:
         sizes, scale = sizes_of(path), cost_scale(path.cost, path.cost_size, self.idle_cost)
