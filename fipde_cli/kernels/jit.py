@@ -28,6 +28,7 @@ _PART: Any = {
 _TYPES = {
     "i": types.int64, "f": types.float64, "b": types.boolean, "I": types.int64[::1], "J": types.int64[:, ::1],
     "V": types.float64[::1], "M": types.float64[:, ::1], "T": types.float64[:, :, ::1],
+    "S": types.float32[::1],
 }  # fmt: skip
 _PAUSE = 0.1  # between looks for a signal
 _compiling = threading.Lock()
@@ -57,7 +58,7 @@ def _types(arguments: Iterable[Arguments]) -> tuple[Any, ...]:
 class Kernel:
     """A letter per argument: i, f, b for scalars, I, J for integers on 1 or 2 axes, and V, M, T for 1, 2 or 3 axes.
 
-    Letters within a tuple are one argument that is a tuple. The options are:
+    S is V in single precision. Letters within a tuple are one argument that is a tuple. The options are:
     - `exact`: the arithmetic keeps its order.
     - `allocates`: without it a kernel cannot make arrays, and so spends no time counting references.
     - `inner`: other kernels call it, and `outer`: Python does. Each way in takes time to compile.

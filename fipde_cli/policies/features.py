@@ -12,6 +12,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, Precision
 from fipde_cli.kernels import threads
+from fipde_cli.kernels.activation import tanh
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import between
 from fipde_cli.policies.inputs import Inputs, Motion
@@ -65,7 +66,7 @@ class Features:
             mine = mine.astype(precision)
             for first in range(0, hi - lo if len(ridges) else 0, _CHUNK):
                 units = ridges @ mine[:, first : first + _CHUNK]
-                out[:, lo + first : min(lo + first + _CHUNK, hi)] += outer @ np.tanh(units, out=units)
+                out[:, lo + first : min(lo + first + _CHUNK, hi)] += outer @ tanh(units)
 
         threads.split(pieces, x.shape[1], 0.1 * self.size)
         return out
@@ -74,7 +75,7 @@ class Features:
         inputs = _with_one(self.inputs(x))
         gates, values = self._gates(inputs), np.empty((self.size, x.shape[1]))
         np.multiply(gates[:, None], inputs, out=values[: self.gated].reshape(len(gates), len(inputs), -1))
-        np.tanh(np.matmul(self.ridges, inputs, out=values[self.gated :]), out=values[self.gated :])
+        tanh(np.matmul(self.ridges, inputs, out=values[self.gated :]))
         return Basis(self, x, inputs, gates, values)
 
     def _gates(self, inputs: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, Precision
 from fipde_cli.kernels import threads
+from fipde_cli.kernels.activation import tanh
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.inputs import Inputs
 
@@ -73,7 +74,7 @@ class Perceptron:
             tape.append((flow, z))
             if layer is not layers[-1]:
                 flow = np.empty_like(z)
-                value = self._activate(z[:, 0], flow[:, 0])
+                flow[:, 0] = value = self._activate(z[:, 0])
                 if streams > 1:
                     first, second, _ = self._derivatives(value)
                     np.multiply(first[:, None], z[:, 1:], out=flow[:, 1:])
@@ -104,10 +105,8 @@ class Perceptron:
         out[:, 2:] += (second * bar[:, 1])[:, None] * z[:, 2:]
         return out
 
-    def _activate(self, z: Array, out: Array) -> Array:
-        if self.activation == "tanh":
-            return np.tanh(z, out=out)
-        return np.add(0.5, 0.5 * np.tanh(0.5 * z), out=out)
+    def _activate(self, z: Array) -> Array:
+        return tanh(z.copy()) if self.activation == "tanh" else 0.5 + 0.5 * tanh(np.multiply(0.5, z, order="C"))
 
     def _derivatives(self, value: Array) -> tuple[Array, Array, Array]:
         if self.activation == "tanh":

@@ -12,6 +12,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels import threads
+from fipde_cli.kernels.activation import tanh
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import bracket
 
@@ -151,7 +152,7 @@ class TrackerField:
         layers = [flow]
         for layer in self.weights[:-2]:
             flow = np.empty((len(layer) + 1, x.shape[1]), np.float32)
-            np.tanh(np.matmul(layer, layers[-1], out=flow[:-1]), out=flow[:-1])
+            tanh(np.matmul(layer, layers[-1], out=flow[:-1]))
             flow[-1] = 1
             layers.append(flow)
         out, linear = self.weights[-2] @ flow, self.weights[-1] @ layers[0][:inputs]

@@ -5,7 +5,7 @@ from scipy import special
 from scipy.interpolate import RegularGridInterpolator
 
 from fipde_cli.arrays import NO_ROWS
-from fipde_cli.kernels import quantiles
+from fipde_cli.kernels import activation, quantiles
 from fipde_cli.methods.riccati.ode import integrate
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.program import Places
@@ -32,6 +32,13 @@ def test_elementary_functions_match_numpy(name):
 def test_power_matches_numpy():
     x, y = np.array(np.meshgrid([0, 0.3, 1, 7.5, -2, np.inf, np.nan], [0, 1, 2, 3, -1, -2, 0.5, -1.7])).reshape(2, -1)
     np.testing.assert_allclose(computed("power", x, y), np.power(x, y), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float32, 4e-7), (np.float64, 1e-13)])
+def test_the_networks_tanh_matches_numpys(precision, tolerance):
+    x = np.r_[np.linspace(0, 25, 100_001), np.geomspace(1e-30, 1e30, 999), np.inf, np.nan].astype(precision)
+    x = np.array([x, -x])
+    np.testing.assert_allclose(activation.tanh(x.copy()), np.tanh(x.astype(float)), rtol=tolerance)
 
 
 def test_quantiles_match_scipy():

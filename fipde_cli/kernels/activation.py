@@ -1,0 +1,33 @@
+"""The networks' tanh. NumPy's takes ten times as long on processors without AVX-512."""
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels import elementary
+from fipde_cli.kernels.jit import kernel
+
+_SATURATED = np.float32(9)  # Beyond this it rounds to 1 in single precision.
+
+
+def tanh(values: Array) -> Array:
+    """In place, on a C-ordered array of either precision."""
+    assert values.flags.c_contiguous
+    (tanh_of_singles if values.dtype == np.float32 else tanh_of_doubles)(values.reshape(-1))
+    return values
+
+
+@kernel("V", exact=True, allocates=False)
+def tanh_of_doubles(x: Array) -> None:
+    for i in range(x.size):
+        x[i] = elementary.tanh(x[i])
+
+
+@kernel("S", exact=True, allocates=False)
+def tanh_of_singles(x: Array) -> None:
+    """The Pade approximant p / q of order 7 / 6 at half the argument, then the doubling formula."""
+    for i in range(x.size):
+        y = np.float32(0.5) * (_SATURATED if x[i] > _SATURATED else -_SATURATED if x[i] < -_SATURATED else x[i])
+        s = y * y
+        p = y * (np.float32(135135) + s * (np.float32(17325) + s * (np.float32(378) + s)))
+        q = np.float32(135135) + s * (np.float32(62370) + s * (np.float32(3150) + s * np.float32(28)))
+        x[i] = (p + p) * q / (p * p + q * q)
