@@ -51,6 +51,12 @@ def test_on_a_line(terminal, potential, crowding):
 
 
 @pytest.mark.slow
+def test_the_rounds_settle_on_one_cost_whatever_way_rounding_sends_them():
+    texts = [LINE.format(TWO_HEAPS).replace("0.6", width) for width in ("0.6", "0.6000001", "0.6000004")]
+    assert np.ptp([solved_text(text, iterations=2).value_discrete for text in texts]) < 2e-4
+
+
+@pytest.mark.slow
 def test_a_crowd_parts_in_the_plane():
     across = transport_on_a_line(norm(0, 0.6), 0.5, lambda y: -4 * norm.logpdf(y, 2.5, 0.4**0.5), entropy)
     assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0, 0.6), 0.5, two_heaps, entropy))

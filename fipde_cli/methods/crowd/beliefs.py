@@ -26,7 +26,7 @@ from fipde_cli.methods.mixing import RETREAT, SHORTEST_STEP, Progress, Round, Se
 _DEPTH = 5  # steps that are remembered. The logarithm is far from linear, so older ones mislead.
 _PATIENCE = 0.25  # of the rounds that are allowed, which may pass without progress
 _ADAPTATION = 0.25  # how far a step's own measure of the stiffness counts, since the next one has another direction
-_SETBACK = 3  # times the least advantage. From an inherited belief the way is short, and beyond this it is lost.
+_SETBACK = 3  # times the least advantage. From an inherited belief the way is short, and beyond this it may be lost.
 _DEVIATIONS = 6  # of a crowd, across its grid
 _SOLVED = 1e-6  # the relative residual of the curvature's equations
 
@@ -77,6 +77,7 @@ def settle(
                 secants = [*secants, (move, fall)][-_DEPTH:]
         else:
             last, secants, length = progress.best if climbs else last, [], length / RETREAT
+            setback *= _SETBACK if climbs else 1  # Or the same way from the best round would be refused for ever.
             if length < SHORTEST_STEP:
                 break
     return Settled(progress.best, first, start.cost, progress.drift, step, progress.rounds)
