@@ -125,8 +125,7 @@ def release(options: argparse.Namespace) -> Iterator[Row]:
             ("log-target --d 30", False, None, 3),
         ):
             old, new = in_turn(
-                1 if cache else options.repeats,
-                *(fipde(f"run {words}", plots, cache, code) for code in (Path(folder), None)),
+                options.repeats, *(fipde(f"run {words}", plots, cache, code) for code in (Path(folder), None))
             )
             label = f"1.0 / now, {words}{', with figures' * plots}{', cold' * bool(cache)}"
             yield against(label, fastest(old), fastest(new), f">= {target}")
@@ -253,8 +252,8 @@ def sweeps(options: argparse.Namespace) -> Iterator[Row]:
     words = "sweep liquidation --grid k2=0:1:80"
     one, two = in_turn(options.repeats, fipde(f"{words} --jobs 1 --threads 1"), fipde(f"{words} --jobs 2"))
     yield against("one single-threaded job / two jobs, 80 points", fastest(one), fastest(two), ">= 1.7")
-    quick = "sweep liquidation --iterations 1 --nodes 9 --time-steps 4 --particles 64 --grid k2=0:1:"
-    few, many = (fipde(f"{quick}{count}")().megabytes for count in (100, 1000))
+    quick = "sweep tracking --iterations 1 --nodes 9 --time-steps 4 --particles 64 --grid seed=1:{0}:{0}"
+    few, many = (fipde(quick.format(count))().megabytes for count in (100, 1000))
     yield "memory of 1000 points / 100 points", f"{many:.0f} MB / {few:.0f} MB", many / few, "<= 1.1"
 
 
