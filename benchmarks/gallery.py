@@ -30,7 +30,7 @@ def section(row: dict[str, str]) -> str:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "fipde_cli", *words, "--json", "--quiet", "--out", folder]
         summary = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        picture = Image.open(Path(folder) / f"{row['figure']}.png").convert("RGB").quantize(255)
+        picture = Image.open(Path(folder) / f"{row['figure']}.png").convert("RGB")
     picture.save(DOCS / "gallery" / f"{name}.png", optimize=True)
     independent = f"{row['reference']}, by {row['source']}" if row["reference"] else row["source"]
     return f"""
