@@ -1,6 +1,7 @@
 """Two hints to glibc's allocator. With any other allocator they do nothing."""
 
 import ctypes
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -9,9 +10,15 @@ _LARGEST_BLOCK = 2**25  # that glibc will take from its heap
 _ALL = -1
 
 
+@functools.cache
+def _allocator() -> ctypes.CDLL:
+    """Each handle makes a class, which a long sweep would pile up until a collection."""
+    return ctypes.CDLL(None)
+
+
 def _keep(size: int) -> None:
     with suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
+        mallopt = _allocator().mallopt
         mallopt(_MMAP_THRESHOLD, _LARGEST_BLOCK)
         mallopt(_TRIM_THRESHOLD, size)
 
@@ -33,4 +40,4 @@ def reusing_memory() -> Iterator[None]:
 def return_freed_memory() -> None:
     """For the end of a stage, since the next one's arrays have other sizes."""
     with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        _allocator().malloc_trim(0)
