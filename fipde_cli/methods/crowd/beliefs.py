@@ -25,6 +25,7 @@ from fipde_cli.methods.mixing import RETREAT, SHORTEST_STEP, Progress, Round, Se
 
 _DEPTH = 5  # steps that are remembered. The logarithm is far from linear, so older ones mislead.
 _PATIENCE = 0.25  # of the rounds that are allowed, which may pass without progress
+_LEAST_PATIENCE = 3 * _DEPTH  # in rounds. The advantage often stands still while the remembered steps are replaced.
 _ADAPTATION = 0.25  # how far a step's own measure of the stiffness counts, since the next one has another direction
 _SETBACK = 3  # times the least advantage. From an inherited belief the way is short, and beyond this it may be lost.
 _DEVIATIONS = 6  # of a crowd, across its grid
@@ -53,8 +54,8 @@ def settle(
     last = _play(on, start, belief, respond)
     progress, secants, length = Progress(last), list[tuple[Array, Array]](), 1.0
     cells, power = on.cells, _power(on, start)
-    even = cells.volumes / cells.volumes.sum()
-    while not enough(progress) and progress.rounds < most_rounds and progress.waited < most_rounds * _PATIENCE:
+    even, patience = cells.volumes / cells.volumes.sum(), max(most_rounds * _PATIENCE, _LEAST_PATIENCE)
+    while not enough(progress) and progress.rounds < most_rounds and progress.waited < patience:
         believed, actual = _masses(cells, last)
         # The larger masses bound the curvature on the way from the one to the other, so steps err on the short side.
         bound, excess, levels = np.maximum(believed, actual), actual - believed, boxcox(believed / even, power)
