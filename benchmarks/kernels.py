@@ -56,9 +56,9 @@ lookups = POINTS / seconds(
 
 frame = np.array([[0, 0], [NODES - 1] * 2, [NODES] * 2], float)
 interpolating = seconds(interpolation.interpolate, 0, POINTS, frame, table[:1], x, out[:1])
-axes, turns = np.tile(np.linspace(0, 1, NODES), (2, 1)), np.zeros(2)
-landscape = *stretched.with_curvature(axes, turns, table[0]), turns
-responding = seconds(stretched.cubic, 0, POINTS, landscape, 0.0, x, out[0])
+axes, periods = np.tile(np.linspace(0, 1, NODES), (2, 1)), np.zeros(2)
+spline = *stretched.spline_coefficients(axes, periods, table[0]), periods
+responding = seconds(stretched.cubic, 0, POINTS, spline, 0.0, x, out[0])
 with ThreadPoolExecutor(2) as pool:
     work = random.random((2, 2**18))
     alone, together = seconds(multiply_and_add, work[0]), seconds(lambda: list(pool.map(multiply_and_add, work)))

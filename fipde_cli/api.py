@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError
+from fipde_cli.iteration.progress import Observer, Row, Snapshot
+from fipde_cli.iteration.settings import read_count, read_options, read_threads
 from fipde_cli.kernels.threads import using
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import entry_of
-from fipde_cli.outlook.population import Paths
+from fipde_cli.postprocess.closed_loop import Paths
 from fipde_cli.report.publish import finished_summary, write_run
 from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import run_folder
 from fipde_cli.store.run import Run
-from fipde_cli.tasks.progress import Observer, Row, Snapshot
-from fipde_cli.tasks.settings import read_count, read_options, read_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,7 +86,7 @@ class Solution:
         """
         count, number = read_count(paths, "paths", 10**8) or 1000, read_options({"seed": seed}).get("seed", 0)
         with using(None):
-            return self._run.population.paths(count, number)
+            return self._run.closed_loop.paths(count, number)
 
     def observe(self, expression: str, times: ArrayLike) -> Array:
         """The population mean of an expression at each time. A vector has its components on a last axis."""
@@ -123,12 +123,12 @@ class Solution:
             raise InputError(f"{name} needs a grid, which holds up to {GRID_STATES} states; this model has {len(x)}.")
         if not np.isfinite(x).all():
             raise InputError("The states must be finite numbers.")
-        from fipde_cli.outlook import fields
+        from fipde_cli.postprocess import fields
 
         times, values = self._run.within_horizon(times), np.empty(len(times))
         with using(None):
             function = self._fields.get(name) or self._fields.setdefault(
-                name, getattr(fields, name)(self._run.population)
+                name, getattr(fields, name)(self._run.closed_loop)
             )
             for t in np.unique(times):
                 values[times == t] = function(t, packed(x[:, times == t]))

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from fipde_cli.tasks.settings import OPTIONS, flag
+from fipde_cli.iteration.settings import OPTIONS, flag
 
 DOCS = ROOT / "docs"
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"

@@ -14,11 +14,11 @@ from typing import Annotated, Any
 import typer
 
 from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.iteration.settings import OPTIONS, flag, read_threads
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.source import Source
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.values import split_assignment
-from fipde_cli.tasks.settings import OPTIONS, flag, read_threads
 
 PAPER_Q0_RANGE = ("0.5", "2.5")
 _SWITCHES = (

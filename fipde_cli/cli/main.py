@@ -18,9 +18,9 @@ import typer
 from fipde_cli import interrupts
 from fipde_cli.cli import arguments, output, runs, studies, sweeps
 from fipde_cli.errors import InputError, NumericalError
+from fipde_cli.iteration.settings import OPTIONS
 from fipde_cli.model.language.source import Source
 from fipde_cli.store.layout import read_summary
-from fipde_cli.tasks.settings import OPTIONS
 from fipde_cli.version import __version__
 
 _RESUMABLE = ("run", "compare", "robustness", "anarchy", "sweep", "reproduce")

@@ -11,10 +11,10 @@ from math import log
 from types import TracebackType
 from typing import Any
 
+from fipde_cli.iteration.progress import Row, Snapshot
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.studies.single import Listener
-from fipde_cli.tasks.progress import Row, Snapshot
 
 _LINE_EVERY = 2.0
 

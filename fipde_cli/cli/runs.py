@@ -11,10 +11,12 @@ from fipde_cli.cli import output
 from fipde_cli.cli.arguments import Chosen, Common, Json, Quiet, Threads, option
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import csv_text, json_text
+from fipde_cli.iteration.progress import FINISHED
+from fipde_cli.iteration.settings import read_count, read_options, read_threads, resolve, settings_schema
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.notation import Latex, Text
-from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.language.statement import Statement
 from fipde_cli.model.reading import catalog
@@ -24,8 +26,6 @@ from fipde_cli.report.tables import Table, show, summary_table, with_error
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
-from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import read_count, read_options, read_threads, resolve, settings_schema
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
@@ -71,7 +71,7 @@ def show_model(
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.states) > GRID_STATES:
-        output.warn(jump_warnings(definition))
+        output.warn(discontinuity_warnings(definition))
     output.warn([*definition.remarks, *incentive_warnings(definition)])
 
 

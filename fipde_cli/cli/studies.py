@@ -10,12 +10,12 @@ from fipde_cli.cli.arguments import Chosen, Common, Force, Json, Quiet, Resume, 
 from fipde_cli.cli.runs import FAILED, Formats, ModelName, read_formats
 from fipde_cli.errors import InputError
 from fipde_cli.files import json_text
+from fipde_cli.iteration.settings import read_options, read_threads
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.report.tables import Table
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.study import Study
 from fipde_cli.studies.values import read_grid
-from fipde_cli.tasks.settings import read_options, read_threads
 
 DEFAULT_MODEL = "liquidation"
 

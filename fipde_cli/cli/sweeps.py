@@ -15,6 +15,7 @@ from fipde_cli.cli.arguments import Chosen, Common, Force, Json, NoPlots, Quiet,
 from fipde_cli.cli.runs import FAILED, ModelName
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
+from fipde_cli.iteration.settings import read_count, read_threads
 from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table
 from fipde_cli.resources import assuming_memory
@@ -22,7 +23,6 @@ from fipde_cli.studies import slurm as scheduler
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.sweep import PointState, Sweep
 from fipde_cli.studies.values import read_grid
-from fipde_cli.tasks.settings import read_count, read_threads
 
 SweepPath = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 Jobs = Annotated[str | None, option("--jobs", "Processes on this machine, which share its cores.", "N")]

@@ -1,6 +1,6 @@
 """Interpolation on a grid of one to three axes whose nodes may lie anywhere along each.
 
-`axes` has a row of increasing nodes per axis. `turns` has the period of each axis, or 0. A periodic axis repeats its
+`axes` has a row of increasing nodes per axis. `periods` has the period of each axis, or 0. A periodic axis repeats its
 first node at its end. Values are stored flat, in C order.
 """
 
@@ -23,7 +23,7 @@ _CURVATURE_RATIO = 3.0
 
 
 @inline
-def _locate(axes: Array, turns: Array, x: Array, first: int, size: int, corner: Array, place: Array) -> None:
+def _locate(axes: Array, periods: Array, x: Array, first: int, size: int, corner: Array, place: Array) -> None:
     """The lowest node of each point's cell. For each axis, `place` gets the fraction of the cell, and its width.
 
     A point beyond the grid is moved onto it, and the last row of `place` is then 1.
@@ -33,7 +33,7 @@ def _locate(axes: Array, turns: Array, x: Array, first: int, size: int, corner: 
         corner[i], place[6, i] = 0, 0.0
     for axis in range(axes.shape[0]):
         nodes, position, part, width = axes[axis], x[axis, first:], place[axis], place[3 + axis]
-        low, high, period = nodes[0], nodes[-1], turns[axis]
+        low, high, period = nodes[0], nodes[-1], periods[axis]
         for i in range(n):
             s = position[i] - period * np.floor((position[i] - low) / period) if period else position[i]
             place[6, i] = place[6, i] if (s >= low) & (s <= high) else 1.0
@@ -69,12 +69,12 @@ def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float,
 
 
 @kernel("iiMVMMM", allocates=False)
-def linear(lo: int, hi: int, axes: Array, turns: Array, values: Array, x: Array, out: Array) -> None:
+def linear(lo: int, hi: int, axes: Array, periods: Array, values: Array, x: Array, out: Array) -> None:
     """Points outside the grid take the value at the nearest point of it."""
     corner, place, row = scratch((2 * _BLOCK,), np.uint64), scratch((7, _BLOCK), np.float64), np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
         size = min(_BLOCK, hi - first)
-        _locate(axes, turns, x, first, size, corner, place)
+        _locate(axes, periods, x, first, size, corner, place)
         for component in range(values.shape[0]):
             v, result = values[component], out[component, first:]
             if axes.shape[0] == 1:
@@ -95,18 +95,18 @@ def _along(place: Array, axis: int, i: int) -> tuple[float, float, float]:
     return s, (1.0 + s) * (1 / 3), s * (s - 1.0) * width * width
 
 
-# A function for `cubic`: the axes and the table from `with_curvature`, and the periods.
-LANDSCAPE = ("MVV",)
-Landscape = tuple[Array, Array, Array]
+# A function for `cubic`: the axes and the table from `spline_coefficients`, and the periods.
+SPLINE = ("MVV",)
+Spline = tuple[Array, Array, Array]
 
 
-@kernel("ii", LANDSCAPE, "fMV", allocates=False, inner=True)
-def cubic(lo: int, hi: int, landscape: Landscape, far: float, x: Array, out: Array) -> None:
+@kernel("ii", SPLINE, "fMV", allocates=False, inner=True)
+def cubic(lo: int, hi: int, spline: Spline, far: float, x: Array, out: Array) -> None:
     """Multilinear, plus each axis's curvature: exact for quadratics, and fourth order where the function is smooth.
 
     Points outside the grid take the value at the nearest point of it, plus `far`.
     """
-    axes, table, turns = landscape
+    axes, table, periods = spline
     corner, place, step = (
         scratch((2 * _BLOCK,), np.uint64),
         scratch((7, _BLOCK), np.float64),
@@ -116,29 +116,29 @@ def cubic(lo: int, hi: int, landscape: Landscape, far: float, x: Array, out: Arr
     plane = row * np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
         size, result = min(_BLOCK, hi - first), out[first:]
-        _locate(axes, turns, x, first, size, corner, place)
+        _locate(axes, periods, x, first, size, corner, place)
         if axes.shape[0] == 1:
             for i in range(size):
-                k, (s, s_bend, s_weight) = corner[i] * step, _along(place, 0, i)
-                result[i] = _line(table, k, step, s) + s_weight * _line(table, k + _ONE, step, s_bend)
+                k, (s, s_inner, s_weight) = corner[i] * step, _along(place, 0, i)
+                result[i] = _line(table, k, step, s) + s_weight * _line(table, k + _ONE, step, s_inner)
         elif axes.shape[0] == 2:
             for i in range(size):
                 k = corner[i] * step
-                (s, s_bend, s_weight), (t, t_bend, t_weight) = _along(place, 0, i), _along(place, 1, i)
+                (s, s_inner, s_weight), (t, t_inner, t_weight) = _along(place, 0, i), _along(place, 1, i)
                 result[i] = (
                     _square(table, k, row, step, s, t)
-                    + s_weight * _square(table, k + _ONE, row, step, s_bend, t)
-                    + t_weight * _square(table, k + _TWO, row, step, s, t_bend)
+                    + s_weight * _square(table, k + _ONE, row, step, s_inner, t)
+                    + t_weight * _square(table, k + _TWO, row, step, s, t_inner)
                 )
         else:
             for i in range(size):
-                k, (u, u_bend, u_weight) = corner[i] * step, _along(place, 2, i)
-                (s, s_bend, s_weight), (t, t_bend, t_weight) = _along(place, 0, i), _along(place, 1, i)
+                k, (u, u_inner, u_weight) = corner[i] * step, _along(place, 2, i)
+                (s, s_inner, s_weight), (t, t_inner, t_weight) = _along(place, 0, i), _along(place, 1, i)
                 result[i] = (
                     _cube(table, k, plane, row, step, s, t, u)
-                    + s_weight * _cube(table, k + _ONE, plane, row, step, s_bend, t, u)
-                    + t_weight * _cube(table, k + _TWO, plane, row, step, s, t_bend, u)
-                    + u_weight * _cube(table, k + _ONE + _TWO, plane, row, step, s, t, u_bend)
+                    + s_weight * _cube(table, k + _ONE, plane, row, step, s_inner, t, u)
+                    + t_weight * _cube(table, k + _TWO, plane, row, step, s, t_inner, u)
+                    + u_weight * _cube(table, k + _ONE + _TWO, plane, row, step, s, t, u_inner)
                 )
         for i in range(size):
             result[i] += far if place[6, i] else 0.0
@@ -165,14 +165,14 @@ def _continued(nodes: Array, values: Array, end: int, inward: int, k: int, strid
 
 
 @kernel("MVV")
-def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Array]:
+def spline_coefficients(inner: Array, periods: Array, values: Array) -> tuple[Array, Array]:
     """The axes with a node added at each end, and at each node its value and second divided differences."""
     states, n = inner.shape[0], inner.shape[1] + 2
     step, strides = 1 + states, (1, n, n * n)
     axes, table = np.empty((states, n)), np.empty(strides[states - 1] * n * step)
     for i in range(table.size):
         table[i] = 0.0
-    bend, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), math.inf
+    second_difference, inverse, span, floor = np.empty(n), np.empty(n), np.empty(n), math.inf
     for value in values:  # A kernel that calls `min` on an array makes Numba import SciPy.
         floor = min(floor, value)
     for line in range(values.size // (n - 2)):
@@ -183,16 +183,16 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
         nodes, lines = axes[axis], strides[states - 1 - axis]
         for i in range(n - 2):
             nodes[i + 1] = inner[axis, i]
-        nodes[0] = nodes[-3] - turns[axis] if turns[axis] else nodes[1] - _REACH * (nodes[2] - nodes[1])
-        nodes[-1] = nodes[2] + turns[axis] if turns[axis] else nodes[-2] + _REACH * (nodes[-2] - nodes[-3])
+        nodes[0] = nodes[-3] - periods[axis] if periods[axis] else nodes[1] - _REACH * (nodes[2] - nodes[1])
+        nodes[-1] = nodes[2] + periods[axis] if periods[axis] else nodes[-2] + _REACH * (nodes[-2] - nodes[-3])
         for line in range(strides[states - 1]):
             stride, start = lines * step, (line // lines * lines * n + line % lines) * step
             end = start + (n - 1) * stride
             table[start] = (
-                table[end - 2 * stride] if turns[axis] else _continued(nodes, table, 0, 1, start, stride, floor)
+                table[end - 2 * stride] if periods[axis] else _continued(nodes, table, 0, 1, start, stride, floor)
             )
             table[end] = (
-                table[start + 2 * stride] if turns[axis] else _continued(nodes, table, n - 1, -1, end, -stride, floor)
+                table[start + 2 * stride] if periods[axis] else _continued(nodes, table, n - 1, -1, end, -stride, floor)
             )
     for axis in range(states):
         nodes, lines = axes[axis], strides[states - 1 - axis]
@@ -203,22 +203,24 @@ def with_curvature(inner: Array, turns: Array, values: Array) -> tuple[Array, Ar
             for i in range(1, n):
                 k = np.uint64(start + i * stride)
                 before, slope = slope, (table[k] - table[k - np.uint64(stride)]) * inverse[i]
-                bend[i - 1] = (slope - before) * span[i]
-            if turns[axis]:
-                bend[0], bend[n - 1] = bend[n - 3], bend[2]
+                second_difference[i - 1] = (slope - before) * span[i]
+            if periods[axis]:
+                second_difference[0], second_difference[n - 1] = second_difference[n - 3], second_difference[2]
             else:  # The added nodes are no evidence, so the last true curvature has one neighbour for both sides.
-                bend[1], bend[n - 2] = bend[3], bend[n - 4]
+                second_difference[1], second_difference[n - 2] = second_difference[3], second_difference[n - 4]
             for i in range(n):
-                j = min(max(i, 2), n - 3) if not turns[axis] else n - 3 if i == 0 else 2 if i == n - 1 else i
-                table[np.uint64(start + i * stride + 1 + axis)] = _limited(bend[j - 1], bend[j], bend[j + 1])
+                j = min(max(i, 2), n - 3) if not periods[axis] else n - 3 if i == 0 else 2 if i == n - 1 else i
+                table[np.uint64(start + i * stride + 1 + axis)] = _limited(
+                    second_difference[j - 1], second_difference[j], second_difference[j + 1]
+                )
     return axes, table
 
 
 @kernel("MfVM")
-def fill_forbidden(axes: Array, toll: float, values: Array, controls: Array) -> None:
+def fill_forbidden(axes: Array, penalty: float, values: Array, controls: Array) -> None:
     """Give each node whose value is not finite a ramp up from an allowed node in line with it, and that node's control.
 
-    An infinite value would spread by a cell in every step. The ramp starts with a step of `toll`.
+    An infinite value would spread by a cell in every step. The ramp starts with a step of `penalty`.
     """
     states, n = axes.shape
     ramp, source = np.empty(n), np.empty(n, np.int64)
@@ -237,7 +239,7 @@ def fill_forbidden(axes: Array, toll: float, values: Array, controls: Array) -> 
                         rise = value - values[start + foot * stride] if foot >= 0 else 0.0
                         foot, slope = i, abs(rise / (nodes[i] - nodes[foot])) if foot >= 0 else 0.0
                     elif foot >= 0:
-                        rise = slope * abs(nodes[i] - nodes[foot]) + toll
+                        rise = slope * abs(nodes[i] - nodes[foot]) + penalty
                         if values[start + foot * stride] + rise < ramp[i]:
                             ramp[i], source[i] = values[start + foot * stride] + rise, start + foot * stride
             for i in range(n):

@@ -52,7 +52,7 @@ def unpack_field(arrays: dict[str, Array]) -> Field:
 def pack_policy(policy: Policy) -> dict[str, Array]:
     extras: dict[str, Any] = {
         "thresholds": policy.thresholds,
-        "hedge": policy.hedge,
+        "hedge": policy.variate_coefficients,
         "trusted": policy.trusted and policy.trusted.to_array(),
         "cost_to_go": policy.cost_to_go and policy.cost_to_go.values,
     }

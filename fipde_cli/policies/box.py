@@ -23,11 +23,11 @@ class Box:
         return self.high - self.low
 
     @cached_property
-    def _turns(self) -> bool:
+    def _has_periodic_state(self) -> bool:
         return bool(self.periodic.any())
 
     def wrap(self, x: Array) -> Array:
-        if not self._turns:
+        if not self._has_periodic_state:
             return x
         low, width = self.low[:, None], self.width[:, None]
         return np.where(self.periodic[:, None], low + (x - low) % width, x)

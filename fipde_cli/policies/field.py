@@ -61,7 +61,9 @@ class Policy:
     thresholds: Array | None = None
     trusted: Box | None = None  # where it was confirmed, if that is less than where it was computed
     cost_to_go: "StretchedField | None" = None  # the best response's own, on the times that its control needs
-    hedge: Array | None = None  # at the thresholds' times: (control, Brownian motion), for `luck`
+    variate_coefficients: Array | None = (
+        None  # at the thresholds' times: (control, Brownian motion), for `control_variate`
+    )
 
     @property
     def box(self) -> Box:
@@ -72,17 +74,17 @@ class Policy:
         """Steps that are short where its feedback is stiff, if it has such."""
         return self.field.times if self.field.kind in _TIMED else None  # type: ignore[attr-defined]
 
-    def luck(self, t: float, a: Array, increments: Array) -> Array:
+    def control_variate(self, t: float, a: Array, increments: Array) -> Array:
         """A guess, from the controls, at what each particle's noise adds to its cost. Its mean is 0."""
-        if self.hedge is None or self.hedge.shape[2] != len(increments):
+        if self.variate_coefficients is None or self.variate_coefficients.shape[2] != len(increments):
             return np.zeros(1)
-        return np.sum(self.luck_slopes(t, a) * increments, axis=0)
+        return np.sum(self.variate_slopes(t, a) * increments, axis=0)
 
-    def luck_slopes(self, t: float, a: Array) -> Array | float:
+    def variate_slopes(self, t: float, a: Array) -> Array | float:
         """In each Brownian motion."""
-        if self.hedge is None or self.thresholds is None:
+        if self.variate_coefficients is None or self.thresholds is None:
             return 0.0
-        return -between(self.thresholds[:, 0], self.hedge, t).T @ a
+        return -between(self.thresholds[:, 0], self.variate_coefficients, t).T @ a
 
     @property
     def beyond_its_box(self) -> str:
@@ -92,7 +94,7 @@ class Policy:
         return "the control at the nearest point of the box"
 
     @property
-    def guide(self) -> "Callable[[float, Array], Array] | None":
+    def value_function(self) -> "Callable[[float, Array], Array] | None":
         """A guess at the cost to go, which takes the noise out of a simulated cost."""
         return self.cost_to_go.soon_after if self.cost_to_go else None
 

@@ -11,9 +11,9 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import bracket
 
 
-def interpolate(axes: Array, turns: Array, values: Array, x: Array) -> Array:
+def interpolate(axes: Array, periods: Array, values: Array, x: Array) -> Array:
     out = np.empty((len(values), x.shape[1]))
-    threads.split(stretched.linear, x.shape[1], len(x) * (4.0 + len(values)), axes, turns, values, x, out)
+    threads.split(stretched.linear, x.shape[1], len(x) * (4.0 + len(values)), axes, periods, values, x, out)
     return out
 
 
@@ -33,7 +33,7 @@ class StretchedField:
 
     def __init__(self, box: Box, times: Array, axes: Array, values: Array) -> None:
         self.box, self.times, self.axes, self.values = box, times, axes, values
-        self._times, self._turns = times.tolist(), box.periodic * box.width
+        self._times, self._periods = times.tolist(), box.periodic * box.width
 
     def __call__(self, t: float, x: Array) -> Array:
         index, fraction = bracket(self._times, t)
@@ -43,7 +43,7 @@ class StretchedField:
     nearest = __call__
 
     def at(self, index: int, x: Array) -> Array:
-        return interpolate(self.axes[index], self._turns, self.values[index], x)
+        return interpolate(self.axes[index], self._periods, self.values[index], x)
 
     def soon_after(self, t: float, x: Array) -> Array:
         """The values at the first of its own times from t on."""

@@ -141,8 +141,8 @@ class TrackerField:
         if self._turning.size:
             angles = self._rates * offset[self._turning]
             offset[self._turning], flow[len(x) : len(x) + len(angles)] = np.sin(angles) / self._rates, np.cos(angles)
-            turns = self._rates * away[:, self._turning]
-            away[:, self._turning] = ((turns + np.pi) % (2 * np.pi) - np.pi) / self._rates
+            angles_away = self._rates * away[:, self._turning]
+            away[:, self._turning] = ((angles_away + np.pi) % (2 * np.pi) - np.pi) / self._rates
         np.clip(offset / here.spread, -_FAR, _FAR, out=flow[: len(x)])
         if self.split.size:
             phases, waves = np.pi * flow[self.split], flow[inputs - 2 * self.split.size : inputs]

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fipde_cli.arrays import Array
+from fipde_cli.iteration.progress import Row
 from fipde_cli.report import style
 from fipde_cli.store.run import Run
-from fipde_cli.tasks.progress import Row
 
 _PIXELS = 121
 _MOST_CONTROLS = 2

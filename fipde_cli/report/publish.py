@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import file_name
+from fipde_cli.iteration.progress import FINISHED
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary, run_folder
-from fipde_cli.tasks.progress import FINISHED
 
 if TYPE_CHECKING:
     from fipde_cli.store.run import Run

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from fipde_cli.methods.catalog import run_method, sizing_of
+from fipde_cli.iteration.optimality import LOCAL_TOLERANCE, NETWORK_ACCURACY
+from fipde_cli.iteration.progress import Observer, Outcome, Snapshot
+from fipde_cli.iteration.settings import Settings
+from fipde_cli.iteration.task import Base, Task
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.solvers.catalog import run_method, sizing_of
 from fipde_cli.solving.check import check, gap_to, helper_task, settle_locally, smooth
-from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, NETWORK_ACCURACY
-from fipde_cli.tasks.progress import Observer, Outcome, Snapshot
-from fipde_cli.tasks.settings import Settings
-from fipde_cli.tasks.task import Base, Task
 
 _BRIEF = 40  # iterations. Where FIPDE suits a problem, it converges in fewer.
 _ROUGH_ON_A_GRID = 0.02  # an error of the control, above which FIPDE is tried too

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from fipde_cli.errors import InputError, NumericalError
-from fipde_cli.methods.catalog import sizing_of
-from fipde_cli.methods.riccati.method import exact_value, riccati_base
+from fipde_cli.iteration.optimality import LOCAL_TOLERANCE, Gap, cost_scale
+from fipde_cli.iteration.progress import Observer, Outcome
+from fipde_cli.iteration.settings import RIVALS, Settings
+from fipde_cli.iteration.task import Base, Task
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.nonsmooth import Penalty
-from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.euler import simulate
-from fipde_cli.particles.ruler import Ruler, idle_cost
-from fipde_cli.particles.sample import Stream, draw, generator, subdivided
+from fipde_cli.montecarlo.estimator import CostEstimator, uncontrolled_cost
+from fipde_cli.montecarlo.euler import simulate
+from fipde_cli.montecarlo.sample import Stream, draw, generator, subdivided
+from fipde_cli.montecarlo.time_grid import schedule
 from fipde_cli.policies.field import Policy, distance
-from fipde_cli.response.schedule import schedule
-from fipde_cli.tasks.optimality import LOCAL_TOLERANCE, Gap, cost_scale
-from fipde_cli.tasks.progress import Observer, Outcome
-from fipde_cli.tasks.settings import RIVALS, Settings
-from fipde_cli.tasks.task import Base, Task
+from fipde_cli.solvers.catalog import sizing_of
+from fipde_cli.solvers.riccati.method import exact_value, riccati_base
 
 _PARTICLES, _CROWD_PARTICLES = 1024, 256
 _COORDINATES = 8192  # A particle with many states tells as much as several with few.
@@ -59,7 +59,7 @@ def check(problem: Problem, settings: Settings, outcome: Outcome, observer: Obse
                     problem, outcome.policy, best, outcome.used["time_steps"], settings.seed
                 )
         elif problem.states <= GRID_STATES:
-            from fipde_cli.methods.hjb import method as hjb
+            from fipde_cli.solvers.hjb import method as hjb
 
             task = helper_task("hjb", problem, replace(settings, automatic=False), observer, Base(outcome.policy))
             better = hjb.check(task, outcome, whole_box=settings.method not in RIVALS and not settings.paper)
@@ -96,7 +96,7 @@ def _distance(problem: Problem, policy: Policy, best: Policy, steps: int, seed: 
 
 def smooth(problem: Problem) -> bool:
     """Whether the cost to go is, so that its slope tells all that a small change of the control could gain."""
-    return bool(problem.quadratic.all() and problem.model.brownians and not any(jump_warnings(problem.model)))
+    return bool(problem.quadratic.all() and problem.model.brownians and not any(discontinuity_warnings(problem.model)))
 
 
 def settle_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
@@ -110,7 +110,7 @@ def settle_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
 
 
 def check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
-    from fipde_cli.shooting.check import local_check
+    from fipde_cli.solvers.shooting.check import local_check
 
     assert outcome.policy is not None
     # Heun's rule is of second order, so half of Euler's steps serve.
@@ -119,14 +119,14 @@ def check_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
     enough = min(2 * (_COORDINATES // (2 * problem.states)), _PARTICLES)
     particles = _CROWD_PARTICLES if problem.mean_field else max(enough, _CROWD_PARTICLES)
     found = local_check(problem, outcome.policy, times, particles, generator(seed, Stream.CHECK, 1))
-    scale = cost_scale(found.cost, found.size, idle_cost(problem, times, seed))
+    scale = cost_scale(found.cost, found.size, uncontrolled_cost(problem, times, seed))
     outcome.gap = Gap(found.gap, scale, "local", LOCAL_TOLERANCE)
     outcome.control_error = found.control_error if outcome.control_error is None else outcome.control_error
 
 
 def _try_other_starts(task: Task, outcome: Outcome) -> None:
     """A control that is locally the best may lie in the wrong basin."""
-    from fipde_cli.methods.shooting.method import lead
+    from fipde_cli.solvers.shooting.method import lead
 
     if outcome.gap and outcome.gap.small and outcome.policy:
         with suppress(NumericalError):
@@ -145,11 +145,11 @@ def gap_to(problem: Problem, outcome: Outcome, rival: Policy, seed: int) -> Gap:
         else np.linspace(0, problem.horizon, steps + 1)
     )
     times = next(times for times in (outcome.policy.times, rival.times, even) if times is not None)
-    ruler = Ruler(problem, times, _PARTICLES, seed, outcome.policy.guide or rival.guide)
+    estimator = CostEstimator(problem, times, _PARTICLES, seed, outcome.policy.value_function or rival.value_function)
     ours, theirs = (
-        ruler(replace(policy, hedge=None)) for policy in (outcome.policy, rival)
+        estimator(replace(policy, variate_coefficients=None)) for policy in (outcome.policy, rival)
     )  # or their noise would differ
-    scale = cost_scale(theirs.cost, theirs.size, idle_cost(problem, even, seed))
+    scale = cost_scale(theirs.cost, theirs.size, uncontrolled_cost(problem, even, seed))
     return Gap(ours.cost - theirs.cost if math.isfinite(theirs.cost) else math.inf, scale, "global")
 
 

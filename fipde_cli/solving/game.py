@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import NumericalError
-from fipde_cli.methods import rivals
-from fipde_cli.methods.catalog import run_method, sizing_of
+from fipde_cli.iteration.progress import Observer, Outcome
+from fipde_cli.iteration.settings import Settings
+from fipde_cli.iteration.task import Base, Task
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles import coverage
-from fipde_cli.particles.euler import Path
+from fipde_cli.montecarlo import coverage
+from fipde_cli.montecarlo.euler import Path
 from fipde_cli.policies.features import AffineField, Features
 from fipde_cli.policies.field import Policy
+from fipde_cli.solvers import rivals
+from fipde_cli.solvers.catalog import run_method, sizing_of
 from fipde_cli.solving.check import check_locally, helper_task
-from fipde_cli.tasks.progress import Observer, Outcome
-from fipde_cli.tasks.settings import Settings
-from fipde_cli.tasks.task import Base, Task
 
 _ROUGH_STEPS, _ROUGH_PARTICLES = 16, 512
 _ROUGH = {"tolerance": 0.01, "max_iterations": 20, "candidate": "none"}
@@ -30,14 +30,14 @@ def exploitability(problem: Problem, policy: Policy, used: dict[str, Any]) -> fl
     """Of any control. `used` has the seed and the sizes that it was found with."""
     settings = Settings(seed=used["seed"])
     if problem.model.needs_cells:
-        from fipde_cli.methods.crowd import method as crowd
+        from fipde_cli.solvers.crowd import method as crowd
 
         own = replace(settings, method="hjb", on_cells=True, nodes=used["nodes"], time_steps=used["time_steps"])
         return crowd.exploitability(Task(problem, own, sizing_of(own), Observer()), policy)
     if problem.states > GRID_STATES:
         check_locally(problem, outcome := Outcome("completed", [], policy, used=used), settings.seed)
         return outcome.gap.amount if outcome.gap else np.inf
-    from fipde_cli.methods.hjb.game import Contest
+    from fipde_cli.solvers.hjb.game import Contest
 
     return (
         Contest(helper_task("hjb", problem, settings, Observer(), Base(policy))).exploitability(_FINE_LEVEL)[0].amount
@@ -52,7 +52,7 @@ def among_equilibria(
     ends: list[rivals.End] = []
     with suppress(NumericalError):
         if problem.states <= GRID_STATES:
-            from fipde_cli.methods.hjb.game import Contest
+            from fipde_cli.solvers.hjb.game import Contest
 
             ends = Contest(helper_task("hjb", problem, settings, observer)).ends_of_pushes()
         elif outcome.policy:

@@ -7,12 +7,12 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest
-from fipde_cli.methods.catalog import sizing_of
+from fipde_cli.iteration.settings import Settings
+from fipde_cli.iteration.task import Base
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.source import Source
 from fipde_cli.resources import memory_limit
-from fipde_cli.tasks.settings import Settings
-from fipde_cli.tasks.task import Base
+from fipde_cli.solvers.catalog import sizing_of
 
 
 @dataclass(frozen=True)

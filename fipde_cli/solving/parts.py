@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.optimality import Gap
+from fipde_cli.iteration.progress import Observer, Outcome, Row
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.parts import Part
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.valuation import Valuation, value_control
+from fipde_cli.montecarlo.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.joined import JoinedField
 from fipde_cli.solving.measure import withdraw
-from fipde_cli.tasks.optimality import Gap
-from fipde_cli.tasks.progress import Observer, Outcome, Row
 
 
 def by_parts(

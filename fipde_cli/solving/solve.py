@@ -5,27 +5,27 @@ import time
 from dataclasses import replace
 
 from fipde_cli.errors import InputError, NumericalError, Unbounded
-from fipde_cli.kernels import chain, choice, heap, helpers, moves, stencil, stretched, threads
+from fipde_cli.iteration.optimality import AIM
+from fipde_cli.iteration.progress import Observer, Outcome, Result, Snapshot
+from fipde_cli.iteration.settings import LOOPS, NAMED_BASES, RIVALS, Settings
+from fipde_cli.iteration.task import Base, Task
+from fipde_cli.kernels import characteristics, heap, helpers, markov_chain, minimisation, stencil, stretched, threads
 from fipde_cli.kernels.jit import Kernel
-from fipde_cli.methods.catalog import run_method, sizing_of
-from fipde_cli.methods.riccati.method import exact_value, riccati_base
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.parts import independent_parts
-from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.guess import first_guess
 from fipde_cli.resources import memory_limit, shortages
+from fipde_cli.solvers.catalog import run_method, sizing_of
+from fipde_cli.solvers.riccati.method import exact_value, riccati_base
 from fipde_cli.solving.automatic import beyond_the_grid, polished
 from fipde_cli.solving.check import check, gap_to, helper_task, judge
 from fipde_cli.solving.game import among_equilibria
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import measure
 from fipde_cli.solving.parts import by_parts
-from fipde_cli.tasks.optimality import AIM
-from fipde_cli.tasks.progress import Observer, Outcome, Result, Snapshot
-from fipde_cli.tasks.settings import LOOPS, NAMED_BASES, RIVALS, Settings
-from fipde_cli.tasks.task import Base, Task
 
 _SHOWN_FALL = 12  # iterations of a problem that is known to be unbounded, which show the fall in the history
 
@@ -41,7 +41,7 @@ def solve_job(
         outcome, reference = _solved(job.settings, job.base, problem, observer, snapshot)
         heap.return_freed_memory()
         if outcome.gap is None or outcome.gap.check == "local":  # Only a best response sees a jump.
-            outcome.warnings[:0] = jump_warnings(job.model)
+            outcome.warnings[:0] = discontinuity_warnings(job.model)
         outcome.warnings[:0] = [*job.model.remarks, *job.settings.warnings]
         result = Result(outcome, reference=reference, memory_wanted=min(refused, default=None))
         if refused:
@@ -56,12 +56,12 @@ def solve_job(
 def _large_kernels(job: Job) -> list[Kernel]:
     """Those that a job on a grid will probably need, with the largest first and then from the last to be needed."""
     if job.settings.on_cells:
-        return [choice.choose, chain.slopes, choice.newton, chain.step]
+        return [minimisation.minimise, markov_chain.slopes, minimisation.newton, markov_chain.step]
     if len(job.model.states) > GRID_STATES:
         return []
     checks = not job.model.linear_quadratic or job.settings.method == "hjb"
-    surfaces = stretched.linear, stretched.with_curvature, stretched.cubic
-    response = [choice.choose, moves.price, moves.spread, *surfaces, choice.newton]
+    surfaces = stretched.linear, stretched.spline_coefficients, stretched.cubic
+    response = [minimisation.minimise, characteristics.q_value, characteristics.diffuse, *surfaces, minimisation.newton]
     return response * checks + [stencil.solve_lines] * (job.settings.solver == "grid" and not job.settings.paper)
 
 
@@ -125,7 +125,7 @@ class _Solve:
                 outcome = among_equilibria(self.problem, s, self.observer, outcome, self._from)
         except Unbounded as error:
             return Outcome("diverged", self.latest.history, failure=str(error), method=self.latest.method)
-        if outcome.gap and outcome.gap.check == "local" and any(jump_warnings(self.problem.model)):
+        if outcome.gap and outcome.gap.check == "local" and any(discontinuity_warnings(self.problem.model)):
             outcome.gap = replace(outcome.gap, amount=math.inf)
         judge(outcome, self.settings)
         outcome.warnings[:0] = [*incentive_warnings(self.problem.model), *self.warnings]

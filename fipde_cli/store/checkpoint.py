@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from fipde_cli.errors import InputError
+from fipde_cli.iteration.progress import Observer, Row, Snapshot
 from fipde_cli.solving.job import Job
 from fipde_cli.store.npz import read_arrays, write_arrays
-from fipde_cli.tasks.progress import Observer, Row, Snapshot
 from fipde_cli.version import SOLVER, __version__
 
 _LEAST_INTERVAL = 0.5

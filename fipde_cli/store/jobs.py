@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
+from fipde_cli.iteration.settings import NAMED_BASES, resolve
+from fipde_cli.iteration.task import Base
 from fipde_cli.model.language.source import Source
 from fipde_cli.solving.job import Job
-from fipde_cli.tasks.settings import NAMED_BASES, resolve
-from fipde_cli.tasks.task import Base
 
 
 def make_job(source: Source, options: Mapping[str, Any]) -> Job:

@@ -15,17 +15,17 @@ import scipy
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import csv_text, write_csv, write_json, write_text
+from fipde_cli.iteration.progress import Result, Row
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.outlook.population import Population
 from fipde_cli.policies import archive
 from fipde_cli.policies.field import Field, Policy
+from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.solving.job import Job
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
-from fipde_cli.tasks.progress import Result, Row
 from fipde_cli.version import SOLVER, __version__
 
 _GRID_NODES = {1: 201, 2: 41, 3: 15}
@@ -158,19 +158,19 @@ class Run:
         )
 
     @cached_property
-    def population(self) -> Population:
-        return Population(Problem(self.source.definition), self.control(), self.summary["settings"])
+    def closed_loop(self) -> ClosedLoop:
+        return ClosedLoop(Problem(self.source.definition), self.control(), self.summary["settings"])
 
     def observe(self, expression: str, times: Array) -> Array:
         """(time, component)"""
         nodes = self.source.scope.fresh().read(Entry(expression, f"the expression {quoted(expression)}", 0, ""))
         if any("other" in node.uses for node in nodes):
             raise InputError("other(...) has a meaning only inside pairwise(...).")
-        if any("density" in node.uses for node in nodes) and not self.population.on_cells:
+        if any("density" in node.uses for node in nodes) and not self.closed_loop.on_cells:
             raise InputError(
                 "density(...) can be observed only in a model with a density, walls, an obstacle or an exit."
             )
-        return self.population.observe(nodes, self.within_horizon(times))
+        return self.closed_loop.observe(nodes, self.within_horizon(times))
 
     def within_horizon(self, times: Array) -> Array:
         horizon = self.summary["horizon"]

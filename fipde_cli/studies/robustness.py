@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError, Unbounded
+from fipde_cli.iteration.progress import FINISHED, Observer
+from fipde_cli.iteration.settings import Settings
+from fipde_cli.iteration.task import Base
 from fipde_cli.kernels import threads
-from fipde_cli.methods.riccati.method import exact_value
 from fipde_cli.model.language.definition import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
+from fipde_cli.solvers.riccati.method import exact_value
 from fipde_cli.solving.game import exploitability
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import value_of
@@ -23,9 +26,6 @@ from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study
-from fipde_cli.tasks.progress import FINISHED, Observer
-from fipde_cli.tasks.settings import Settings
-from fipde_cli.tasks.task import Base
 
 _BATCHES, _PARTICLES = 2, 4096
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.interrupts import Interrupted
+from fipde_cli.iteration.progress import FINISHED, Observer, Outcome, Result
 from fipde_cli.report.publish import draw_run, finished_summary, keep_copy, write_run
 from fipde_cli.resources import memory_limit
 from fipde_cli.solving.job import Job
 from fipde_cli.store.checkpoint import Checkpoints
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, describe_difference, outdated, run_folder
-from fipde_cli.tasks.progress import FINISHED, Observer, Outcome, Result
 
 
 @dataclass(frozen=True)

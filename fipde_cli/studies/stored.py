@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import InputError
+from fipde_cli.iteration.progress import FINISHED
+from fipde_cli.iteration.settings import read_options
 from fipde_cli.kernels import threads
-from fipde_cli.methods.riccati.method import exact_value
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
+from fipde_cli.solvers.riccati.method import exact_value
 from fipde_cli.solving.game import exploitability
 from fipde_cli.solving.measure import value_of
 from fipde_cli.store.run import Run
-from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import read_options
 
 _OBSERVED_TIMES = 51
 
@@ -79,7 +79,7 @@ def _doubts(run: Run) -> list[str]:
 def simulated(run: Run, paths: int, seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
     """Path after path. One that has left ends there."""
     with threads.using(thread_count):
-        found = run.population.paths(paths, seed)
+        found = run.closed_loop.paths(paths, seed)
     values = np.concatenate([found.states, found.controls], axis=2).swapaxes(0, 1)
     rows = [
         (t, path, *row)

@@ -7,6 +7,7 @@ from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
+from fipde_cli.iteration.settings import METHODS, OPTIONS, read_options
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
@@ -15,7 +16,6 @@ from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import STUDY, claim_study, default_path, outdated, run_folder, study_folder
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
-from fipde_cli.tasks.settings import METHODS, OPTIONS, read_options
 from fipde_cli.version import SOLVER
 
 # Options that only some methods take are kept from the others, so that one command can serve them all.
@@ -46,8 +46,8 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
         jobs[method] = make_job(source, mine | {"method": method})
     if "riccati" in jobs:
         from fipde_cli.kernels import threads
-        from fipde_cli.methods.riccati.method import riccati_base
         from fipde_cli.model.runtime.problem import Problem
+        from fipde_cli.solvers.riccati.method import riccati_base
 
         try:
             with threads.using(1):

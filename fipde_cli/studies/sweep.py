@@ -15,6 +15,8 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest, file_name, write_csv, write_json, write_text
+from fipde_cli.iteration.progress import FINISHED
+from fipde_cli.iteration.settings import NAMED_BASES, read_options
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
@@ -33,8 +35,6 @@ from fipde_cli.store.layout import (
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
-from fipde_cli.tasks.progress import FINISHED
-from fipde_cli.tasks.settings import NAMED_BASES, read_options
 
 _ERROR = "error.txt"
 

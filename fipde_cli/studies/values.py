@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.iteration.settings import OPTIONS, read_count, read_options
 from fipde_cli.model.language.expand import read_number
-from fipde_cli.tasks.settings import OPTIONS, read_count, read_options
 
 MOST_POINTS = 100_000
 

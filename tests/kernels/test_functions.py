@@ -6,12 +6,12 @@ from scipy.interpolate import RegularGridInterpolator
 
 from fipde_cli.arrays import NO_ROWS
 from fipde_cli.kernels import activation, quantiles
-from fipde_cli.methods.riccati.ode import integrate
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.program import Places
-from fipde_cli.particles.valuation import student_quantile
+from fipde_cli.montecarlo.valuation import student_quantile
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.lattice import Lattice
+from fipde_cli.solvers.riccati.ode import integrate
 
 AWKWARD = [0.0, -0.0, 1.0, -1.0, -2.5, 1e-300, 1e300, np.inf, -np.inf, np.nan]
 

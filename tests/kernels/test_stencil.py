@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from fipde_cli.adjoint.grid.scheme import Scheme
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.lattice import Lattice
+from fipde_cli.solvers.fipde.adjoint.grid.scheme import Scheme
 
 
 def lattice(shape, width=2.0, periodic=False):

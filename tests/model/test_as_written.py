@@ -91,7 +91,7 @@ def test_pair_sums_keep_their_digits_far_from_the_origin(power):
     terminal = problem_of(MODEL % f"y*pairwise((x - other(x))^{power})").terminal
     x, y = points = np.random.default_rng(0).normal(size=(2, 300)) + np.array([[1e8], [0]])
     gaps, law = x[:, None] - x, terminal.law(1.0, points)
-    terminal.learn(law)
+    terminal.set_multipliers(law)
     pulls = power * gaps ** (power - 1) * y[:, None]
     assert terminal.mean_cost(law) == pytest.approx((y[:, None] * gaps**power).mean())
     assert terminal.gradient(law, law.cloud)[0] == pytest.approx(pulls.mean(axis=1) - pulls.mean(axis=0), abs=1e-6)

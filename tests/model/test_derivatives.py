@@ -11,9 +11,9 @@ from fipde_cli.model.runtime.problem import Problem
 
 def gradients(problem, x, a, y, at_x, at_a, at_y):
     law = problem.running.law(0.3, x, a)
-    problem.running.learn(law, y)
+    problem.running.set_multipliers(law, y)
     final = problem.terminal.law(1.0, x)
-    problem.terminal.learn(final)
+    problem.terminal.set_multipliers(final)
     return (
         problem.running.gradient(law, problem.running.points(law, at_x, at_a), at_y),
         problem.terminal.gradient(final, problem.terminal.points(final, at_x)),
@@ -62,8 +62,8 @@ def test_nested_terms_of_the_law_have_the_derivatives_of_their_particle_sums():
     steps = 1e-6 * np.eye(point.size).reshape(-1, *point.shape)
     expected = np.reshape([(total(point + step) - total(point - step)) / 2e-6 for step in steps], point.shape)
     law, final = problem.running.law(0.3, point[:2], point[2:]), problem.terminal.law(0.5, point[:2])
-    problem.running.learn(law, y, z)
-    problem.terminal.learn(final)
+    problem.running.set_multipliers(law, y, z)
+    problem.terminal.set_multipliers(final)
     for at in (law.cloud, problem.running.points(law, point[:2], point[2:])):
         found = problem.running.gradient(law, at, y, z)
         found[:2] += problem.terminal.gradient(final, final.cloud)
@@ -89,7 +89,7 @@ def test_fast_pair_sums_match_direct_ones(text, count, monkeypatch):
 
     def evaluate():
         law = problem.running.law(0.3, x, a)
-        problem.running.learn(law, y, z)
+        problem.running.set_multipliers(law, y, z)
         return np.vstack([problem.coefficients(law, law.cloud)[0], problem.running.gradient(law, law.cloud, y, z)])
 
     fast = evaluate()
@@ -106,7 +106,7 @@ def test_sums_on_a_grid_are_those_at_its_nodes(kernel):
     random, shape = np.random.default_rng(0), (7, 5)
     law = problem.running.law(0.3, random.normal(size=(2, 3000)), random.normal(1, 1, (1, 3000)))
     nodes, (y, a) = np.indices(shape).reshape(2, -1) / 3 - 1, np.split(random.normal(size=(3, 35)), [2])
-    problem.running.learn(law, law.cloud.x)
+    problem.running.set_multipliers(law, law.cloud.x)
     on_grid, anywhere = (
         problem.running.gradient(law, problem.running.points(law, nodes, a, s), y) for s in (shape, ())
     )
@@ -141,7 +141,7 @@ def test_pair_sums_in_three_coordinates_take_linear_work_and_match_direct_ones(m
         x = np.random.default_rng(0).normal(0.5, 0.35, (6, count))
         pairs.clear()
         law = problem.running.law(0.3, x, np.zeros((3, count)), summer)
-        problem.running.learn(law, x, x[:0])
+        problem.running.set_multipliers(law, x, x[:0])
         return np.vstack([problem.coefficients(law, law.cloud)[0], problem.running.gradient(law, law.cloud, x, x[:0])])
 
     exact = evaluate(4000, lambda kernel, *arguments: kernel.direct(*arguments))

@@ -11,7 +11,7 @@ from fipde_cli import InputError
 from fipde_cli.kernels import machine
 from fipde_cli.model.compiler.compiled import PairPlan, compile_model
 from fipde_cli.model.language.expand import read_number
-from fipde_cli.model.language.smoothness import jump_warnings
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import parse_document
 from fipde_cli.model.reading.text import decode
@@ -138,7 +138,7 @@ def test_mistakes_are_located_and_explained(old, new, expected):
     ],
 )
 def test_a_jump_in_a_cost_is_reported(cost, jumps):
-    assert bool(list(jump_warnings(source_of(MINIMAL.replace("var(x)", cost)).definition))) == jumps
+    assert bool(list(discontinuity_warnings(source_of(MINIMAL.replace("var(x)", cost)).definition))) == jumps
 
 
 @pytest.mark.parametrize(

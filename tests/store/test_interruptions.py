@@ -10,12 +10,12 @@ from helpers import PROBLEMS, numbers, process, started, summary
 
 import fipde_cli
 from fipde_cli.interrupts import STOPPING
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.model.language.source import Source
 from fipde_cli.solving.solve import solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.npz import read_arrays, write_arrays
 from fipde_cli.store.run import Run
-from fipde_cli.tasks.progress import Observer
 
 LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
 

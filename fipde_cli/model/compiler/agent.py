@@ -14,7 +14,7 @@ from fipde_cli.model.compiler.terms import Term, add, multiply, subtract
 
 
 def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), noise: Sequence[Term] = ()) -> Program:
-    """Rows of the drift, the cost and the noise. It reads the rows of `Hamiltonian.surroundings`."""
+    """Rows of the drift, the cost and the noise. It reads the rows of `Hamiltonian.mean_field_terms`."""
     places, rows = _agent_terms(derived, places, drift, noise)
     return places.program(rows)
 
@@ -30,12 +30,15 @@ def chain_program(derived: Derived, places: Places, drift: Sequence[Term], varia
     added = {f"r{row}": row for row in range(len(places.rows), len(places.rows) + 5 * states)}
     given = list(map(terms.named, added))
     for axis, (b, variance) in enumerate(zip(own, own[states + 1 :])):
-        (slope, bend, rough, fineness), least = given[4 * axis : 4 * axis + 4], given[4 * states + axis]
-        spread = multiply(variance, fineness)
+        (slope, second_difference, rough, inverse_width), least = (
+            given[4 * axis : 4 * axis + 4],
+            given[4 * states + axis],
+        )
+        spread = multiply(variance, inverse_width)
         if variance.has("a"):
-            spread = terms.apply("min", spread, terms.divide(terms.named("fastest"), fineness))
+            spread = terms.apply("min", spread, terms.divide(terms.named("fastest"), inverse_width))
         excess = terms.apply("max", subtract(terms.apply("max", terms.apply("abs", b), least), spread), terms.ZERO)
-        parts += [multiply(b, slope), multiply(spread, bend), multiply(excess, rough)]
+        parts += [multiply(b, slope), multiply(spread, second_difference), multiply(excess, rough)]
     return Places({**places.scalars, "fastest": len(places.scalars)}, {**places.rows, **added}).program([add(*parts)])
 
 

@@ -119,27 +119,29 @@ class Compiled:
         return self.running.places.program([*self.derivation.curvature, *self.derivation.reach])
 
     @cached_property
-    def move(self) -> Program:
+    def characteristics(self) -> Program:
         """One agent's drift, running cost, noise, and how each noise that a control scales bends along itself.
 
         The drift gives up the mean of that bend, as in Stratonovich's form.
         """
-        d, bends = self.derivation, []
+        d, corrections = self.derivation, []
         drift, states = list(d.drift), [symbol("x", i) for i in range(len(d.drift))]
         for i, brownian, sigma in d.noise:
             slopes = partials(sigma if sigma.has("a") else ZERO, states)
-            bends.append(add(*(multiply(slopes[j], other) for j, k, other in d.noise if k == brownian)))
-            drift[i] = add(drift[i], multiply(number(-0.5), bends[-1]))
-        rows = [sigma for _, _, sigma in d.noise] + (bends if any(sigma.has("a") for _, _, sigma in d.noise) else [])
+            corrections.append(add(*(multiply(slopes[j], other) for j, k, other in d.noise if k == brownian)))
+            drift[i] = add(drift[i], multiply(number(-0.5), corrections[-1]))
+        rows = [sigma for _, _, sigma in d.noise] + (
+            corrections if any(sigma.has("a") for _, _, sigma in d.noise) else []
+        )
         return agent_program(d.running, self.running.places, drift, rows)
 
     @cached_property
-    def jumps(self) -> Program:
+    def chain_coefficients(self) -> Program:
         """One agent's drift, running cost, and the variance of each state."""
         return agent_program(self.derivation.running, self.running.places, self.derivation.drift, self._variances)
 
     @cached_property
-    def on_cells(self) -> Program:
+    def chain_hamiltonian(self) -> Program:
         return chain_program(self.derivation.running, self.running.places, self.derivation.drift, self._variances)
 
     @cached_property
@@ -148,7 +150,7 @@ class Compiled:
         return [add(*(multiply(e, e) for j, _, e in d.noise if j == i)) for i in range(len(d.drift))]
 
     @cached_property
-    def payoff(self) -> Program:
+    def terminal_cost(self) -> Program:
         """One agent's terminal cost."""
         return agent_program(self.derivation.terminal, self.terminal.places)
 

@@ -56,7 +56,7 @@ def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
     )
     running = _with_law(hamiltonian, cost, lifter, states + controls)
     final = Lifter(model.exit is not None, whole_pairs)
-    payoff = final.translate(model.terminal)
+    terminal_cost = final.translate(model.terminal)
 
     slopes: dict[tuple[int, int], Term] = {}
 
@@ -77,7 +77,7 @@ def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
         curvature.append(add(*partials(gradient, [a]), *through_noise))
         reach.append(quadratic_form(dict(enumerate(drift)), a))
     quadratic = [e is not ZERO and a.name not in e.symbols for a, e in zip(controls, curvature)]
-    terminal = _with_law(payoff, payoff, final, states)
+    terminal = _with_law(terminal_cost, terminal_cost, final, states)
     return Derivation(running, terminal, drift, noise, z, list(slopes), curvature, reach, quadratic)
 
 

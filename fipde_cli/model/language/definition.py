@@ -10,7 +10,16 @@ from typing import Any, Literal
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, alone, evaluate, number, steps_in, stored_digest, walk
+from fipde_cli.model.language.graph import (
+    LAW_OPERATIONS,
+    Node,
+    evaluate,
+    number,
+    steps_in,
+    stored_digest,
+    under_dirac_law,
+    walk,
+)
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
@@ -65,7 +74,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Population:
+class MixtureComponent:
     """One part of the initial mixture. Its rows override its marginals, and later rows override earlier ones."""
 
     weight: float
@@ -83,7 +92,7 @@ class Definition:
     controls: tuple[str, ...]
     brownians: int
     nonsmooth: Nonsmooth
-    initial: tuple[Population, ...]
+    initial: tuple[MixtureComponent, ...]
     running: Node
     terminal: Node
     game: bool = False
@@ -135,7 +144,7 @@ class Definition:
         return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
 
     @property
-    def final_density_alone(self) -> bool:
+    def terminal_density_only(self) -> bool:
         """Whether the terminal cost has a density, and nothing before it has the law."""
         earlier = any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running])
         return "density" in self.terminal.uses and not earlier
@@ -152,13 +161,13 @@ class Definition:
         return " and ".join(name for name, found in present.items() if found) or None
 
     @property
-    def certain(self) -> bool:
+    def deterministic(self) -> bool:
         """Whether every agent takes the same path."""
         return not self.brownians and np.array_equal(*self.support)
 
-    def alone(self) -> "Definition":
+    def with_dirac_law(self) -> "Definition":
         """The model of an agent who is the whole population."""
-        change = partial(alone, known={})
+        change = partial(under_dirac_law, known={})
         states = [
             replace(s, drift=change(s.drift), noise={k: change(e) for k, e in s.noise.items()}) for s in self.states
         ]

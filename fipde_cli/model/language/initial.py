@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.definition import Marginal, Population, Rows
+from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows
 from fipde_cli.model.language.expand import FUNCTIONS, Scope
 from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
@@ -34,7 +34,7 @@ def file_entries(part: Entry) -> list[Entry]:
 
 def read_initial(
     initial: Entry, scope: Scope, slots: dict[str, range], names: list[str], rows_of: Callable[[Entry], Rows]
-) -> tuple[Population, ...]:
+) -> tuple[MixtureComponent, ...]:
     found = []
     for part in parts(initial):
         entries = part.mapping([*slots, "weight", "file"])
@@ -57,7 +57,7 @@ def read_initial(
     total = sum(weight for weight, _, _ in found)
     if not 0 < total < np.inf:
         raise initial.error("the mixture needs a part with a positive weight.")
-    return tuple(Population(weight / total, marginals, rows) for weight, marginals, rows in found if weight)
+    return tuple(MixtureComponent(weight / total, marginals, rows) for weight, marginals, rows in found if weight)
 
 
 def fit(entry: Entry, values: list[Any], slot: range) -> list[Any]:

@@ -7,7 +7,7 @@ noise or start correlated.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from fipde_cli.model.language.definition import Definition, Population
+from fipde_cli.model.language.definition import Definition, MixtureComponent
 from fipde_cli.model.language.graph import Node, number, walk
 from fipde_cli.model.language.nonsmooth import Penalty
 
@@ -98,7 +98,7 @@ def _part(model: Definition, group: set[Variable], running: Node, terminal: Node
         controls=tuple(model.controls[j] for j in controls),
         brownians=len(brownians),
         nonsmooth=replace(model.nonsmooth, penalties=tuple(filter(None, penalties))),
-        initial=tuple(_marginal(population, states) for population in model.initial),
+        initial=tuple(_marginal(component, states) for component in model.initial),
         running=own(running),
         terminal=own(terminal),
         start=tuple(guess and own(guess) for j, guess in enumerate(model.start) if j in controls),
@@ -114,11 +114,11 @@ def _penalty(penalty: Penalty, controls: list[int]) -> Penalty | None:
     return replace(penalty, first=controls.index(penalty.first + rows[0]), l1=l1, lower=lower, upper=upper)
 
 
-def _marginal(population: Population, states: list[int]) -> Population:
-    marginals = {states.index(i): law for i, law in population.marginals.items() if i in states}
+def _marginal(component: MixtureComponent, states: list[int]) -> MixtureComponent:
+    marginals = {states.index(i): law for i, law in component.marginals.items() if i in states}
     tables = []
-    for rows in population.rows:
+    for rows in component.rows:
         if kept := [row for row, i in enumerate(rows.states) if i in states]:
             own = tuple(states.index(rows.states[row]) for row in kept)
             tables.append(replace(rows, states=own, values=rows.values[kept]))
-    return Population(population.weight, marginals, tuple(tables))
+    return MixtureComponent(component.weight, marginals, tuple(tables))

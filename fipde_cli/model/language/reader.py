@@ -83,7 +83,8 @@ class Reader:
             game="game" in self.sections and self.sections["game"].flag(),
             obstacle=self._region("obstacle"),
             exit=self._region("exit"),
-            exit_cost=(fare := self._exit_cost(costs.get("exit"))) and self._weighted(fare, rate, Node("time")),
+            exit_cost=(exit_cost := self._exit_cost(costs.get("exit")))
+            and self._weighted(exit_cost, rate, Node("time")),
             maximised="reward" in self.sections,
             start=tuple(node for name, slot in controls.items() for node in self._start(name, slot)),
             arrays=self.arrays,

@@ -25,7 +25,7 @@ def misplaced_norm(cost: Node) -> str | None:
     return None
 
 
-def jump_warnings(model: Definition) -> Iterator[str]:
+def discontinuity_warnings(model: Definition) -> Iterator[str]:
     """A jump has no derivative, so the adjoint cannot see it and the solver would ignore it without a sign."""
     fields = {
         "the running cost": [model.running],

@@ -96,8 +96,8 @@ class MomentLayer:
             means = self._means(0, law)
             law.scalars[self.first : self.first + len(means)] = means
 
-    def backward(self, law: Law, at: Points, y: Array, z: Array, learning: bool) -> None:
-        if learning:
+    def backward(self, law: Law, at: Points, y: Array, z: Array, at_law: bool) -> None:
+        if at_law:
             means = self._means(1, law, y, z)
             law.scalars[self.first + len(means) : self.first + 2 * len(means)] = means
 
@@ -116,8 +116,8 @@ class DensityLayer:
     def forward(self, law: Law, at: Points) -> None:
         at.work[self.first] = self._pooled(law, at, 1.0)
 
-    def backward(self, law: Law, at: Points, y: Array, z: Array, learning: bool) -> None:
-        if learning:
+    def backward(self, law: Law, at: Points, y: Array, z: Array, at_law: bool) -> None:
+        if at_law:
             law.covectors[self.first] = law.values(self._covector, at, y, z)[0]
         at.work[self.first + 1] = self._pooled(law, at, law.covectors[self.first]) if self.first in law.covectors else 0
 
@@ -126,8 +126,8 @@ class DensityLayer:
 
 
 class PairLayer:
-    def __init__(self, plan: PairPlan, selfish: bool) -> None:
-        self._selfish = selfish
+    def __init__(self, plan: PairPlan, nash: bool) -> None:
+        self._nash = nash
         self.first, self._inputs, self._covector = plan.first, plan.inputs, plan.covector
         self._values, self._slopes, self._transposed = map(PairKernel, (plan.values, plan.slopes, plan.transposed))
         self._own_states, self._other_states = _states_among(plan.layer.own), _states_among(plan.layer.other)
@@ -143,17 +143,17 @@ class PairLayer:
         sums = self._sum(self._values, law, at) if at is law.cloud else self._with_slopes(law, at)
         sums.spread(slice(self.size), at.work[self.first : self.first + self.size])
 
-    def backward(self, law: Law, at: Points, y: Array, z: Array, learning: bool) -> None:
+    def backward(self, law: Law, at: Points, y: Array, z: Array, at_law: bool) -> None:
         inputs, known = at.inputs[self.first], at is law.cloud and self.first in law.senders
-        if known and not (learning or law.masses):
+        if known and not (at_law or law.masses):
             covector = law.senders[self.first].charges
         else:
             covector = law.values(self._covector, at, y, z)
-        if learning:
+        if at_law:
             law.senders[self.first] = Sources(inputs[self.own], law.weighted(covector))
             if not self.nested:  # Only an earlier layer would read the multipliers at the particles.
                 return
-        if self._selfish:
+        if self._nash:
             received = Sums(np.zeros((self._transposed.rows, 1)), np.zeros(inputs.shape[1], np.int64))
         else:
             targets, senders = inputs[self.other], law.senders[self.first]

@@ -22,29 +22,31 @@ from fipde_cli.model.runtime.pairsum import PairSummer
 class Hamiltonian:
     """H = drift . y + noise : z + running cost, or the terminal cost, as a function of a point and a law.
 
-    A `selfish` agent takes the law as given, so the multipliers of what it does to the others stay 0.
+    The law enters through layers of moments, pair sums and densities. The Lions derivative of H is then a sum of
+    multipliers, one for each such quantity, times that quantity's derivative at the agent's own point. In a Nash game
+    an agent takes the law as given, so the multipliers stay 0.
     """
 
-    def __init__(self, compiled: CompiledHamiltonian, parameters: list[float], selfish: bool) -> None:
-        self._compiled, self._selfish = compiled, selfish
+    def __init__(self, compiled: CompiledHamiltonian, parameters: list[float], nash: bool) -> None:
+        self._compiled, self._nash = compiled, nash
         self._layers = [self._layer(plan) for plan in compiled.layers]
         self._scalars = np.zeros(len(compiled.places.scalars))
         self._scalars[2 : 2 + len(parameters)] = parameters
         self.work_rows = len(compiled.places.rows)
-        # The rows of y and of z that `learn` reads.
-        self.reads = [slice(min(rows), max(rows) + 1) if rows and not selfish else slice(0) for rows in compiled.reads]
-        self.reads_adjoint = any(compiled.reads) and not selfish
+        # The rows of y and of z that `set_multipliers` reads.
+        self.reads = [slice(min(rows), max(rows) + 1) if rows and not nash else slice(0) for rows in compiled.reads]
+        self.reads_adjoint = any(compiled.reads) and not nash
         self.pair_axes = max((layer.axes for layer in self._layers if isinstance(layer, PairLayer)), default=0)
 
     def _layer(self, plan: Plan) -> MomentLayer | PairLayer | DensityLayer:
         if isinstance(plan, MomentPlan):
             return MomentLayer(plan, self._compiled.places)
-        return DensityLayer(plan) if isinstance(plan, DensityPlan) else PairLayer(plan, self._selfish)
+        return DensityLayer(plan) if isinstance(plan, DensityPlan) else PairLayer(plan, self._nash)
 
     def law(
         self, t: float, x: Array, a: Array = NO_ROWS, summer: PairSummer | None = None, masses: Masses | None = None
     ) -> Law:
-        """The law of these particles. Calls along one pass through time should share a `summer`."""
+        """Return the law of these particles. Calls along one pass through time should share a `summer`."""
         law = Law(
             self._scalars.copy(), Points(x, a, np.empty((self.work_rows, x.shape[1]))), summer or PairSummer(), masses
         )
@@ -54,7 +56,7 @@ class Hamiltonian:
         return law
 
     def points(self, law: Law, x: Array, a: Array = NO_ROWS, shape: tuple[int, ...] = ()) -> Points:
-        """Single agents within `law`, which do not affect it. Its own particles need no second look."""
+        """Place single agents within `law`, which they do not affect."""
         if x is law.cloud.x and a is law.cloud.a:
             return law.cloud
         points = Points(x, a, np.empty((self.work_rows, x.shape[1])), shape)
@@ -68,25 +70,31 @@ class Hamiltonian:
     def costs(self, law: Law, at: Points) -> Array:
         return law.values(self._compiled.costs, at)[0]
 
-    def surroundings(self, law: Law, x: Array, a: Array, y: Array, z: Array, shape: tuple[int, ...] = ()) -> Array:
-        """The rows that one agent's programs read at these points. Follows `learn`."""
+    def mean_field_terms(self, law: Law, x: Array, a: Array, y: Array, z: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Return the frozen mean-field terms that one agent's programs read at these points.
+
+        Call `set_multipliers` first.
+        """
         if not self.work_rows:
             return np.empty((0, x.shape[1]))
         at = self.points(law, x, a, shape)
         for layer in reversed(self._layers):
-            layer.backward(law, at, y, z, learning=False)
+            layer.backward(law, at, y, z, at_law=False)
         pairs = [layer for layer in self._layers if isinstance(layer, PairLayer)]
         return np.vstack([at.work, *(rows for layer in pairs for rows in layer.expansion(at))])
 
-    def learn(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS) -> None:
-        """Take the nonlocal terms of the gradient from the adjoint at the particles."""
-        for layer in reversed(() if self._selfish else self._layers):
-            layer.backward(law, law.cloud, y, z, learning=True)
+    def set_multipliers(self, law: Law, y: Array = NO_ROWS, z: Array = NO_ROWS) -> None:
+        """Compute the multipliers of the Lions derivative from the adjoint (y, z) at the particles."""
+        for layer in reversed(() if self._nash else self._layers):
+            layer.backward(law, law.cloud, y, z, at_law=True)
 
     def gradient(self, law: Law, at: Points, y: Array = NO_ROWS, z: Array = NO_ROWS) -> Array:
-        """The derivatives in the states, then the controls, each with its part through the law. Follows `learn`."""
+        """Return the derivatives in the states and then the controls, each with its part through the law.
+
+        Call `set_multipliers` first.
+        """
         for layer in reversed(self._layers):
-            layer.backward(law, at, y, z, learning=False)
+            layer.backward(law, at, y, z, at_law=False)
         return law.values(self._compiled.gradient, at, y, z)
 
 

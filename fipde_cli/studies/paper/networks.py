@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.files import write_csv
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.kernels import threads
-from fipde_cli.methods.riccati.method import riccati_base
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.particles.euler import simulate
-from fipde_cli.particles.sample import Stream, draw, generator
+from fipde_cli.montecarlo.euler import simulate
+from fipde_cli.montecarlo.sample import Stream, draw, generator
 from fipde_cli.policies.field import Policy
 from fipde_cli.report import figures
 from fipde_cli.report.tables import Table
+from fipde_cli.solvers.riccati.method import riccati_base
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.solve import find_control
 from fipde_cli.studies.paper.bench import Bench, Finding, claim
-from fipde_cli.tasks.progress import Observer
 
 _ITERATIONS = (1, 3, 6, 9, 12, 15)
 # Depth, width and activation, with the paper's errors in cost and in control at its last iteration.

@@ -1,0 +1,118 @@
+"""What a move costs: one time step under a constant control, plus the value where it ends.
+
+The model and the interpolation come in by address, so these kernels are compiled once for all models.
+A model's program gives the rows: drift, running cost, noise, and the noise's bend if a control scales any.
+"""
+
+import math
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels import machine
+from fipde_cli.kernels.addresses import call
+from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.scratch import scratch
+from fipde_cli.kernels.stretched import SPLINE, Spline
+
+LANES = machine.BLOCK
+# The step is too long for a move whose second and third order ends differ by more than this share of its length.
+_STIFF = 0.25
+# Noise is read at three points, this many deviations apart, which matches the normal law's fourth moment.
+_SPREAD = math.sqrt(3.0)
+# They lie at least this share of a cell apart, or the joints between the cubics would pass for curvature.
+_LEAST_OFFSET = 0.5
+_STEEPEST = 1.0  # Beyond this square of the exponent, a short series would no longer keep a state positive.
+
+# A model over one time step: its program's code and numbers; scalars for the start, the middle and the end; dt;
+# the least and greatest allowed states; (state, Brownian motion, whether a control scales it) for each row of the
+# noise; and the Brownian motions of such rows. The others act between the steps.
+STEP = ("IVMfMJI",)
+Step = tuple[Array, Array, Array, float, Array, Array, Array]
+
+
+@inline
+def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, dt: float, least: float) -> float:
+    """How many deviations away to read the value."""
+    reach = 0.0
+    for row in range(entries.shape[0]):
+        if entries[row, 1] == brownian:
+            reach = max(reach, abs(noise[row, i]) / cells[entries[row, 0], i])
+    return max(least, _LEAST_OFFSET / (reach * math.sqrt(dt))) if reach > 0.0 else least
+
+
+@kernel("iii", SPLINE, "fMJiffMMMVV", allocates=False, inner=True)
+def diffuse(
+    lo: int, hi: int, cubic: int, spline: Spline, far: float, walls: Array, entries: Array, brownian: int,
+    dt: float, least: float, x: Array, cells: Array, noise: Array, centre: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add to `out` what one Brownian motion adds to the value `centre` at x."""
+    states = x.shape[0]
+    points, values, stretch = (
+        scratch((states, 2 * LANES), np.float64),
+        scratch((2 * LANES,), np.float64),
+        scratch((LANES,), np.float64),
+    )
+    for first in range(lo, hi, LANES):
+        n = min(LANES, hi - first)
+        for i in range(n):
+            stretch[i] = _stretch(noise, entries, brownian, cells, first + i, dt, max(least, _SPREAD))
+        for axis in range(states):
+            for i in range(n):
+                points[axis, i] = points[axis, n + i] = x[axis, first + i]
+        for row in range(entries.shape[0]):
+            if entries[row, 1] == brownian:
+                axis = entries[row, 0]
+                for i in range(n):
+                    length = math.sqrt(dt) * stretch[i]
+                    offset, correction, here = noise[row, first + i] * length, 0.0, x[axis, first + i]
+                    if entries[row, 2]:
+                        # The points follow the noise's own flow, which is exponential where it is linear in the state.
+                        correction = 0.5 * noise[entries.shape[0] + row, first + i] * length * length
+                        growth = min(4.0 * correction * correction / (offset * offset), _STEEPEST) if offset else 0.0
+                        offset, correction = offset * (1.0 + growth / 6), correction * (1.0 + growth / 12)
+                    else:  # Nothing could avoid a wall, so the noise is cut short of it, on both sides alike.
+                        offset = math.copysign(min(abs(offset), here - walls[0, axis], walls[1, axis] - here), offset)
+                    points[axis, i], points[axis, n + i] = here + correction + offset, here + correction - offset
+        call(cubic, (0, 2 * n, spline, far, points, values))
+        for i in range(n):
+            out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] * stretch[i])
+
+
+@kernel(("iii",), "i", STEP, SPLINE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
+def q_value(
+    kernels: tuple[int, int, int], count: int, step: Step, spline: Spline, x: Array, cells: Array, a: Array,
+    w: Array, stages: Array, shared: Array, registers: Array, end: Array, out: Array,
+) -> None:  # fmt: skip
+    """By Kutta's third-order rule, for the first `count` lanes. A move that is not allowed costs infinity."""
+    (evaluate, cubic, add_noise), (code, numbers, scalars, dt, walls, entries, controlled) = kernels, step
+    states, n = x.shape[0], np.uint64(count)
+    first, second, third, value = stages[0], stages[1], stages[2], stages[3, 0]
+    call(evaluate, (0, count, code, numbers, scalars[0], x, a, w, w, w, w, first, shared, registers))
+    for axis in range(states):
+        for i in range(n):
+            end[axis, i] = x[axis, i] + 0.5 * dt * first[axis, i]
+    call(evaluate, (0, count, code, numbers, scalars[1], end, a, w, w, w, w, second, shared, registers))
+    for axis in range(states):
+        for i in range(n):
+            end[axis, i] = x[axis, i] + dt * (2.0 * second[axis, i] - first[axis, i])
+    call(evaluate, (0, count, code, numbers, scalars[2], end, a, w, w, w, w, third, shared, registers))
+    for i in range(n):
+        out[i] = dt / 6 * (first[states, i] + 4.0 * second[states, i] + third[states, i])
+    for axis in range(states):
+        least, most = walls[0, axis], walls[1, axis]
+        for i in range(n):
+            p, q, r = dt * first[axis, i], dt * second[axis, i], dt * third[axis, i]
+            y, stage = x[axis, i] + (p + 4.0 * q + r) * (1 / 6), end[axis, i]
+            accurate = abs(p - 2.0 * q + r) * (1 / 6) <= _STIFF * (max(abs(p), abs(q)) + cells[axis, i])
+            allowed = accurate & (min(y, stage) >= least) & (max(y, stage) <= most)
+            end[axis, i], out[i] = y, out[i] if allowed else math.inf
+    call(cubic, (0, count, spline, math.inf, end, value))
+    for i in range(n):
+        out[i] += value[i]
+    noise, least = third[states + 1 :], math.sqrt(controlled.size)  # which keeps the weight at the centre positive
+    for brownian in controlled:
+        rule = walls, entries, brownian, dt, least
+        call(add_noise, (0, count, cubic, spline, math.inf, *rule, end, cells, noise, value, out))
+    for i in range(n):
+        out[i] = out[i] if out[i] > -math.inf else math.inf

@@ -1,0 +1,113 @@
+"""The Euler scheme for interacting particles under a feedback control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.pairsum import PairSummer
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.sample import Sample
+from fipde_cli.policies.field import Policy
+
+Feedback = Callable[[float, Array], Array]
+
+_GUIDE_DISTANCE = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
+
+
+@dataclass(frozen=True)
+class Path:
+    """The law at each of the steps + 1 times, and the terminal cost's view of the last."""
+
+    laws: list[Law]
+    final: Law
+    cost: float
+    cost_size: float  # the cost with no cancellation between its terms: a scale for its errors
+    scatter: float = 0.0  # with a guide, the deviation of a particle's cost from what the guide expected
+
+
+def simulate(
+    problem: Problem,
+    feedback: Feedback,
+    sample: Sample,
+    keep: bool = True,
+    phase: float = 0.0,
+    value_function: Feedback | None = None,
+) -> Path:
+    """Simulate the particles. Without `keep`, only the cost and the final law are returned.
+
+    `phase` is the share of each step at which the time is read. An approximate `value_function` V gives a martingale
+    control variate: the part of each step's change in V that is due to the noise is subtracted from the cost. That
+    has mean 0 for any V, and leaves little variance if V is accurate.
+    """
+    summer = PairSummer()
+    x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
+    own = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0]
+    for (start, dt), increments in zip(sample.clock(problem.horizon), sample.increments):
+        interrupts.check()
+        t = start + phase * dt
+        law = problem.running.law(t, x, feedback(t, x), summer)
+        x, running = problem.advance(law, increments, dt)
+        if value_function is not None:
+            control_variate = _control_variate(problem, law, increments, dt, value_function)
+            cost -= float(control_variate.mean())
+            own += (
+                dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t)) - control_variate
+            )
+        elif isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
+            cost -= float(feedback.control_variate(t, law.cloud.a, increments).mean())
+        if keep:
+            laws.append(law)
+        if not math.isfinite(running):
+            break
+        cost, size = cost + dt * running, size + dt * abs(running)
+    final = problem.terminal.law(problem.horizon, x)
+    terminal = problem.terminal.mean_cost(final)
+    if not math.isfinite(running + terminal + x.sum()):
+        if not keep:
+            simulate(problem, feedback, sample, phase=phase)  # raises, with the laws at hand
+        raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
+    if keep:
+        laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
+    scatter = 0.0 if value_function is None else float(np.std(own + problem.terminal.costs(final, final.cloud)))
+    return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
+
+
+def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, value_function: Feedback) -> Array:
+    """The guide's first and second order change under each particle's noise, less its mean.
+
+    The guide is read at a fixed distance in the noise's direction, which says nothing of the noise's length.
+    """
+    length, distance = np.sqrt(np.square(increments).sum(axis=0)), _GUIDE_DISTANCE * math.sqrt(dt)
+    probe = increments * (distance / np.maximum(length, 1e-300))
+    ends = np.hstack([problem.advance(law, sign * probe, dt)[0] for sign in (1, -1, 0)])
+    ahead, behind, centre = value_function(law.t + dt, ends).reshape(3, -1)
+    excess = (length**2 - len(increments) * dt) / distance**2
+    return (ahead - behind) * length / (2 * distance) + (ahead + behind - 2 * centre) * excess / 2
+
+
+def zero_control(problem: Problem) -> Feedback:
+    """No control, or the allowed control that is nearest to none."""
+    rest = problem.nonsmooth.prox(np.zeros((problem.controls, 1)), 0.0)
+    return lambda t, x: np.repeat(rest, x.shape[1], axis=1)
+
+
+def _diagnosis(problem: Problem, laws: list[Law], reached_end: bool, x: Array) -> str:
+    start = max(float(np.abs(laws[0].cloud.x).max()), 1.0)
+    for law in laws:
+        if np.abs(law.cloud.x).max() > 1e30 * start:
+            name = problem.model.state_names[np.abs(law.cloud.x).max(axis=1).argmax()]
+            return f"the state {name} explodes at t = {law.t:.4g}. Try more --time-steps, and check the drift's sign"
+        if culprit := problem.culprit(law, law.cloud):
+            return f"{culprit}. Keep the arguments of log, sqrt and division in range, for example with max(x, 1e-9)"
+    what, t, x = ("terminal", problem.horizon, x) if reached_end else ("running", laws[-1].t, laws[-1].cloud.x)
+    ranges = [f"{name} in [{row.min():.4g}, {row.max():.4g}]" for name, row in zip(problem.model.state_names[:6], x)]
+    return (
+        f"the {what} cost is not finite at t = {t:.4g}, with {', '.join(ranges)}. Keep the arguments of log, sqrt "
+        "and division in range, with max(x, 1e-9) or with bounds on the control"
+    )

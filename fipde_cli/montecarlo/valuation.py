@@ -1,0 +1,221 @@
+"""The continuous-time cost of a control, with an error bar.
+
+Independent batches of fresh particles run on three nested time steps with the same Brownian paths. Two rounds
+of extrapolation give the value; the size of the second bounds the time-step error, and the spread between
+batches gives the sampling error. Where the cost on the longest step shares nearly all of that error, further batches
+run on that step alone, at a seventh of the work.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import threads
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.coverage import MOST_STEPS
+from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.lattice import GridField
+from fipde_cli.policies.stretched import StretchedField
+from fipde_cli.policies.tracker import TrackerField
+
+_FEWEST_STEPS = 64
+_FIRST_BATCHES, _BATCHES, _MOST_BATCHES = 4, 12, 48
+_MOST_STEPS_IN_ALL = 2**14  # of the batches that only narrow the error bar
+# Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
+_QUANTILE = 0.99
+_PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of what `converged` allows
+_COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
+_SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
+_PARTICLES_IF_DIRECT = 1024  # whatever the caller asks, since direct pair sums are quadratic
+
+
+@dataclass(frozen=True)
+class Valuation:
+    value: float
+    error: float
+    discrete: float  # the Euler cost on the solver's own time steps
+    size: float  # the cost with no cancellation between its terms
+    outside: float  # the share of the particles that start or end outside the control's box
+    exit_share: float | None = None
+    exit_time: float | None = None  # the mean over those who leave
+
+
+@dataclass(frozen=True)
+class Extrapolated:
+    value: float
+    correction: float  # the second round of extrapolation
+    path: Path  # on the finest steps
+    costs: dict[int, float]  # by the number of steps
+
+
+def extrapolated_cost(
+    problem: Problem, feedback: Feedback, sample: Sample, value_function: Feedback | None = None, phase: float = 0.0
+) -> Extrapolated:
+    path, half = simulate(problem, feedback, sample, False, phase, value_function), sample.halved()
+    middle, coarse = (_cost_or_nan(problem, feedback, s, phase, value_function) for s in (half, half.halved()))
+    first, second = 2 * path.cost - middle, 2 * middle - coarse
+    costs = {sample.steps: path.cost, half.steps: middle, half.steps // 2: coarse}
+    return Extrapolated(first + (first - second) / 3, (first - second) / 3, path, costs)
+
+
+class _Batch(NamedTuple):
+    value: float
+    correction: float
+    discrete: float
+    size: float
+    outside: float
+    rough: float  # the cost on the longest step
+
+
+class _Batches:
+    """`steps` are the solver's own, and `finest` those of the simulation."""
+
+    def __init__(self, problem: Problem, policy: Policy, steps: int, seed: int, particles: int | None) -> None:
+        self.problem, self.policy, self.seed, model = problem, policy, seed, problem.model
+        own = policy.times if policy.times is not None and policy.times[-1] == problem.horizon else None
+        self.value_function = policy.value_function if own is not None and model.brownians else None
+        self.on_grid = isinstance(policy.field, GridField | StretchedField)
+        self.count = self._particles(particles, own is not None)
+        self.solvers, self.phase = steps if own is None else own, 0.5 * model.switches_in_time
+        if self.phase:  # Steps that begin and end at each jump in time leave no error that extrapolation cannot remove.
+            own = model.with_breaks(np.linspace(0, problem.horizon, steps + 1) if own is None else own)
+        self.own, self.steps = own, steps if own is None else len(own) - 1
+        has_control_variate = bool(self.value_function) or policy.variate_coefficients is not None
+        if self.phase or (own is not None and not has_control_variate):
+            self.finest = 4 * self.steps
+        else:  # A network costs far more per step.
+            self.finest = self.steps * (2 if self.on_grid or has_control_variate else 1)
+        while self.finest < _FEWEST_STEPS or self.finest % 4:
+            self.finest *= 2
+        # A control from another model is held to this one's constraints.
+        foreign = problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints
+        self.feedback: Feedback = (lambda t, x: problem.nonsmooth.prox(policy(t, x), 0.0)) if foreign else policy
+
+    def _particles(self, asked: int | None, timed: bool) -> int:
+        problem = self.problem
+        if problem.model.deterministic or problem.pair_axes > 1:
+            return 1 if problem.model.deterministic else _PARTICLES_IF_DIRECT
+        if asked or self.value_function or self.on_grid:
+            return asked or (1024 if self.value_function else 4096)
+        return min(1024 if timed else 2048, 2 * (_COORDINATES // problem.states // 2))
+
+    def whole(self, indices: range) -> list[_Batch]:
+        if self.problem.model.deterministic:
+            return [self._whole(0, self._noise(0, 1))] * len(indices)
+        return self._each(self._whole, indices, 1)
+
+    def rough(self, indices: range) -> list[float]:
+        def cost(index: int, sample: Sample) -> float:
+            return _cost_or_nan(self.problem, self.feedback, sample, self.phase, self.value_function)
+
+        return self._each(cost, indices, 4)
+
+    def _each(self, measure: Callable[[int, Sample], Any], indices: range, every: int) -> list[Any]:
+        # Batches on a grid spend much of their time in the interpreter, so there the other threads only draw noise.
+        if self.on_grid and self.problem.pair_axes < 2:
+            return list(map(measure, indices, threads.ahead(lambda index: self._noise(index, every), indices)))
+        return list(threads.ahead(lambda index: measure(index, self._noise(index, every)), indices))
+
+    def _noise(self, index: int, every: int) -> Sample:
+        grid = self.finest // every if self.own is None else subdivided(self.own, self.finest // self.steps)[::every]
+        return draw(self.problem.model, self.count, grid, generator(self.seed, Stream.VALUE, index))
+
+    def _whole(self, index: int, sample: Sample) -> _Batch:
+        problem, found = (
+            self.problem,
+            extrapolated_cost(self.problem, self.feedback, sample, self.value_function, self.phase),
+        )
+        discrete = None if self.phase else found.costs.get(self.steps)
+        if self.phase:
+            sample = draw(problem.model, self.count, self.solvers, generator(self.seed, Stream.VALUE, index))
+        if discrete is None:
+            while sample.steps > self.steps and not self.phase:
+                sample = sample.halved()
+            discrete = _cost_or_nan(problem, self.feedback, sample, 0.0, self.value_function)
+        outside = float(self.policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
+        rough = found.costs[self.finest // 4]
+        return _Batch(found.value, found.correction, discrete, found.path.cost_size, outside, rough)
+
+
+def value_control(
+    problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
+) -> Valuation:
+    """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
+    source, wanted = _Batches(problem, policy, steps, seed, particles), batches or _FIRST_BATCHES
+    precision = _TRAINED_PRECISION if isinstance(policy.field, TrackerField) else _PRECISION
+    whole, rough = list[_Batch](), list[float]()
+    while True:
+        whole = whole or source.whole(range(batches or _FIRST_BATCHES))
+        _extend(source, whole, rough, wanted)
+        mean, sampling = _estimate(whole, rough)
+        target = (_PRECISION / 10 if problem.model.deterministic else precision) * max(abs(mean.value), 0.1 * mean.size)
+        most, failed = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // source.finest), math.isnan(mean.value)
+        may_refine = (batches is None or failed) and source.finest < min(16 * max(source.steps, 32), 4 * MOST_STEPS)
+        if may_refine and (failed or abs(mean.correction) > max(target, sampling)):
+            source.finest, whole, rough = 2 * source.finest, [], []
+        elif failed:
+            raise NumericalError("the cost of this control is not finite on fresh noise. Try more --time-steps")
+        elif (
+            not batches
+            and wanted < _BATCHES
+            and sampling > 0.2 * max(abs(mean.correction), target * bool(source.value_function))
+        ):
+            wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
+        elif not batches and sampling > target and wanted == _BATCHES < most:
+            wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, most))
+        else:
+            # In a pair sum each particle also meets itself, which biases the cost by about one part in their number.
+            bias = abs(mean.value) / source.count if problem.pair_axes else 1e-7 * mean.size
+            error = sampling + abs(mean.correction) + bias
+            return Valuation(mean.value, error, mean.discrete, mean.size, mean.outside)
+
+
+def _extend(source: _Batches, whole: list[_Batch], rough: list[float], wanted: int) -> None:
+    """Add batches until the error bar is about that of `wanted` whole ones."""
+    while len(whole) < wanted:
+        done, aim = len(whole) + len(rough), _interval([batch.value for batch in whole], wanted)
+        if (unshared := _interval([batch.value - batch.rough for batch in whole])) < _SHARED * aim:
+            rough += source.rough(range(done, math.ceil(wanted / (1 - (unshared / aim) ** 2))))
+            return
+        whole += source.whole(range(done, done + min(len(whole) // 2, wanted - len(whole))))
+
+
+def _estimate(whole: list[_Batch], rough: list[float]) -> tuple[_Batch, float]:
+    """The mean batch, and its value's sampling error."""
+    mean = _Batch(*np.mean(whole, axis=0).tolist())
+    if not rough:
+        return mean, _interval([batch.value for batch in whole])
+    everyone = [*(batch.rough for batch in whole), *rough]
+    shift = float(np.mean(everyone)) - mean.rough
+    sampling = math.hypot(_interval(everyone), _interval([batch.value - batch.rough for batch in whole]))
+    return mean._replace(value=mean.value + shift, discrete=mean.discrete + shift), sampling
+
+
+def _interval(values: list[float], count: int = 0) -> float:
+    """Half its width, for the mean of these values, or of `count` like them."""
+    count = count or len(values)
+    return float(student_quantile(_QUANTILE, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
+
+
+def student_quantile(level: float, degrees: int) -> float:
+    """Fisher's expansion, within 0.1% from nine degrees of freedom and 2% from three."""
+    z = NormalDist().inv_cdf(level)
+    terms = z, (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    return sum(term / degrees**order for order, term in enumerate(terms))
+
+
+def _cost_or_nan(
+    problem: Problem, feedback: Feedback, sample: Sample, phase: float, value_function: Feedback | None
+) -> float:
+    """The longer time steps may be unstable where the shortest is not."""
+    try:
+        return simulate(problem, feedback, sample, False, phase, value_function).cost
+    except NumericalError:
+        return np.nan

@@ -1,0 +1,132 @@
+"""The population under a control, as particles or as masses on cells."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.language.graph import Node, number
+from fipde_cli.model.language.nonsmooth import Nonsmooth
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.euler import simulate
+from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
+from fipde_cli.policies.field import Policy
+
+if TYPE_CHECKING:
+    from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
+
+_PARTS = 4  # Euler steps of a simulated path to each time that is reported
+_FEWEST, _BATCH, _COORDINATES = 1024, 16384, 2**17  # particles: for a mean field, at once, and times their states
+_CELLS = {1: 512, 2: 128, 3: 40}
+
+
+@dataclass(frozen=True)
+class Paths:
+    """`states` and `controls` are (time, path, component). An agent who has left is NaN."""
+
+    t: Array
+    states: Array
+    controls: Array
+
+
+class ClosedLoop:
+    """`used` has the seed and the sizes that the control was found with. `cells` is the most along each state."""
+
+    def __init__(self, problem: Problem, policy: Policy, used: Mapping[str, Any], cells: int | None = None) -> None:
+        self.problem, self.policy, self.steps, self.seed = problem, policy, used["time_steps"], used["seed"]
+        self.used = used
+        self.on_cells, self._cells = bool(problem.model.needs_cells), cells or _CELLS.get(problem.states, 0)
+        self.times = np.linspace(0, problem.horizon, self.steps + 1) if policy.times is None else policy.times
+
+    @cached_property
+    def flow(self) -> "tuple[MarkovChain, Flow]":
+        from fipde_cli.schemes.markov_chain.domain import Domain
+        from fipde_cli.schemes.markov_chain.forward import flow
+        from fipde_cli.schemes.markov_chain.valuation import held, layout_for
+
+        domain, steps = Domain(self.problem.model), int(np.clip(self.steps // 4, 12, self._cells // 4 + 12))
+        chain = layout_for(self.problem, domain, self.policy, self._cells // 4, steps).chain(self.problem, domain, 2)
+        return chain, flow(chain, held(chain, self.policy))
+
+    @cached_property
+    def laws_on_cells(self) -> list[Law]:
+        """At the start, the middle of each step, and the end."""
+        from fipde_cli.schemes.markov_chain.cells import Occupancy
+
+        (chain, flow), law, horizon = self.flow, self.problem.running.law, self.problem.horizon
+        ends = (0.0, Occupancy(chain.cells, chain.start[0])), (horizon, flow.final.masses)
+        first, last = (law(t, chain.cells.x, self.policy(t, chain.cells.x), None, masses) for t, masses in ends)
+        return [first, *flow.laws, last]
+
+    def sample(self, count: int, times: Array, *keys: int) -> Sample:
+        model = self.problem.model
+        return draw(model, 1 if model.deterministic else count, times, generator(self.seed, Stream.CHECK, *keys))
+
+    @property
+    def batch(self) -> int:
+        return (
+            2 * _FEWEST
+            if self.problem.pair_axes > 1
+            else int(np.clip(_COORDINATES // self.problem.states, _FEWEST, _BATCH))
+        )
+
+    def paths(self, count: int, seed: int) -> Paths:
+        random = generator(seed, Stream.VALUE)
+        if self.on_cells:
+            from fipde_cli.schemes.markov_chain.paths import walk
+
+            chain, flow = self.flow
+            walked = [
+                step for n, step in enumerate(walk(chain, flow, self.policy, count, _PARTS, random)) if not n % _PARTS
+            ]
+            x, a = ([np.where(there, getattr(at, name), np.nan).T for _, at, there in walked] for name in "xa")
+            return Paths(chain.times, np.array(x), np.array(a))
+        batches = [
+            self._batch_of_paths(min(count - done, self.batch // 2), random)
+            for done in range(0, count, self.batch // 2)
+        ]
+        return Paths(self.times, *(np.concatenate(arrays, axis=1) for arrays in zip(*batches)))
+
+    def _batch_of_paths(self, count: int, random: np.random.Generator) -> Iterator[Array]:
+        # The second half of a sample mirrors the first, and a few agents need a whole crowd around them.
+        size = 2 * max(count, _FEWEST // 2 * self.problem.mean_field)
+        laws = simulate(
+            self.problem, self.policy, draw(self.problem.model, size, subdivided(self.times, _PARTS), random)
+        ).laws
+        return (np.array([getattr(law.cloud, name)[:, :count].T for law in laws[::_PARTS]]) for name in "xa")
+
+    def observe(self, nodes: Sequence[Node], times: Array) -> Array:
+        """(time, node): the means over those who remain."""
+        if self.on_cells:
+            laws = self.laws_on_cells
+            return np.transpose([np.interp(times, [law.t for law in laws], row) for row in self._means(nodes, laws).T])
+        grid = np.union1d(self.times, times)
+        sample, places = self.sample(self.batch, subdivided(grid, 2), 2), np.searchsorted(grid, times)
+        fine, coarse = (simulate(self.problem, self.policy, noise).laws for noise in (sample, sample.halved()))
+        return 2 * self._means(nodes, [fine[2 * n] for n in places]) - self._means(nodes, [coarse[n] for n in places])
+
+    def _means(self, nodes: Sequence[Node], laws: Sequence[Law]) -> Array:
+        model, zero = self.problem.model, number(0.0)
+        still = tuple(replace(state, drift=zero, noise={}) for state in model.states)
+        means = np.empty((len(laws), len(nodes)))
+        for column, node in zip(means.T, nodes):
+            measured = Problem(
+                replace(model, states=still, running=node, terminal=zero, nonsmooth=Nonsmooth(()))
+            ).running
+            for index, law in enumerate(laws):
+                own = measured.law(law.t, law.cloud.x, law.cloud.a, None, law.masses)
+                column[index] = mean_of(measured.costs(own, own.cloud), law)
+        return means
+
+
+def mean_of(values: Array, law: Law) -> Any:
+    """Along the last axis."""
+    if law.masses is None:
+        return values.mean(axis=-1)
+    there = law.masses.weights > 0
+    return values[..., there] @ law.masses.weights[there] / (law.masses.weights.sum() or math.nan)

@@ -1,0 +1,123 @@
+"""One agent's best response to a flow of masses, by a backward pass on the same chain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.kernels import machine, markov_chain
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
+from fipde_cli.schemes.minimisation import Minimiser
+
+_NO_SPLINE = NO_ROWS, np.empty(0), np.empty(0)
+_NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
+_SETTLED = 0.2  # of a step's share in the cost. A smaller improvement leaves about its square.
+# Where the value is concave, more noise would gain without end. Beyond crossing the grid this often, it gains no more.
+_CROSSINGS = 16
+_PER_AXIS = 4  # rows of `markov_chain.slopes`
+
+
+@dataclass(frozen=True)
+class BestResponse:
+    controls: Array  # (step, control, cell)
+    values: Array  # (time, cell), at the start, the middle of each step, and the end
+    exploitability: float  # what the flow's own control loses against it
+
+
+def reply(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: bool = False) -> BestResponse:
+    """Each step is tried with the flow's own control, for the value at its middle, and then improved.
+
+    If that control is known to be `near` the best, it is improved only once.
+    """
+    problem, cells, steps = chain.problem, chain.cells, len(flow.laws)
+    v, unread = terminal_cost(chain, flow), _unread(chain)
+    controls = np.empty((steps, problem.controls, cells.size))
+    values = np.empty((steps + 2, cells.size))
+    exploitability = 0.0
+    values[-1], program, size = v, problem.compiled.chain_hamiltonian, flow.size if np.isfinite(flow.size) else 0.0
+    slopes = _slopes(chain, cells.exit_costs(problem.horizon), np.tile(v, (cells.states, 1)))
+    kernels = markov_chain.q_value.address, (machine.evaluate.address, 0, 0)
+    for n in range(steps - 1, -1, -1):
+        interrupts.check()
+        law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
+        a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
+        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
+        step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
+        for _ in range(1 if near else cells.n):  # News of a better way may travel only one cell in each.
+            jumps = _jumps(chain, law, a, w)
+            slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, jumps, v.copy(), slopes)[0])
+            w = _mean_field_terms(chain, law, slopes, unread) if problem.running.reads_adjoint else w
+            rows = np.vstack([w, slopes, chain.least_viscosity(jumps)])
+            first = a is law.cloud.a
+            minimum = minimiser(*kernels, step, _NO_SPLINE, cells.x, cells.x, rows, a, cells.n, n == steps - 1)
+            a, q_values = minimum.controls, chain.usable(minimum.q_values, "the cost of every move", law.t)
+            if not (minimum.initial_q_values - q_values > _SETTLED * dt / problem.horizon * (size + v - v.min()))[
+                cells.interior
+            ].any():
+                break
+        own = minimum.initial_q_values
+        if not first:
+            own = dt * (
+                program.values(scalars, cells.x, law.cloud.a, rows)[0] + problem.nonsmooth.costs(law.cloud.a, law.t)
+            )
+        exploitability += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - q_values, 0), 0))
+        controls[n], values[n + 1] = a, chain.step(n, exit_costs, _jumps(chain, law, a, w), v, slopes)[0].mean(axis=0)
+    values[0] = v
+    return BestResponse(controls, values, exploitability if exploitability == exploitability else np.inf)
+
+
+def values_under(chain: MarkovChain, flow: Flow) -> Array:
+    """As those of a `BestResponse`, for the flow's own control."""
+    v, unread = terminal_cost(chain, flow), _unread(chain)
+    values, slopes = (
+        [v.copy()],
+        _slopes(chain, chain.cells.exit_costs(chain.times[-1]), np.tile(v, (chain.cells.states, 1))),
+    )
+    for n, law in reversed(list(enumerate(flow.laws))):
+        w, exit_costs = _mean_field_terms(chain, law, slopes, unread), chain.cells.exit_costs(law.t)
+        means = chain.step(n, exit_costs, _jumps(chain, law, law.cloud.a, w), v, slopes)[0]
+        values.append(means.mean(axis=0))
+        slopes = _slopes(chain, exit_costs, means)
+    return np.array([v, *values[::-1]])
+
+
+def terminal_cost(chain: MarkovChain, flow: Flow) -> Array:
+    """One agent's terminal cost."""
+    problem, final, unread = chain.problem, flow.final, _unread(chain)
+    problem.terminal.set_multipliers(final)
+    w = problem.terminal.mean_field_terms(final, final.cloud.x, final.cloud.a, unread, unread)
+    costs = problem.compiled.terminal_cost.values(final.scalars, chain.cells.x, NO_ROWS, w)[0]
+    return chain.usable(costs, "the terminal cost", problem.horizon)
+
+
+def _unread(chain: MarkovChain) -> Array:
+    """Zeros for the adjoint, where the programs do not read it."""
+    return np.zeros((max(chain.problem.states, len(chain.problem.z_entries)), chain.cells.size))
+
+
+def _jumps(chain: MarkovChain, law: Law, a: Array, w: Array) -> Array:
+    """As the rows of `kernels.chain`."""
+    problem, states = chain.problem, chain.problem.states
+    rows = problem.compiled.chain_coefficients.values(law.scalars, chain.cells.x, a, w)
+    if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
+        rows = np.where(np.isfinite(rows), rows, 0.0)
+    if problem.nonsmooth.present:
+        rows[states] += problem.nonsmooth.costs(a, law.t)
+    return rows
+
+
+def _slopes(chain: MarkovChain, exit_costs: Array, values: Array) -> Array:
+    out = np.empty((_PER_AXIS * len(values), values.shape[1]))
+    markov_chain.slopes(chain.cells.links, exit_costs, chain.cells.beside, values, out)
+    return out
+
+
+def _mean_field_terms(chain: MarkovChain, law: Law, slopes: Array, unread: Array) -> Array:
+    problem, y, z = chain.problem, unread, unread
+    if problem.running.reads_adjoint:
+        y, curvature = np.ascontiguousarray(slopes[::_PER_AXIS]), 2 * slopes[1::_PER_AXIS] * slopes[3::_PER_AXIS]
+        z = problem.z(law, law.cloud, curvature[[i for i, _ in problem.slope_entries]])
+    problem.running.set_multipliers(law, y, z)
+    return problem.running.mean_field_terms(law, law.cloud.x, law.cloud.a, y, z)

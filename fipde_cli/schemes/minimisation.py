@@ -1,0 +1,70 @@
+"""The search for the cheapest control at many points, whatever prices it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.kernels import minimisation, proximal, threads
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.euler import zero_control
+from fipde_cli.montecarlo.open_loop import scattered
+
+# Candidates at each node and step beside its last control, by the number of states. Each step has others, and a good
+# one spreads to the neighbours, so a few are enough. The last step has no later control to start from.
+_NEIGHBOURS, _SCATTERED = {1: 6, 2: 2, 3: 2}, {1: 10, 2: 2, 3: 1}
+_DECADES, _ROUNDS = (-1.5, 2.0), 8
+_THOROUGH_SCATTERED, _THOROUGH_DECADES, _THOROUGH_ROUNDS = 32, (-6.0, 6.0), 40
+_NANOSECONDS = 150  # for each node and state
+
+
+@dataclass(frozen=True)
+class Minimum:
+    controls: Array
+    ends: Array
+    q_values: Array
+    initial_q_values: Array  # of the controls that the search started from
+
+
+class Minimiser:
+    """`sizes` are typical of the controls."""
+
+    def __init__(self, problem: Problem, sizes: Array, random: np.random.Generator) -> None:
+        self.problem, self.sizes, self.random = problem, sizes, random
+        self.zero_control = zero_control(problem)(0.0, np.zeros((problem.states, 1)))
+        tables = problem.nonsmooth.to_arrays()
+        self._limits = np.vstack([tables["components"], sizes])
+        self._groups = tables["controls"][[not penalty.separable for penalty in problem.nonsmooth.penalties]]
+        for penalty in problem.nonsmooth.penalties:
+            if penalty.simplex:
+                self._limits[1, penalty.rows] = 0.0
+        # A kernel that this model has no use for is not compiled.
+        self._kernels = minimisation.newton.address, proximal.of_group.address if self._groups.size else 0
+
+    def __call__(
+        self, q_value: Any, for_q_value: Any, step: Any, spline: Any, x: Array, cells: Array, w: Array, start: Array,
+        nodes: int | None, thorough: bool = False,
+    ) -> Minimum:  # fmt: skip
+        """As `minimisation.minimise`. If the points are a grid with `nodes` on each axis, more candidates are tried."""
+        pool, neighbours = self._candidates(nodes, thorough) if nodes else (self.zero_control, np.empty(0, np.int64))
+        start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
+        out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
+        limits, groups = self._limits, self._groups
+        if self.problem.nonsmooth.discount:
+            weight = self.problem.nonsmooth.weight(step[2][:, 0].mean())
+            limits, groups = limits * [[weight], [1], [1], [1]], groups * [1, 1, weight, 1, 1, weight]
+        rules = limits, groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
+        arguments = (q_value, *self._kernels), for_q_value, step, spline, *rules, x, cells, w, start, *out
+        threads.split(minimisation.minimise, x.shape[1], _NANOSECONDS * len(x), *arguments)
+        return Minimum(out[0], out[1], *out[2])
+
+    def _candidates(self, nodes: int, thorough: bool) -> tuple[Array, Array]:
+        problem, random, states = self.problem, self.random, self.problem.states
+        count, decades = (_THOROUGH_SCATTERED, _THOROUGH_DECADES) if thorough else (_SCATTERED[states], _DECADES)
+        pool = self.zero_control + scattered(problem, random, count * problem.controls, self.sizes, decades)
+        pool = np.hstack([self.zero_control, pool]) if thorough or problem.nonsmooth.present else pool
+        # Half lie on either side, at distances that are mostly short.
+        half = 0 if thorough else _NEIGHBOURS[states] // 2
+        offsets = (nodes ** (random.random(half) ** 2 * 0.7)).astype(int) * nodes ** random.integers(states, size=half)
+        return problem.nonsmooth.prox(pool, 0.0), np.concatenate([offsets, -offsets])

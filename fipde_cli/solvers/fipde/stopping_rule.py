@@ -1,0 +1,72 @@
+"""When the loop has converged, and when it has stopped making progress."""
+
+import math
+from dataclasses import dataclass, replace
+
+from fipde_cli.solvers.fipde.adjoint.protocol import Stationarity
+from fipde_cli.solvers.fipde.step_rule import StepRule
+
+# Slow convergence comes of kinks and switches, whose other errors are far larger. So the tolerance doubles this often.
+_EASING_PERIOD = 10
+_OLDEST = 500  # keeps that power of two in range
+# Progress is a residual lower by this factor, or a cost lower by this share of what control is worth.
+_LOWER_GAP, _VISIBLE_COST = 0.99, 1e-3
+# Iterations without progress that end the loop: fewer once the step is too short to achieve anything.
+_PATIENCE, _SHORT_PATIENCE, _FUTILE_STEP = 40, 8, 1e-4
+_NEAR_RESIDUAL = 0.05  # Below this the cost is nearly quadratic, so its flatness can be measured.
+_USUAL_FLATNESS, _FLATTEST = 3.0, 1000.0
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    tightest: float
+    loosest: float
+    flat_demands_more: bool = False  # whether the demand tightens where a small residual leaves a large error
+    flatness: float = 1.0  # the control's error per unit of residual, at its largest so far
+    last_flatness: float = 1.0
+    age: int = 0  # iterations at this resolution
+    gain: float = 0.0  # how much the last step lowered the cost
+    lowest_cost: float = math.inf
+    lowest_gap: float = math.inf
+    waited: int = 0  # iterations since the last progress
+
+    def restarted(self) -> "StoppingRule":
+        return StoppingRule(self.tightest, self.loosest, self.flat_demands_more, self.flatness)
+
+    @property
+    def tolerance(self) -> float:
+        eased = self.tightest * 2 ** (min(self.age, _OLDEST) // _EASING_PERIOD - 1)
+        return max(self.tightest, min(eased, self.loosest))
+
+    @property
+    def demand(self) -> float:
+        """The residual to aim for, which is below the tolerance if the cost is flat."""
+        return self.tolerance / (max(self.flatness / _USUAL_FLATNESS, 1) if self.flat_demands_more else 1)
+
+    def expects_end(self, measures: Stationarity) -> bool:
+        """Whether one more step at the present rate will meet the demand."""
+        rate = min(measures.gap / self.lowest_gap or 1.0, 1.0) if self.lowest_gap else 0.0
+        return measures.residual * rate <= self.demand
+
+    def stalled(self, steps: StepRule) -> bool:
+        return not steps.size or self.waited > (_PATIENCE if steps.size > _FUTILE_STEP else _SHORT_PATIENCE)
+
+    def informed(self, measures: Stationarity, steps: StepRule) -> "StoppingRule":
+        """With the flatness: how little the residual changed over the last move, if it did so twice running."""
+        comparable = steps.moved.shape == steps.direction.shape == measures.direction.shape
+        if not (steps.guarded and comparable) or measures.residual > _NEAR_RESIDUAL:
+            return self
+        length, fall = float(steps.moved @ steps.moved), float((steps.direction - measures.direction) @ steps.moved)
+        flatness = min(length / fall, _FLATTEST) if fall > 0 else 1.0
+        return replace(self, last_flatness=flatness, flatness=max(self.flatness, min(flatness, self.last_flatness)))
+
+    def idled(self) -> "StoppingRule":
+        return replace(self, gain=0.0)
+
+    def after(self, measures: Stationarity, before: float, cost: float, game: bool) -> "StoppingRule":
+        before, cost = (self.lowest_cost,) * 2 if game else (before, cost)  # A game's cost tells nothing of progress.
+        cheaper = cost < self.lowest_cost - _VISIBLE_COST * measures.worth
+        rule = replace(self, age=self.age + 1, gain=before - cost, lowest_cost=min(self.lowest_cost, cost))
+        if cheaper or measures.gap < _LOWER_GAP * self.lowest_gap:
+            return replace(rule, lowest_gap=min(self.lowest_gap, measures.gap), waited=0)
+        return replace(rule, waited=self.waited + 1)

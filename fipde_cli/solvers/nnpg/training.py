@@ -1,0 +1,163 @@
+"""NNPG: a perceptron policy trained by Adam on simulated costs (Carmona and Lauriere), the paper's rival.
+
+The gradient is the discrete adjoint of the Euler scheme. The network's output passes through the proximal
+map with a small step, which keeps constraints exact and supplies the nonsmooth cost's subgradient.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from fipde_cli.arrays import Array, Precision, packed
+from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.progress import Outcome, Row, Snapshot, restore_history, started
+from fipde_cli.iteration.task import Task
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo import coverage
+from fipde_cli.montecarlo.euler import Path, simulate, zero_control
+from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
+from fipde_cli.policies.box import Box
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.inputs import Inputs
+from fipde_cli.policies.perceptron import Perceptron, PerceptronField, Tape
+from fipde_cli.solvers.fipde.adjoint import protocol
+from fipde_cli.solvers.fipde.adjoint.network.optimiser import Adam
+from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes, martingale_part
+from fipde_cli.solvers.nnpg import stabilised
+
+
+class PolicyGradient:
+    """`scale` and `tau` have an entry per control: the size of the network's output, and its proximal step."""
+
+    def __init__(self, problem: Problem, box: Box, network: Perceptron, scale: Array, tau: Array) -> None:
+        self.problem, self.box, self.network, self.scale, self.tau = problem, box, network, scale, tau[:, None]
+
+    def policy(self, weights: Array, box: Box | None = None) -> Policy:
+        field = PerceptronField(box or self.box, self.problem.horizon, self.network, weights, self.scale)
+        thresholds = np.column_stack([[0, self.problem.horizon], np.tile(self.tau.T, (2, 1))])
+        return Policy(field, self.problem.nonsmooth, thresholds)
+
+    def cost_and_gradient(
+        self, weights: Array, sample: Sample, precision: Precision = np.float32
+    ) -> tuple[float, Array]:
+        problem, dt, cast = self.problem, self.problem.horizon / sample.steps, weights.astype(precision)
+        field = PerceptronField(self.box, problem.horizon, self.network, weights, self.scale)
+        records: list[tuple[Array, Tape]] = []
+
+        def feedback(t: float, x: Array) -> Array:
+            out, tape = self.network.forward(cast, field.encode(t, x).astype(precision)[None])
+            records.append((packed(out[0].T * self.scale[:, None]), tape))
+            return problem.nonsmooth.prox(records[-1][0].copy(), self.tau, t)
+
+        path = simulate(problem, feedback, sample)
+        total = np.zeros_like(weights)
+        for j, y, slope in _backward(problem, path, sample):
+            (raw, tape), cloud = records[j], path.laws[j].cloud
+            slope = self._through_prox(raw, cloud.a, slope, path.laws[j].t) * self.scale[:, None]
+            in_weights, in_inputs = self.network.backward(cast, tape, slope.T.astype(precision)[None])
+            total += in_weights
+            pulled = dt * in_inputs[0, :, 1:].T * field.inputs.slopes(cloud.x)
+            y += pulled[: problem.states]
+            y[self.box.periodic] += pulled[problem.states :]
+        return path.cost, total * (dt / sample.start.shape[1])
+
+    def _through_prox(self, raw: Array, a: Array, slope: Array, t: float) -> Array:
+        if not self.problem.nonsmooth.present:
+            return slope
+        direction = self.tau * slope + raw - a  # (raw - a) / tau is a subgradient of the nonsmooth cost
+        return self.problem.nonsmooth.pull_back(raw, self.tau, direction, self.scale[:, None], t) / self.tau
+
+
+def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[int, Array, Array]]:
+    """Each step's pathwise adjoint, which the caller may add to, and the cost's slope in that step's controls."""
+    dt = problem.horizon / sample.steps
+    problem.terminal.set_multipliers(path.final)
+    y = problem.terminal.gradient(path.final, path.final.cloud)
+    for j in range(sample.steps - 1, -1, -1):
+        law, z = path.laws[j], martingale_part(problem, y, sample.increments[j], dt)
+        problem.running.set_multipliers(law, y, z)
+        derivatives = problem.running.gradient(law, law.cloud, y, z)
+        y = y + dt * derivatives[: problem.states]
+        yield j, y, derivatives[problem.states :]
+
+
+def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Array, Array]:
+    """The size of a Newton step from no control, and a proximal step far below it."""
+    sizes, curvatures, slopes = [], [], LinearSlopes(problem, path.final, box)
+    for j, y, slope in _backward(problem, path, sample):
+        law = path.laws[j]
+        z = np.zeros((len(problem.z_entries), y.shape[1]))
+        raw = problem.curvature(law, law.cloud, y, z, slopes(law.cloud.x, y))
+        # Noise in the control's coefficient makes the pathwise slope far larger than its mean.
+        smooth = problem.running.gradient(law, law.cloud, y, z)[problem.states :] if problem.z_entries else slope
+        curvatures.append(protocol.metric(problem, raw, smooth, law.cloud.a, problem.horizon / 4).mean(axis=1))
+        sizes.append(np.sqrt(np.square(smooth).mean(axis=1)) / curvatures[-1])
+    scale = np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths)
+    curvature = np.median(curvatures, axis=0)[:, None]
+    problem.nonsmooth.share_curvature(curvature)
+    return np.where(scale > 0, scale, 1.0), 0.02 / curvature[:, 0]
+
+
+def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
+    if stabilised.suits(task):
+        return stabilised.solve(task)
+    problem, s = task.problem, task.settings
+    history = restore_history(snapshot)
+    try:
+        refine = task.given.time_steps is None
+        path = coverage.first_path(problem, zero_control(problem), s.time_steps, s.particles, s.seed, refine)
+        steps, margin = len(path.laws) - 1, coverage.default_margin(problem)
+        sample = draw(problem.model, s.particles, steps, generator(s.seed, Stream.SOLVE))
+        box = coverage.fit_box(problem, path, margin)
+        box = Box(
+            box.low, box.high, box.periodic, box.centre, np.maximum(box.spread, np.ptp(coverage.extent(path), 0) / 4)
+        )
+        network = Perceptron.of(1 + len(Inputs(box).origin), problem.controls, s.depth, s.width, s.activation, s.paper)
+        rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample, box))
+        adam = Adam(s.learning_rate, s.iterations * s.adam_steps, s.schedule)
+        state = snapshot["adam"] if snapshot else adam.start(network.initial(generator(s.seed, Stream.NETWORK), 0.1))
+        clock = started(history)
+        first = max(len(history) - 1, 0)
+        for iteration in range(first, s.iterations + 1):
+            if iteration > first:
+                objective = partial(_on_fresh_batch, rival, s.batch, steps, generator(s.seed, Stream.BATCH, iteration))
+                state = adam.run(state, network.size, objective, s.adam_steps)
+            weights = state[0, : network.size].copy()
+            cost, gradient = rival.cost_and_gradient(weights, sample)
+            residual = math.sqrt(gradient @ gradient) / (path.cost_size or 1)
+            history[iteration:] = [Row(iteration, cost, residual, adam.rate_at(state), time.perf_counter() - clock)]
+            task.observer.iteration(history, {"history": np.array(history, float), "adam": state}.copy)
+        # The box only limits where the policy is applied, so it must hold the particles that it produces.
+        everywhere = Box(box.low - 1e9 * box.width, box.high + 1e9 * box.width, box.periodic, box.centre, box.spread)
+        reach = coverage.fit_box(
+            problem, simulate(problem, rival.policy(weights, _merged(box, everywhere)), sample), margin
+        )
+    except NumericalError as error:
+        return Outcome("diverged", history, failure=f"After iteration {len(history)}, {error}.")
+    used = {"time_steps": steps, "particles": s.particles}
+    outcome = Outcome("completed", history, rival.policy(weights, _merged(box, reach)), used=used)
+    if not task.problem.game and history[-1].value > min(history[0].value, path.cost) + 0.02 * path.cost_size:
+        outcome.status = "not_converged"
+        outcome.failure = "Training left the cost above that of no control. Try a lower --learning-rate."
+    return outcome
+
+
+def _on_fresh_batch(
+    rival: PolicyGradient, paths: int, steps: int, random: np.random.Generator, weights: Array
+) -> tuple[float, Array]:
+    return rival.cost_and_gradient(weights, draw(rival.problem.model, paths, steps, random))
+
+
+def _merged(box: Box, other: Box) -> Box:
+    """The first box, grown to hold the second."""
+    low, high = np.minimum(box.low, other.low), np.maximum(box.high, other.high)
+    return Box(
+        np.where(box.periodic, box.low, low),
+        np.where(box.periodic, box.high, high),
+        box.periodic,
+        box.centre,
+        box.spread,
+    )

@@ -1,0 +1,102 @@
+"""The local check of a control: what its best change at sampled points would gain, measured on fresh noise.
+
+From each point the paths branch. Their mean adjoint is the slope of the true cost to go, so a proximal step with it
+is the control's own error, to first order. Two independent sets of branches are multiplied, so noise adds no bias.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.sample import draw
+from fipde_cli.policies.field import Policy
+from fipde_cli.solvers.fipde.adjoint import protocol
+from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
+from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.scores import branches
+
+_TIMES, _MOST_ROUNDS = 6, 4
+_KNOWN_WELL, _NEGLIGIBLE = 0.3, 2e-3  # a standard error that needs no further round: of the gap, or of the cost
+_OUTLIER = 4.0  # times the median slope, unless that is less than the control itself accounts for
+_NOTHING = 1e-8  # of the cost. A control that costs less has no size of its own.
+
+
+@dataclass(frozen=True)
+class LocalCheck:
+    cost: float
+    size: float
+    gap: float
+    control_error: float
+
+
+def local_check(
+    problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator, scored: bool = False
+) -> LocalCheck:
+    """The gap includes one standard error of its own estimate. Controls are weighed by what they cost."""
+    rounds = []
+    for _ in range(_MOST_ROUNDS):
+        rounds.append(_round(problem, policy, times, particles, random, scored))
+        sums = np.hstack(rounds)
+        (gap, error, control, cost, size), doubt = sums.mean(axis=1).tolist(), sums[0].std() / math.sqrt(sums.shape[1])
+        if doubt <= max(_KNOWN_WELL * gap, _NEGLIGIBLE * size):
+            break
+    control_error = math.sqrt(abs(error) / max(control, abs(error), _NOTHING * size, 1e-300))
+    return LocalCheck(cost, size, abs(gap) + float(doubt), control_error)
+
+
+def _round(
+    problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator, scored: bool
+) -> Array:
+    """For each particle: its gap, its control's squared error and size, and the sample's cost and that cost's size."""
+    sample = draw(problem.model, 1 if problem.model.deterministic else particles, times, random)
+    paths = Paths(problem, policy, sample.start, times, sample.increments)
+    chosen = _chosen_steps(times, random)
+    edges = np.r_[0, (times[chosen][1:] + times[chosen + 1][:-1]) / 2, times[-1]]
+    slopes, sums = LinearSlopes(problem, paths.final, policy.box), np.zeros((3, sample.start.shape[1]))
+    for n, span in zip(chosen[::-1], np.diff(edges)[::-1]):
+        law = paths.stages[2 * n].law
+        y, z, first = _slope(problem, policy, law, times[n:], random, scored)
+        second = _slope(problem, policy, law, times[n:], random, scored)[2] if problem.model.brownians else first
+        a, raw = law.cloud.a, problem.curvature(law, law.cloud, y, z, slopes(law.cloud.x, y))
+        metric = protocol.metric(problem, raw, first, a, times[n + 1] - times[n])
+        # Near a ridge of the cost to go, one branch can give any slope at all. Such slopes are cut to the usual size.
+        first, second = (_limited(slope, metric, a) for slope in (first, second))
+        one, other = (protocol.proximal_target(problem, a, slope, 1 / metric, law.t) - a for slope in (first, second))
+        terms = [-one * (second + metric * other / 2), metric * one * other, metric * (a + one) * (a + other)]
+        sums += span * np.sum(terms, axis=1)
+        sums[0] -= span * (problem.nonsmooth.costs(a + one, law.t) - problem.nonsmooth.costs(a, law.t))
+    return np.vstack([sums, np.outer([paths.cost, paths.size], np.ones(sums.shape[1]))])
+
+
+def _chosen_steps(times: Array, random: np.random.Generator) -> Array:
+    """Some even in time, some even in steps, and ever more towards the end, where controls change fast."""
+    steps, shares = len(times) - 1, (np.arange(_TIMES) + random.random()) / _TIMES
+    last = 2 ** np.arange(max(steps // _TIMES, 4).bit_length())
+    in_time = np.searchsorted(times, shares[::2] * times[-1], "right") - 1
+    return np.unique(np.r_[shares * steps, in_time, steps - np.minimum(last, steps)].astype(int))
+
+
+def _limited(slope: Array, metric: Array, a: Array) -> Array:
+    lengths = np.sqrt((slope**2 / metric).sum(axis=0))
+    longest = max(_OUTLIER * float(np.median(lengths)), float(np.sqrt((metric * a**2).sum(axis=0).mean())))
+    return slope * np.minimum(1, longest / (lengths + 1e-300))
+
+
+def _slope(
+    problem: Problem, policy: Policy, law: Law, times: Array, random: np.random.Generator, scored: bool
+) -> tuple[Array, ...]:
+    """The adjoint, its z and the cost's slope in the controls, from a pair of branches.
+
+    Their noise is opposite, or for scores independent.
+    """
+    x, copies = law.cloud.x, 2 if problem.model.brownians else 1
+    noise = branches(problem, x, copies if scored else 1, times, random).increments
+    noise = noise if scored else np.concatenate([noise, -noise][:copies], axis=2)
+    paths = Paths(problem, policy, np.tile(x, copies), times, noise)
+    y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward(copies * scored))
+    problem.running.set_multipliers(law, y, z)
+    return y, z, problem.running.gradient(law, law.cloud, y, z)[problem.states :]

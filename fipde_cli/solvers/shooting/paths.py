@@ -1,0 +1,133 @@
+"""Paths under a feedback by Heun's rule, and the exact gradient of their cost."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.pairsum import PairSummer
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.policies.field import Policy, between
+from fipde_cli.policies.tracker import Reference, Tape, TrackerField
+from fipde_cli.solvers.shooting.scores import Scores
+
+
+@dataclass
+class Stage:
+    """One reading of the policy. `slope` is that of the cost in the controls, per unit of time, once it is known."""
+
+    law: Law
+    weight: float
+    raw: Array | None = None  # before the proximal map
+    here: Reference | None = None
+    tape: Tape | None = None
+    slope: Any = None
+
+
+class Paths:
+    """A tracker's feedback counts in the gradient. Any other policy's controls are held as they are."""
+
+    def __init__(
+        self, problem: Problem, policy: Policy, x: Array, times: Array, increments: Array, keep: bool = True
+    ) -> None:
+        self.problem, self.policy, self.increments, self.keep = problem, policy, increments, keep
+        self.field = policy.field if isinstance(policy.field, TrackerField) else None
+        self.stages: list[Stage] = []
+        self._summer, self._here = PairSummer(), (math.nan, None)
+        self.cost = self.size = 0.0
+        x = problem.wrap(x.copy())
+        for t, later, noise in zip(times.tolist(), times[1:].tolist(), increments):
+            interrupts.check()
+            x = self._step(x, t, later, noise)
+        self.final = problem.terminal.law(problem.horizon, x)
+        terminal = problem.terminal.mean_cost(self.final)
+        self.cost, self.size = self.cost + terminal, self.size + abs(terminal)
+        if not math.isfinite(self.cost):
+            raise NumericalError("the cost of the paths is not finite")
+
+    def _step(self, x: Array, t: float, later: float, noise: Array) -> Array:
+        problem, dt = self.problem, later - t
+        first = self._read(t, x, dt / 2)
+        guess, running = problem.advance(first, noise, dt)
+        second = self._read(later, guess, dt / 2)
+        ahead, more = problem.advance(second, 0 * noise, dt / 2, wrap=False)
+        moved = ahead - dt / 2 * problem.coefficients(first, first.cloud)[0]
+        problem.barriers.hold(guess, moved, lambda: moved)
+        self.cost += dt / 2 * (running + more) - float(self.policy.control_variate(t, first.cloud.a, noise).mean())
+        self.size += dt / 2 * abs(running + more)
+        return problem.wrap(moved)
+
+    def _read(self, t: float, x: Array, weight: float) -> Law:
+        if self.field is None:
+            stage = Stage(self.problem.running.law(t, x, self.policy(t, x), self._summer), weight)
+        else:
+            here: Any = self._here[1] if self._here[0] == t else self.field.at(t)
+            self._here, (raw, tape) = (t, here), self.field.forward(here, x)
+            a = (
+                self.problem.nonsmooth.prox(raw.copy(), self.policy.tau(t), t)
+                if self.problem.nonsmooth.present
+                else raw
+            )
+            stage = Stage(self.problem.running.law(t, x, a, self._summer), weight, raw, here, tape)
+        if self.keep:
+            self.stages.append(stage)
+        return stage.law
+
+    def backward(self, copies: int = 0) -> tuple[Array, Array]:
+        """Fills in each stage's slope. Returns each particle's adjoint at the start, and the z of the first step.
+
+        If the paths are so many `scores.branches` of each start, the adjoint fades into their scores.
+        """
+        problem, scores = self.problem, Scores.of(self.problem, self._own_costs(), copies) if copies else None
+        problem.terminal.set_multipliers(self.final)
+        y = problem.terminal.gradient(self.final, self.final.cloud)
+        quiet = np.zeros((len(problem.z_entries), y.shape[1]))
+        for first, second, noise in zip(self.stages[-2::-2], self.stages[::-2], self.increments[::-1]):
+            pulled = self._pulled(second, y, quiet, None)
+            at_guess = y + pulled
+            if scores:
+                variate_slopes = self.policy.variate_slopes(first.law.t, first.law.cloud.a)
+                at_guess = scores.faded(at_guess, first.law, noise, 2 * first.weight, variate_slopes)
+            z = np.array([at_guess[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(quiet.shape)
+            y = at_guess + self._pulled(first, at_guess + pulled, z, noise)
+        return y, z / 2
+
+    def _own_costs(self) -> Array:
+        problem, costs = self.problem, self.problem.terminal.costs(self.final, self.final.cloud)
+        for stage in self.stages:
+            law = stage.law
+            costs += stage.weight * problem.running.costs(law, law.cloud)
+            costs += stage.weight * problem.nonsmooth.costs(law.cloud.a, law.t) if problem.nonsmooth.present else 0
+        for stage, noise in zip(self.stages[::2], self.increments):
+            costs -= self.policy.control_variate(stage.law.t, stage.law.cloud.a, noise)
+        return costs
+
+    def _pulled(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
+        problem, law = self.problem, stage.law
+        problem.running.set_multipliers(law, y, z)
+        derivatives = problem.running.gradient(law, law.cloud, y, z)
+        in_states, stage.slope = stage.weight * derivatives[: problem.states], derivatives[problem.states :]
+        if self.field is None or stage.raw is None or stage.here is None or stage.tape is None:
+            return in_states
+        if problem.nonsmooth.present:  # (raw - a) / tau is a subgradient of the nonsmooth cost.
+            stage.slope = stage.slope + (stage.raw - law.cloud.a) / self.policy.tau(law.t)
+        cotangent = stage.weight * stage.slope
+        if noise is not None and self.policy.variate_coefficients is not None:
+            # Near the optimum the hedge cancels the noise in the adjoint, as it does in the cost.
+            cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise
+        return in_states + self.field.pull_back(
+            stage.here, law.cloud.x, stage.tape, self._through_prox(stage, cotangent)
+        )
+
+    def _through_prox(self, stage: Any, cotangent: Array) -> Array:
+        nonsmooth, tau = self.problem.nonsmooth, self.policy.tau(stage.law.t)
+        return (
+            nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size, stage.law.t)
+            if nonsmooth.present
+            else cotangent
+        )

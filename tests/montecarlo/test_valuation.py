@@ -1,0 +1,15 @@
+import numpy as np
+from helpers import MINIMAL, problem_of
+
+from fipde_cli.iteration.settings import Settings
+from fipde_cli.montecarlo import valuation
+from fipde_cli.solvers.riccati.method import exact_value, riccati_base
+
+
+def test_batches_on_the_longest_step_leave_the_error_bar_true(monkeypatch):
+    problem = problem_of(MINIMAL, sigma=1)
+    policy, rough, counts = riccati_base(problem, Settings()).policy, valuation._Batches.rough, []
+    monkeypatch.setattr(valuation._Batches, "rough", lambda self, some: counts.append(len(some)) or rough(self, some))
+    found = [valuation.value_control(problem, policy, 64, seed, particles=256) for seed in range(20)]
+    errors = np.array([(one.value - exact_value(problem)[0]) / one.error for one in found])
+    assert len(counts) >= 20 and np.mean(np.abs(errors) < 1) >= 0.9 and np.std(errors) > 0.2
