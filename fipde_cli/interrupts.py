@@ -24,6 +24,10 @@ def listen() -> None:
 
 
 def check() -> None:
+    check_signals()
+
+
+def check_signals() -> None:
     if _received:
         raise Interrupted(_received[0])
 

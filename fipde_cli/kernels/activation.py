@@ -3,8 +3,9 @@
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.kernels import elementary
+from fipde_cli.kernels.elementary import tanh as scalar_tanh
 from fipde_cli.kernels.jit import kernel
+from fipde_cli.kernels.signatures import SingleVector, Vector
 
 _SATURATED = np.float32(9)  # Beyond this it rounds to 1 in single precision.
 
@@ -16,14 +17,14 @@ def tanh(values: Array) -> Array:
     return values
 
 
-@kernel("V", exact=True, allocates=False)
-def tanh_of_doubles(x: Array) -> None:
+@kernel(exact=True, allocates=False)
+def tanh_of_doubles(x: Vector) -> None:
     for i in range(x.size):
-        x[i] = elementary.tanh(x[i])
+        x[i] = scalar_tanh(x[i])
 
 
-@kernel("S", exact=True, allocates=False)
-def tanh_of_singles(x: Array) -> None:
+@kernel(exact=True, allocates=False)
+def tanh_of_singles(x: SingleVector) -> None:
     """The Pade approximant p / q of order 7 / 6 at half the argument, then the doubling formula."""
     for i in range(x.size):
         y = np.float32(0.5) * (_SATURATED if x[i] > _SATURATED else -_SATURATED if x[i] < -_SATURATED else x[i])

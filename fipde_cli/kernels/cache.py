@@ -85,15 +85,14 @@ def _private_folder() -> Path:
 @functools.cache
 def _build_key() -> str:
     import numba
-    from llvmlite import binding
 
-    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        with suppress(RuntimeError):
-            features = binding.get_host_cpu_features().flatten()
+    cpu = platform.processor()  # Numba's own index also tells processors apart, but only one can then use a file.
+    with suppress(Exception):
+        from fipde_cli.kernels.internals import host_cpu
+
+        cpu = host_cpu()
     # Numba does not notice a changed callee in another file, so every source that shapes a kernel is in the key.
     sources = sorted((_PACKAGE / "kernels").glob("*.py"))
-    parts = [sys.version, platform.machine(), numba.__version__, cpu, str(features)]
+    parts = [sys.version, platform.machine(), numba.__version__, cpu]
     parts += [repr(getattr(numba.config, name, None)) for name in _CODE_SETTINGS]
     return digest("\n".join(parts + [path.read_text("utf-8") for path in sources]))

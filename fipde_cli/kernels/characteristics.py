@@ -1,7 +1,10 @@
-"""What a move costs: one time step under a constant control, plus the value where it ends.
+"""The Q-value of the semi-Lagrangian scheme, for a control that is constant over one time step:
 
-The model and the interpolation come in by address, so these kernels are compiled once for all models.
-A model's program gives the rows: drift, running cost, noise, and the noise's bend if a control scales any.
+    Q(x, a) = integral over the step of f(t, X_t, a) dt + E V(X_dt),    dX = b(t, X, a) dt + sigma dW,  X_0 = x.
+
+The characteristic and the integral use Kutta's third-order rule. The expectation uses three quadrature points for each
+Brownian motion. The model and the interpolant come in by address, so these kernels are compiled once for all models.
+A model's program gives these rows: the drift, the running cost, sigma, and (sigma . D) sigma if a control scales it.
 """
 
 import math
@@ -10,13 +13,13 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels import machine
-from fipde_cli.kernels.addresses import call
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.scratch import scratch
-from fipde_cli.kernels.stretched import SPLINE, Spline
+from fipde_cli.kernels.primitives import call, scratch
+from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, Tensor, Vector
+from fipde_cli.kernels.stretched import Spline
 
 LANES = machine.BLOCK
-# The step is too long for a move whose second and third order ends differ by more than this share of its length.
+# The step is too long where the second and third order ends of a characteristic differ by this share of its length.
 _STIFF = 0.25
 # Noise is read at three points, this many deviations apart, which matches the normal law's fourth moment.
 _SPREAD = math.sqrt(3.0)
@@ -27,13 +30,12 @@ _STEEPEST = 1.0  # Beyond this square of the exponent, a short series would no l
 # A model over one time step: its program's code and numbers; scalars for the start, the middle and the end; dt;
 # the least and greatest allowed states; (state, Brownian motion, whether a control scales it) for each row of the
 # noise; and the Brownian motions of such rows. The others act between the steps.
-STEP = ("IVMfMJI",)
-Step = tuple[Array, Array, Array, float, Array, Array, Array]
+Step = tuple[IntVector, Vector, Matrix, float, Matrix, IntMatrix, IntVector]
 
 
 @inline
 def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, dt: float, least: float) -> float:
-    """How many deviations away to read the value."""
+    """Return how many standard deviations away the quadrature points lie."""
     reach = 0.0
     for row in range(entries.shape[0]):
         if entries[row, 1] == brownian:
@@ -41,10 +43,10 @@ def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, 
     return max(least, _LEAST_OFFSET / (reach * math.sqrt(dt))) if reach > 0.0 else least
 
 
-@kernel("iii", SPLINE, "fMJiffMMMVV", allocates=False, inner=True)
+@kernel(allocates=False, inner=True)
 def diffuse(
-    lo: int, hi: int, cubic: int, spline: Spline, far: float, walls: Array, entries: Array, brownian: int,
-    dt: float, least: float, x: Array, cells: Array, noise: Array, centre: Array, out: Array,
+    lo: int, hi: int, cubic: int, spline: Spline, far: float, walls: Matrix, entries: IntMatrix, brownian: int,
+    dt: float, least: float, x: Matrix, cells: Matrix, noise: Matrix, centre: Vector, out: Vector,
 ) -> None:  # fmt: skip
     """Add to `out` what one Brownian motion adds to the value `centre` at x."""
     states = x.shape[0]
@@ -79,12 +81,12 @@ def diffuse(
             out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] * stretch[i])
 
 
-@kernel(("iii",), "i", STEP, SPLINE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
+@kernel(allocates=False, inner=True, outer=False)
 def q_value(
-    kernels: tuple[int, int, int], count: int, step: Step, spline: Spline, x: Array, cells: Array, a: Array,
-    w: Array, stages: Array, shared: Array, registers: Array, end: Array, out: Array,
+    kernels: tuple[int, int, int], count: int, step: Step, spline: Spline, x: Matrix, cells: Matrix, a: Matrix,
+    w: Matrix, stages: Tensor, shared: Matrix, registers: Matrix, end: Matrix, out: Vector,
 ) -> None:  # fmt: skip
-    """By Kutta's third-order rule, for the first `count` lanes. A move that is not allowed costs infinity."""
+    """Write the Q-values of the first `count` lanes. They are infinite where the step is too stiff or meets a wall."""
     (evaluate, cubic, add_noise), (code, numbers, scalars, dt, walls, entries, controlled) = kernels, step
     states, n = x.shape[0], np.uint64(count)
     first, second, third, value = stages[0], stages[1], stages[2], stages[3, 0]

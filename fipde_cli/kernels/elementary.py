@@ -5,14 +5,12 @@ that LLVM can vectorise.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import config, types
-from numba.extending import intrinsic
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, reordered
+from fipde_cli.kernels.primitives import from_bits, to_bits
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
@@ -24,25 +22,6 @@ _HALF_PI = 1.57079632673412561417e00, 6.07710050630396597660e-11, 2.022266248795
 LARGEST_ANGLE = 1e6
 
 
-def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
-@intrinsic
-def _to_integer(context: Any, value: Any) -> Any:
-    return types.int64(types.float64), _bitcast
-
-
-@intrinsic
-def _to_double(context: Any, value: Any) -> Any:
-    return types.float64(types.int64), _bitcast
-
-
-# With NUMBA_DISABLE_JIT the kernels run as Python, where there are no intrinsics.
-_bits: Any = (lambda value: np.float64(value).view(np.int64)) if config.DISABLE_JIT else _to_integer
-_from_bits: Any = (lambda value: np.int64(value).view(np.float64)) if config.DISABLE_JIT else _to_double
-
-
 @inline
 def exp(x: float) -> float:
     inside = x if x > -708.0 else -708.0
@@ -52,15 +31,15 @@ def exp(x: float) -> float:
     c = _EXP_SERIES
     series = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
     series = (((((series * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
-    result = series * _from_bits((np.int64(np.int32(k)) + 1023) << 52)
+    result = series * from_bits((np.int64(np.int32(k)) + 1023) << 52)
     result = 0.0 if x < -708.0 else result
     return result if x <= 709.0 else x * math.inf
 
 
 @inline
 def log(x: float) -> float:
-    exponent = (_bits(x) - _SQRT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(x) - (exponent << 52))
+    exponent = (to_bits(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = from_bits(to_bits(x) - (exponent << 52))
     s = (mantissa - 1.0) / (mantissa + 1.0)
     q, c = s * s, _ATANH_SERIES
     series = (((c[0] * q + c[1]) * q + c[2]) * q + c[3]) * q + c[4]

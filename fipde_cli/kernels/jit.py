@@ -1,64 +1,72 @@
-"""Numba kernels with one signature each, compiled on first use and kept in fipde's cache."""
+"""Numba kernels with one signature each, compiled on first use and kept in fipde's cache.
+
+The variable FIPDE_KERNELS chooses how they are compiled.
+
+- `fast`, the default, uses `internals`. If that fails, the process warns and goes on in the stock mode.
+- `stock` uses only Numba's documented features. It takes longer, and its results differ by rounding.
+- `checked` is the stock mode with every array index checked. Both check the types in calls between kernels.
+"""
 
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
-from numba import types
 
 from fipde_cli import interrupts
-from fipde_cli.kernels import cache, pipeline
+from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.kernels import cache
+from fipde_cli.kernels.signatures import signature_of
 
+MODES = ("fast", "stock", "checked")
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
-_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-# Parts of kernels are never called from Python, and leaving out the wrappers for that halves their compile time.
-_PART: Any = {
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": pipeline.Part,
-}
-_TYPES = {
-    "i": types.int64, "f": types.float64, "b": types.boolean, "I": types.int64[::1], "J": types.int64[:, ::1],
-    "V": types.float64[::1], "M": types.float64[:, ::1], "T": types.float64[:, :, ::1],
-    "S": types.float32[::1],
-}  # fmt: skip
-_PAUSE = 0.1  # between looks for a signal
+_REORDERED, _IN_ORDER = {"reassoc", "contract", "nsz", "arcp"}, {"contract"}
+_PAUSE = 0.1  # seconds between looks for a signal, while a helper compiles
+
 _compiling = threading.Lock()
+_mode = os.environ.get("FIPDE_KERNELS") or ("stock" if numba.config.DISABLE_JIT else "fast")
+_kernels: list["Kernel"] = []
+by_address: dict[int, "Kernel"] = {}
 orders: dict["Kernel", Future[None]] = {}  # that were given to `helpers`, which a forked process does not have
 os.register_at_fork(after_in_child=orders.clear)
 
 
-def _part(function: Callable[..., Any], **options: Any) -> Any:
-    part = numba.njit(**_PART, **options)(function)
-    if typed := getattr(part, "get_call_template", None):  # Numba would compile it again for each constant argument.
-        part.get_call_template = lambda arguments, keywords: typed(tuple(map(types.unliteral, arguments)), keywords)
-    return part
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A function that only kernels call. They must import it by name, since each mode has its own compiled form."""
+
+    function: Callable[..., Any]
+    fastmath: set[str]
+    primitive: bool = False
 
 
-inline: Callable[[Callable[..., Any]], Any] = functools.partial(_part, error_model="numpy", fastmath={"contract"})
-reordered: Callable[[Callable[..., Any]], Any] = functools.partial(_part, **_OPTIONS)
+def inline(function: Callable[..., Any]) -> Any:
+    """Mark a part of kernels whose arithmetic keeps its order."""
+    return Part(function, _IN_ORDER)
 
 
-Arguments = str | tuple["Arguments", ...]
+def reordered(function: Callable[..., Any]) -> Any:
+    """Mark a part of kernels whose sums may be reordered."""
+    return Part(function, _REORDERED)
 
 
-def _types(arguments: Iterable[Arguments]) -> tuple[Any, ...]:
-    parts = ([_TYPES[c] for c in part] if isinstance(part, str) else [types.Tuple(_types(part))] for part in arguments)
-    return tuple(kind for part in parts for kind in part)
+def primitive(function: Callable[..., Any]) -> Any:
+    """Mark a part of kernels that the fast mode replaces by the one in `internals.PRIMITIVES`."""
+    return Part(function, _IN_ORDER, primitive=True)
 
 
 class Kernel:
-    """A letter per argument: i, f, b for scalars, I, J for integers on 1 or 2 axes, and V, M, T for 1, 2 or 3 axes.
+    """A compiled function, whose annotations are types from `signatures`. The options are:
 
-    S is V in single precision. Letters within a tuple are one argument that is a tuple. The options are:
     - `exact`: the arithmetic keeps its order.
     - `allocates`: without it a kernel cannot make arrays, and so spends no time counting references.
     - `inner`: other kernels call it, and `outer`: Python does. Each way in takes time to compile.
@@ -67,70 +75,116 @@ class Kernel:
     def __init__(
         self,
         function: Callable[..., Any],
-        *arguments: Arguments,
         exact: bool = False,
         allocates: bool = True,
         inner: bool = False,
         outer: bool = True,
     ) -> None:
-        self.function, self.signature = function, _types(arguments)
-        self._options: Any = _OPTIONS | {
-            "pipeline_class": pipeline.Whole,
-            "_nrt": allocates,
-            "no_cpython_wrapper": not outer,
-            "no_cfunc_wrapper": not inner,
-        }
-        if exact:
-            self._options["fastmath"] = {"contract"}
+        self.function, self._fastmath = function, _IN_ORDER if exact else _REORDERED
+        self._needs = {"allocates": allocates, "inner": inner, "outer": outer}
+        self._entry = id(self)
+        _kernels.append(self)
 
     @functools.cached_property
-    def address(self) -> Any:
-        """For `addresses.call`, by which kernels that are compiled apart call each other."""
-        if numba.config.DISABLE_JIT:
-            return self.compiled
-        return types.CompileResultWAP(self.compiled.overloads[self.signature]).__wrapper_address__()
+    def signature(self) -> tuple[Any, ...]:
+        return signature_of(self.function)
+
+    @property
+    def address(self) -> int:
+        """The number by which `primitives.call` finds this kernel."""
+        _ = self.compiled
+        by_address[self._entry] = self
+        return self._entry
 
     __call__: Any = property(attrgetter("compiled"))  # A method would add a tenth to a small kernel's time.
 
     @functools.cached_property
     def compiled(self) -> Any:
-        interrupts.check()
+        if _mode not in MODES:
+            raise InputError(f"FIPDE_KERNELS cannot be {quoted(_mode)}. {suggest(_mode, MODES)}")
+        interrupts.check_signals()
         while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
-            interrupts.check()
-        with _compiling, pipeline.without_unrolling():
-            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
+            interrupts.check_signals()
+        with _compiling:
+            theirs = numba.config.CACHE_DIR
             try:
-                return self._from_cache() or numba.njit(self.signature, cache=True, **self._options)(self.function)
-            except Exception:  # A full disk or a damaged entry. A true fault is raised again below.
-                self._forget()
-                return numba.njit(self.signature, **self._options)(self.function)
+                if _mode == "fast":
+                    try:
+                        return self._compile_fast()
+                    except Exception as error:  # A fault in the kernel itself is raised again below.
+                        _fall_back(error)
+                return self._compile_stock()
             finally:
                 numba.config.CACHE_DIR = theirs
 
-    def _from_cache(self) -> Any:
-        """The cached kernel, or None, without the half second that Numba spends preparing a compiler it will not use.
+    def _compile_fast(self) -> Any:
+        from fipde_cli.kernels import internals
 
-        This reaches into Numba. If a release changes these parts, the ordinary route above takes over.
-        """
-        with suppress(Exception):
-            from numba.core import runtime
+        numba.config.CACHE_DIR = str(cache.folder() / _mode)
+        function = _linked(self.function, _mode)
+        options = _options(self._fastmath, _mode) | internals.kernel_options(**self._needs)
+        with internals.without_unrolling():
+            compiled = internals.load_cached(function, self.signature, options) or self._compile(function, options)
+        if self._needs["inner"]:
+            self._entry = internals.address_of(compiled, self.signature)
+        return compiled
 
-            dispatcher: Any = numba.njit(cache=True, **self._options)(self.function)
-            runtime.rtsys.initialize(dispatcher.targetctx)
-            dispatcher.add_overload(dispatcher._cache._load_overload(self.signature, dispatcher.targetctx))
-            dispatcher.disable_compile()
-            return dispatcher
-        return None
+    def _compile_stock(self) -> Any:
+        numba.config.CACHE_DIR = str(cache.folder() / _mode)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*object mode won't allow parallel")  # True of `primitives.call`.
+            return self._compile(_linked(self.function, _mode), _options(self._fastmath, _mode))
+
+    def _compile(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+        try:
+            return numba.njit(self.signature, cache=True, **options)(function)
+        except Exception:  # The disk may be full, or the entry damaged. Any other fault is raised again.
+            with suppress(OSError):
+                for path in self.cache_files():
+                    path.unlink()
+            return numba.njit(self.signature, **options)(function)
 
     def cache_files(self) -> list[Path]:
         module = self.function.__module__.rpartition(".")[2]
-        return list(cache.folder().glob(f"*/{module}.{self.function.__name__}-*.nb[ic]"))
-
-    def _forget(self) -> None:
-        with suppress(OSError):
-            for path in self.cache_files():
-                path.unlink()
+        return list(cache.folder().glob(f"{_mode}/*/{module}.{self.function.__name__}-*.nb[ic]"))
 
 
-def kernel(*arguments: Arguments, **options: bool) -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, *arguments, **options)
+def kernel(**options: bool) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, **options)
+
+
+def _options(fastmath: set[str], mode: str) -> dict[str, Any]:
+    checks = {"boundscheck": True} if mode == "checked" else {}
+    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **checks}
+
+
+def _linked(function: Any, mode: str) -> Callable[..., Any]:
+    """Return a copy of the function in which the name of each part stands for its compiled form in this mode."""
+    used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    parts = {name: _compiled_part(part, mode) for name, part in used.items() if isinstance(part, Part)}
+    return FunctionType(function.__code__, function.__globals__ | parts, function.__name__)
+
+
+@functools.cache
+def _compiled_part(part: Part, mode: str) -> Any:
+    if mode != "fast":
+        return numba.njit(**_options(part.fastmath, mode))(_linked(part.function, mode))
+    from fipde_cli.kernels import internals
+
+    if part.primitive:
+        return internals.PRIMITIVES[part.function.__name__]
+    return internals.compile_part(_linked(part.function, mode), **_options(part.fastmath, mode))
+
+
+def _fall_back(error: Exception) -> None:
+    """Turn every kernel to the stock mode, since a fast kernel cannot call a stock one."""
+    global _mode
+    _mode = "stock"
+    for known in _kernels:
+        vars(known).pop("compiled", None)
+    warnings.warn(
+        f"The fast kernels do not compile with Numba {numba.__version__} ({type(error).__name__}), so slower ones are "
+        "used. Set FIPDE_KERNELS=stock to skip the attempt, or install an earlier Numba.",
+        RuntimeWarning,
+        stacklevel=1,
+    )

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.kernels import elementary
-from fipde_cli.kernels.addresses import doubles_at
+from fipde_cli.kernels.elementary import LARGEST_ANGLE, exp, gate, larger, log, lowered, power, sine, tanh, total, where
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.primitives import row_from, rows_of
+from fipde_cli.kernels.signatures import IntVector, Matrix, Vector
 
 BLOCK = 256
 HEADER, WIDTH = 5, 5
@@ -34,15 +35,8 @@ FLOOR, ATAN2, ERF, LOG1P, LOOKUP = range(23, 28)
 
 
 @inline
-def _place(array: Array, moves: int) -> tuple[Any, int, int]:
-    """Its address, and the bytes to its next row and to its next point."""
-    return np.int64(array.ctypes.data), array.strides[0], 8 * moves
-
-
-@inline
-def _address(places: tuple[tuple[int, int, int], ...], operand: int, first: int) -> int:
-    start, row, point = places[operand & (ARRAYS - 1)]
-    return start + row * (operand >> _ARRAY_BITS) + point * first
+def _operand(places: tuple[Any, ...], operand: int, first: int) -> Array:
+    return row_from(places[operand & (ARRAYS - 1)], operand >> _ARRAY_BITS, first)
 
 
 @inline
@@ -52,9 +46,7 @@ def _rare(operation: int, numbers: Array, p: float, q: float) -> float:
         row, span = first, rows
         while span > 1:
             row, span = row + span // 2 if numbers[row + span // 2] <= q else row, span - span // 2
-        return (
-            numbers[row + rows] + elementary.gate(numbers[row + 2 * rows], max(q - numbers[row], 0.0)) if q == q else q
-        )
+        return numbers[row + rows] + gate(numbers[row + 2 * rows], max(q - numbers[row], 0.0)) if q == q else q
     if operation == ATAN2:
         return math.atan2(p, q)
     return np.floor(p) if operation == FLOOR else math.erf(p) if operation == ERF else math.log1p(p)
@@ -71,10 +63,10 @@ def workspace(code: Array) -> tuple[Array, Array]:
     return space[registers : registers + code[1]].reshape(-1, 1), space[:registers].reshape(-1, STRIDE)
 
 
-@kernel("iiIVVMMMMMMMMM", exact=True, allocates=False, inner=True)
+@kernel(exact=True, allocates=False, inner=True)
 def evaluate(
-    lo: int, hi: int, code: Array, numbers: Array, c: Array,
-    x: Array, a: Array, w: Array, y: Array, z: Array, s: Array, out: Array, scalars: Array, registers: Array,
+    lo: int, hi: int, code: IntVector, numbers: Vector, c: Vector,
+    x: Matrix, a: Matrix, w: Matrix, y: Matrix, z: Matrix, s: Matrix, out: Matrix, scalars: Matrix, registers: Matrix,
 ) -> None:  # fmt: skip
     """Writes rows of `out` at the points lo to hi. The scalars start with the sums, the numbers and `c`."""
     for i in range(code[3]):
@@ -85,18 +77,18 @@ def evaluate(
         scalars[code[3] + code[4] + i, 0] = c[i]
     # Registers and scalars hold one block. The other arrays hold all the points.
     places = (
-        _place(registers, 0), _place(scalars, 0), _place(out, 1),
-        _place(x, 1), _place(a, 1), _place(w, 1), _place(y, 1), _place(z, 1), _place(s, 1),
+        rows_of(registers, 0), rows_of(scalars, 0), rows_of(out, 1),
+        rows_of(x, 1), rows_of(a, 1), rows_of(w, 1), rows_of(y, 1), rows_of(z, 1), rows_of(s, 1),
     )  # fmt: skip
     body = HEADER + WIDTH * code[0]
     for first in range(lo - BLOCK, hi, BLOCK):
         shared = first < lo
         n = np.uint64(1 if shared else min(BLOCK, hi - first))
         for k in range(HEADER if shared else body, body if shared else code.size, WIDTH):
-            d = doubles_at(_address(places, code[k + 1], first), n)
-            p = doubles_at(_address(places, code[k + 2], first), n)
-            q = doubles_at(_address(places, code[k + 3], first), n)
-            u = doubles_at(_address(places, code[k + 4], first), n)
+            d = _operand(places, code[k + 1], first)
+            p = _operand(places, code[k + 2], first)
+            q = _operand(places, code[k + 3], first)
+            u = _operand(places, code[k + 4], first)
             operation, scalar = code[k], p[0]
             if operation == FILL:
                 for i in range(n):
@@ -127,16 +119,16 @@ def evaluate(
                     d[i] = p[i] / q[i]
             elif operation == GATE:
                 for i in range(n):
-                    d[i] = elementary.gate(p[i], q[i])
+                    d[i] = gate(p[i], q[i])
             elif operation == SUM:
-                d[0] += elementary.total(p, n)
+                d[0] += total(p, n)
             elif operation == WHERE:
                 for i in range(n):
-                    d[i] = elementary.where(p[i], q[i], u[i])
+                    d[i] = where(p[i], q[i], u[i])
             elif operation <= MAX:
                 sign = 1.0 if operation == MAX else -1.0
                 for i in range(n):
-                    d[i] = sign * elementary.larger(sign * p[i], sign * q[i])
+                    d[i] = sign * larger(sign * p[i], sign * q[i])
             elif operation == ABS:
                 for i in range(n):
                     d[i] = abs(p[i])
@@ -145,19 +137,19 @@ def evaluate(
                     d[i] = np.sqrt(p[i])
             elif operation == EXP:
                 for i in range(n):
-                    d[i] = elementary.exp(p[i])
+                    d[i] = exp(p[i])
             elif operation == LOG:
                 for i in range(n):
-                    d[i] = elementary.log(p[i])
+                    d[i] = log(p[i])
             elif operation == POWER:
                 for i in range(n):
-                    d[i] = elementary.power(p[i], q[i])
+                    d[i] = power(p[i], q[i])
             elif operation == LOWERED:
                 for i in range(n):
-                    d[i] = elementary.lowered(p[i], q[i], u[i])
+                    d[i] = lowered(p[i], q[i], u[i])
             elif operation == TANH:
                 for i in range(n):
-                    d[i] = elementary.tanh(p[i])
+                    d[i] = tanh(p[i])
             elif operation > COS:
                 for i in range(n):
                     d[i] = _rare(
@@ -169,8 +161,8 @@ def evaluate(
             else:
                 quarters, far = 1.0 if operation == COS else 0.0, False
                 for i in range(n):
-                    d[i] = elementary.sine(p[i], quarters)
-                    far |= abs(p[i]) > elementary.LARGEST_ANGLE
+                    d[i] = sine(p[i], quarters)
+                    far |= abs(p[i]) > LARGEST_ANGLE
                 for i in range(n if far else np.uint64(0)):
-                    if abs(p[i]) > elementary.LARGEST_ANGLE:
+                    if abs(p[i]) > LARGEST_ANGLE:
                         d[i] = math.cos(p[i]) if quarters else math.sin(p[i])

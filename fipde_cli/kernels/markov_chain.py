@@ -1,12 +1,14 @@
-"""A Markov chain on the cells of a grid: a time step for the value, and its transpose for the masses.
+"""Kushner's Markov chain approximation: a time step of dV/dt + A V + f = 0, and its transpose dm/dt = A^T m.
+
+Each axis takes a theta step in turn: Crank-Nicolson, or more implicit where positivity needs that.
 
 An agent jumps to a neighbour, or out through an exit, at the rate `link * (speed ± drift)`, where the speed is
 the largest of variance / width, |drift| and the cell's `least`.
 That is central differencing where it keeps the rates positive, and upwinding elsewhere. The diffusion that upwinding
 adds is taken back wherever the solution is smooth, so the scheme is second order without noise too.
 
-A grid has `n` cells along each axis, flat in C order. `links[axis]` has the rows below, and `fares[axis]` the cost of
-leaving downwards and upwards. `rows` are the drifts, a cost, and the variances.
+A grid has `n` cells along each axis, flat in C order. `links[axis]` has the rows below, and `exit_costs[axis]` the
+cost of leaving downwards and upwards. `rows` are the drifts, a cost, and the variances.
 """
 
 import math
@@ -15,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.kernels.addresses import call
-from fipde_cli.kernels.characteristics import STEP, Step
+from fipde_cli.kernels.characteristics import Step
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.stretched import SPLINE, Spline
+from fipde_cli.kernels.primitives import call
+from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, Tensor, Vector
+from fipde_cli.kernels.stretched import Spline
 
 # OPEN is -1 or 1 where the grid ends and the states go on. An agent is turned back there, but pays for any rise of the
 # value that it was spared, since a minimiser would otherwise seek that edge out.
@@ -32,9 +35,9 @@ _LINES: Any = np.uint64(8)
 _ONE: Any = np.uint64(1)
 
 
-@kernel("TTJMM", allocates=False)
-def slopes(links: Array, exit_costs: Array, beside: Array, values: Array, out: Array) -> None:
-    """For each axis: the slope, the bend, the part of that which is not smooth, and 1 / width.
+@kernel(allocates=False)
+def slopes(links: Tensor, exit_costs: Tensor, beside: IntMatrix, values: Matrix, out: Matrix) -> None:
+    """Write four rows for each axis: first and second differences, the nonsmooth part of the second, and 1 / width.
 
     `values` has a row for each axis, and `beside` the cells below and above along each.
     """
@@ -59,8 +62,8 @@ def slopes(links: Array, exit_costs: Array, beside: Array, values: Array, out: A
             rough[k] = q * max(1.0 - 3.0 / (1.0 + q / p + q / r), 0.0) if smooth else q
 
 
-@kernel("TJMM", allocates=False)
-def entropy_fix(links: Array, beside: Array, drift: Array, out: Array) -> None:
+@kernel(allocates=False)
+def entropy_fix(links: Tensor, beside: IntMatrix, drift: Matrix, out: Matrix) -> None:
     """Along each axis, half the speed at which a cell's two neighbours move apart."""
     for axis in range(links.shape[0]):
         link, b, below, above = links[axis], drift[axis], beside[2 * axis], beside[2 * axis + 1]
@@ -69,12 +72,12 @@ def entropy_fix(links: Array, beside: Array, drift: Array, out: Array) -> None:
             out[axis, k] = apart / 2 if apart > 0.0 and link[DOWN, k] * link[UP, k] > 0.0 else 0.0
 
 
-@kernel(("iii",), "i", STEP, SPLINE, "MMMMTMMMV", allocates=False, inner=True, outer=False)
+@kernel(allocates=False, inner=True, outer=False)
 def q_value(
-    kernels: tuple[int, int, int], count: int, step: Step, spline: Spline, x: Array, cells: Array, a: Array,
-    w: Array, stages: Array, shared: Array, registers: Array, end: Array, out: Array,
+    kernels: tuple[int, int, int], count: int, step: Step, spline: Spline, x: Matrix, cells: Matrix, a: Matrix,
+    w: Matrix, stages: Tensor, shared: Matrix, registers: Matrix, end: Matrix, out: Vector,
 ) -> None:  # fmt: skip
-    """For `choice.minimise`: the step's program is the chain's Hamiltonian."""
+    """Write dt times the chain's Hamiltonian, which is the step's program. This is Q for `minimisation.minimise`."""
     call(kernels[0], (0, count, step[0], step[1], step[2][0], x, a, w, w, w, w, stages[0], shared, registers))
     for i in range(count):
         out[i] = step[3] * stages[0, 0, i] if stages[0, 0, i] > -math.inf else math.inf
@@ -132,7 +135,7 @@ def _prepare(
     forward: bool, n: int, stride: int, link: Array, exit_cost: Array, below: Array, above: Array, drift: Array,
     variance: Array, least: Array, h: float, work: Array, ring: Array,
 ) -> float:  # fmt: skip
-    """Rates, and the factors of the implicit part. Returns the explicit share: half, or less for positivity."""
+    """Write the rates and the implicit part's factors. Return the explicit share: half, or less for positivity."""
     size = np.uint64(drift.size)
     for k in range(size):
         spread = variance[k] * link[INVERSE_WIDTH, k]
@@ -142,7 +145,7 @@ def _prepare(
         work[_FALL, k], work[_RISE, k], work[_LEAVE, k] = down * link[DOWN, k], up * link[UP, k], out_down + out_up
         work[_EXIT_COST, k], work[_EXCESS, k] = out_down * exit_cost[0, k] + out_up * exit_cost[1, k], excess
         work[_PIVOT, k] = work[_FALL, k] + work[_RISE, k] + work[_LEAVE, k]
-    # One share serves all cells, or an even crowd would not stay even.
+    # One share serves all cells, or a uniform density would not stay uniform.
     fastest = 2.0
     for k in range(size):
         fastest = max(fastest, work[_PIVOT, k])
@@ -223,10 +226,11 @@ def _share(forward: bool, h: float, links: Array, rows: Array, slopes: Array, sp
             work[_EXIT_COST, k] += h * (work[_SHARE, k] * rows[states, k] - excess * smooth + spared)
 
 
-@kernel("biIMTTJMMfiVM")
+@kernel()
 def step(
-    forward: bool, n: int, periodic: Array, least: Array, links: Array, exit_costs: Array, beside: Array, rows: Array,
-    slopes: Array, dt: float, parts: int, v: Array, means: Array,
+    forward: bool, n: int, periodic: IntVector, least: Matrix, links: Tensor, exit_costs: Tensor, beside: IntMatrix,
+    rows: Matrix,
+    slopes: Matrix, dt: float, parts: int, v: Vector, means: Matrix,
 ) -> tuple[float, float]:  # fmt: skip
     """Move the masses `v` forward, or back the values `v` that have about these `slopes`, in `parts` substeps.
 
@@ -254,7 +258,7 @@ def step(
         axis = place % states if place // states % 2 else states - 1 - place % states
         stride, work, mean, ring = n ** (states - 1 - axis), spaces[axis], means[axis], rings[axis]
         for half in range(2):  # The transpose has the two halves in the other order.
-            if half == forward:
+            if half == (1 if forward else 0):
                 _explicit_part(work, forward, np.uint64(stride), x if forward else v, v if forward else x)
                 if periodic[axis]:
                     _around(n, stride, ring, x if forward else v, v if forward else x)

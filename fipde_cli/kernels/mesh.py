@@ -8,14 +8,15 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.scratch import scratch
+from fipde_cli.kernels.primitives import scratch
+from fipde_cli.kernels.signatures import Matrix
 
 _BLOCK = 256
 _LARGEST = 2**63 - 1
 
 
-@kernel("Mi")
-def cover(points: Array, nodes: int) -> tuple[Array, Array]:
+@kernel()
+def cover(points: Matrix, nodes: int) -> tuple[Array, Array]:
     """The frame and the nodes of a mesh over the points."""
     axes = points.shape[0]
     frame, places = np.empty((3, axes)), np.empty((axes, nodes * nodes if axes == 2 else nodes))
@@ -53,8 +54,8 @@ def _locate(frame: Array, x: Array, first: int, size: int, corner: Array, weight
             weights[4 * axis + 3, i] = (f + 1.0) * f * (f - 1.0) * (1 / 6)
 
 
-@kernel("iiMMM")
-def deposit(lo: int, hi: int, frame: Array, x: Array, charges: Array) -> Array:
+@kernel()
+def deposit(lo: int, hi: int, frame: Matrix, x: Matrix, charges: Matrix) -> Array:
     plane = frame.shape[1] == 2
     row = np.uint64(frame[2, -1])
     mesh = np.zeros((charges.shape[0], int(frame[2, 0] * (row if plane else 1.0))))
@@ -78,8 +79,8 @@ def deposit(lo: int, hi: int, frame: Array, x: Array, charges: Array) -> Array:
     return mesh
 
 
-@kernel("iiMMMM", allocates=False)
-def gather(lo: int, hi: int, frame: Array, mesh: Array, x: Array, out: Array) -> None:
+@kernel(allocates=False)
+def gather(lo: int, hi: int, frame: Matrix, mesh: Matrix, x: Matrix, out: Matrix) -> None:
     plane = frame.shape[1] == 2
     row = np.uint64(frame[2, -1])
     corner, weights = scratch((_BLOCK,), np.uint32), scratch((8, _BLOCK), np.float64)

@@ -1,7 +1,8 @@
-"""The cheapest move from each of many points: the best of some candidates, refined by proximal Newton steps.
+"""Minimisation of Q(x, a) + dt l(a) over the control a, at many points x: the Hamiltonian's minimisation in a scheme.
 
-Slopes and curvatures come from differences, since the price of a move is only piecewise smooth. Points go through
-in blocks of lanes, and a lane drops out once its control has settled.
+The best of some candidates is refined by proximal Newton steps in a trust region. Gradients and Hessians are finite
+differences, since Q is only piecewise smooth. Points go through in blocks of vector lanes, and a lane drops out when
+its step is negligible or gains what the quadratic model predicted.
 
 `limits` has rows of l1 weights, lower and upper bounds, and typical sizes. `groups` has a row for each control whose
 components share a term: first component, size, l2 weight, radius, whether it lies on the simplex, and entropy weight.
@@ -12,17 +13,19 @@ import math
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.kernels.addresses import call
-from fipde_cli.kernels.characteristics import LANES, STEP, Step
+from fipde_cli.kernels.characteristics import LANES, Step
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.stretched import SPLINE, Spline
+from fipde_cli.kernels.primitives import call
+from fipde_cli.kernels.signatures import IntVector, Matrix, Tensor
+from fipde_cli.kernels.stretched import Spline
 
 _DIFFERENCE = 0.01  # of a control's size. It biases the minimum by about its square.
 _SMALLEST_SIZE = 0.01  # of the typical size, for a control that passes through zero
-_ROUNDING = 1e-13  # A second difference below this share of the price is noise, and calls for longer differences.
-_LONGER, _SHORTER = 30.0, 0.25
+_ROUNDING = 1e-13  # A second difference below this share of the Q-value is noise, and calls for longer differences.
+_LONGER, _SHORTER = 30.0, 0.25  # the factors by which differences and trust regions change
 _NEGLIGIBLE = 0.02  # of a difference: a step that is not worth trying
-_AGREEMENT = 0.1  # If a step gains what the parabola promised to within this share, the parabola's minimum is right.
+_AGREEMENT = 0.1  # If a step gains what the quadratic model predicts to within this share, it is final.
+# Coordinate descent on the quadratic model ends when a sweep changes the step by this share, or after so many sweeps.
 _SWEEPS, _SETTLED = 60, 1e-3
 
 # The rows of a lane's state, before those of its control.
@@ -43,12 +46,12 @@ def _nonsmooth(a: Array, i: int, limits: Array, groups: Array) -> float:
     return total
 
 
-@kernel("iifMMMMTMM", allocates=False, inner=True, outer=False)
+@kernel(allocates=False, inner=True, outer=False)
 def newton(
-    project: int, count: int, dt: float, limits: Array, groups: Array,
-    lanes: Array, gradient: Array, hessian: Array, trial: Array, column: Array,
+    project: int, count: int, dt: float, limits: Matrix, groups: Matrix,
+    lanes: Matrix, gradient: Matrix, hessian: Tensor, trial: Matrix, column: Matrix,
 ) -> None:  # fmt: skip
-    """Minimise each lane's parabola plus the nonsmooth cost within its radius, one control after another."""
+    """Minimise each lane's quadratic model plus the nonsmooth cost in its trust region, one control after another."""
     controls, a = limits.shape[1], lanes[_CONTROL:]
     for i in range(count):
         for k in range(controls):
@@ -63,7 +66,7 @@ def newton(
                     for other in range(controls):
                         derivative += hessian[j, other, i] * (trial[other, i] - a[other, i])
                         weight += abs(hessian[j, other, i]) if k <= other < end and other != j else 0.0
-                    # Where the price is flat or concave, the step runs far beyond the radius and is cut there.
+                    # Where Q is flat or concave, the step runs far beyond the radius and is cut there.
                     radius = lanes[_RADIUS, i] * (abs(a[j, i]) + limits[3, j])
                     metric = max(
                         metric, hessian[j, j, i] + weight, 1e-6 * (abs(derivative) + dt * limits[0, j]) / radius
@@ -85,7 +88,7 @@ def newton(
                     new = column[j, 0] if share == 1.0 else a[j, i] + share * (column[j, 0] - a[j, i])
                     change += abs(new - trial[j, i]) / limits[3, j]
                     length, trial[j, i] = length + abs(new - a[j, i]) / limits[3, j], new
-                k, g = end, g + grouped
+                k, g = end, g + 1 if grouped else g
             if change <= _SETTLED * length:
                 break
         predicted = dt * (_nonsmooth(a, i, limits, groups) - _nonsmooth(trial, i, limits, groups))
@@ -112,11 +115,11 @@ def _offsets(lanes: Array, i: int, k: int, limits: Array) -> tuple[float, float]
     return (h, 2.0 * h) if a - h < limits[1, k] else (-h, -2.0 * h) if a + h > limits[2, k] else (h, -h)
 
 
-@kernel("ii", ("iii",), ("iii",), STEP, SPLINE, "MMMIiMMMMMMM")
+@kernel()
 def minimise(
     lo: int, hi: int, kernels: tuple[int, int, int], for_q_value: tuple[int, int, int], step: Step, spline: Spline,
-    limits: Array, groups: Array, pool: Array, neighbours: Array, rounds: int,
-    x: Array, cells: Array, w: Array, start: Array, chosen: Array, ends: Array, q_values: Array,
+    limits: Matrix, groups: Matrix, pool: Matrix, neighbours: IntVector, rounds: int,
+    x: Matrix, cells: Matrix, w: Matrix, start: Matrix, chosen: Matrix, ends: Matrix, q_values: Matrix,
 ) -> None:  # fmt: skip
     """Minimise the Q-value at the points lo to hi.
 
@@ -151,7 +154,7 @@ def minimise(
         for i in range(count):
             point[i], status[i], lanes[_TOTAL, i] = first + i, _ACTIVE, math.inf
             lanes[_RADIUS, i] = lanes[_DIFFERENCE_SCALE, i] = 1.0
-        # Each turn prices one control in every lane: a candidate, a point of the differences, or a Newton step.
+        # Each turn evaluates one control in every lane: a candidate, a point of the differences, or a Newton step.
         turn, k, j, last = 0, 0, 0, candidates + rounds * (differences + 1) - 1
         while count:
             phase = -1 if turn < candidates else (turn - candidates) % (differences + 1)
@@ -220,7 +223,7 @@ def _differentiate(
             noise = _ROUNDING * abs(smooth[i])
             status[i] = max(status[i], _BELOW_ROUNDING if abs(hessian[k, k, i]) * p * p < noise else _ACTIVE)
         else:
-            # Against a forbidden move, the one side that is allowed says whether to back away from it.
+            # Against a forbidden control, the one side that is allowed says whether to back away from it.
             away = near[k, i] / p if near[k, i] < 0.0 else rise / q if rise < 0.0 else 0.0
             gradient[k, i], hessian[k, k, i], status[i] = away, 0.0, _BLOCKED if p else status[i]
 

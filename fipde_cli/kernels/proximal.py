@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.signatures import Matrix, Vector
 
 
-@kernel("iiMMVVV", allocates=False)
-def shrink_and_clip(lo: int, hi: int, a: Array, tau: Array, l1: Array, lower: Array, upper: Array) -> None:
+@kernel(allocates=False)
+def shrink_and_clip(lo: int, hi: int, a: Matrix, tau: Matrix, l1: Vector, lower: Vector, upper: Vector) -> None:
     for k in range(a.shape[0]):
         row, step, weight, least, most = a[k, lo:hi], tau[k, lo:hi], l1[k], lower[k], upper[k]
         for i in range(hi - lo):
@@ -19,8 +19,8 @@ def shrink_and_clip(lo: int, hi: int, a: Array, tau: Array, l1: Array, lower: Ar
             row[i] = most if value > most else value
 
 
-@kernel("iiMMff", allocates=False)
-def shrink_norm(lo: int, hi: int, a: Array, tau: Array, l2: float, radius: float) -> None:
+@kernel(allocates=False)
+def shrink_norm(lo: int, hi: int, a: Matrix, tau: Matrix, l2: float, radius: float) -> None:
     for i in range(lo, hi):
         norm = 0.0
         for k in range(a.shape[0]):
@@ -44,8 +44,8 @@ def _log_omega(s: float) -> float:
     return z
 
 
-@kernel("iiMMf")
-def onto_simplex(lo: int, hi: int, a: Array, tau: Array, entropy: float) -> None:
+@kernel()
+def onto_simplex(lo: int, hi: int, a: Matrix, tau: Matrix, entropy: float) -> None:
     """Each component is a convex, falling function of one multiplier, which Newton's method finds from below."""
     size = a.shape[0]
     share = np.empty(size)
@@ -75,8 +75,8 @@ def onto_simplex(lo: int, hi: int, a: Array, tau: Array, entropy: float) -> None
 _shrink_norm, _onto_simplex = inline(shrink_norm.function), inline(onto_simplex.function)
 
 
-@kernel("MfV", inner=True, outer=False)
-def of_group(a: Array, tau: float, group: Array) -> None:
+@kernel(inner=True, outer=False)
+def of_group(a: Matrix, tau: float, group: Vector) -> None:
     """The map of one control at one point. `group` ends with its l2 weight, radius, simplex flag and entropy weight."""
     if group[4]:
         _onto_simplex(0, 1, a, np.full((1, 1), tau), group[5])

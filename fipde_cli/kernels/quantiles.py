@@ -6,10 +6,11 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import kernel
+from fipde_cli.kernels.signatures import Vector
 
 
-@kernel("V")
-def normal(levels: Array) -> Array:
+@kernel()
+def normal(levels: Vector) -> Array:
     """Abramowitz and Stegun's 26.2.23, then one Halley step, which leaves an error below 1e-9."""
     out = np.empty(levels.size)
     for i in range(levels.size):

@@ -8,6 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels.jit import kernel
+from fipde_cli.kernels.signatures import Matrix
 
 _WIDTH = 4.0  # radii of the cloud. Wider is more accurate, until rounding decides.
 _RIDGE = 1e-13
@@ -32,8 +33,8 @@ def gathered(points: Array, charges: Array, count: int) -> tuple[Array, Array]:
     return packed(points[:, chosen]), packed(np.linalg.solve(table, moments).T)
 
 
-@kernel("MMM")
-def _radial_sums(centres: Array, points: Array, charges: Array) -> tuple[Array, Array]:
+@kernel()
+def _radial_sums(centres: Matrix, points: Matrix, charges: Matrix) -> tuple[Array, Array]:
     """For each centre, the sums of the charges times 1 / (1 + distance^2). For each point, the largest such factor."""
     count = np.uint64(points.shape[1])
     sums, largest, row = np.empty((centres.shape[1], charges.shape[0])), np.zeros(count), np.empty(count)

@@ -9,7 +9,8 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.scratch import scratch
+from fipde_cli.kernels.primitives import scratch
+from fipde_cli.kernels.signatures import IntVector, Matrix, Vector
 
 _LANES = 32
 # Squares of the change in a Jacobi sweep that ends them: as a share of u, and of w - u, where rounding sets in.
@@ -59,10 +60,10 @@ def _copy_lines(values: Array, start: Array, lanes: int, stride: int, table: Arr
                 table[i, line] = values[start[line] + i * np.uint64(stride)]
 
 
-@kernel("iiiiVVfffbM")
+@kernel()
 def solve_lines(
-    lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
-    dt: float, h: float, smear: float, upwind: bool, u: Array,
+    lo: int, hi: int, nodes: int, stride: int, drift: Vector, variance: Vector,
+    dt: float, h: float, smear: float, upwind: bool, u: Matrix,
 ) -> None:  # fmt: skip
     """Replace u by the solution of (1 - dt L) w = u along lines lo to hi, with w linear beyond each end.
 
@@ -119,10 +120,10 @@ def solve_lines(
             _copy_lines(u[component], start, lanes, stride, old, True)
 
 
-@kernel("iiiiVVfffbM")
+@kernel()
 def solve_rings(
-    lo: int, hi: int, nodes: int, stride: int, drift: Array, variance: Array,
-    dt: float, h: float, smear: float, upwind: bool, u: Array,
+    lo: int, hi: int, nodes: int, stride: int, drift: Vector, variance: Vector,
+    dt: float, h: float, smear: float, upwind: bool, u: Matrix,
 ) -> None:  # fmt: skip
     """`solve_lines` for a periodic axis. The inner nodes are affine in the seam's value, which is found last."""
     last = nodes - 1
@@ -151,9 +152,16 @@ def solve_rings(
                 u[component, start + i * stride] = free[i] + seam * response[i]
 
 
-@kernel("IVVMMfMM")
+@kernel()
 def solve_unsplit(
-    strides: Array, spacing: Array, inside: Array, drift: Array, variance: Array, dt: float, edge: Array, u: Array
+    strides: IntVector,
+    spacing: Vector,
+    inside: Vector,
+    drift: Matrix,
+    variance: Matrix,
+    dt: float,
+    edge: Matrix,
+    u: Matrix,
 ) -> None:
     """The paper's step: (1 - dt L) w = u over all axes at once, upwind, with w = edge where `inside` is 0.
 
@@ -209,10 +217,10 @@ def solve_unsplit(
             u[component, k] = start[k] + norm * found[k]
 
 
-@kernel("iiIIVMfMMM")
+@kernel()
 def diffuse_along(
-    lo: int, hi: int, shape: Array, periodic: Array, spacing: Array, direction: Array,
-    dt: float, u: Array, variance: Array, out: Array,
+    lo: int, hi: int, shape: IntVector, periodic: IntVector, spacing: Vector, direction: Matrix,
+    dt: float, u: Matrix, variance: Matrix, out: Matrix,
 ) -> None:  # fmt: skip
     """A semi-Lagrangian step for a Brownian motion that moves several states along `direction`.
 
@@ -257,9 +265,9 @@ def diffuse_along(
             variance[axis, k] = max(variance[axis, k] - added, 0.0)
 
 
-@kernel("iiiibfVV", allocates=False)
+@kernel(allocates=False)
 def differentiate(
-    lo: int, hi: int, nodes: int, stride: int, periodic: bool, h: float, values: Array, out: Array
+    lo: int, hi: int, nodes: int, stride: int, periodic: bool, h: float, values: Vector, out: Vector
 ) -> None:
     """Central differences along one axis at the flat positions lo to hi; one-sided at the ends of a line."""
     first, end = max(lo, stride), min(hi, values.size - stride)

@@ -11,13 +11,14 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.scratch import scratch
+from fipde_cli.kernels.primitives import scratch
+from fipde_cli.kernels.signatures import Matrix, Vector
 
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
 _TWO: Any = np.uint64(2)
 _REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
-_DOUBT = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
+_SAFETY = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
 # A node's curvature may be at most this many times either neighbour's. Smooth functions never come near that.
 _CURVATURE_RATIO = 3.0
 
@@ -68,8 +69,8 @@ def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float,
     return near + s * (_square(v, k + plane, row, step, t, u) - near)
 
 
-@kernel("iiMVMMM", allocates=False)
-def linear(lo: int, hi: int, axes: Array, periods: Array, values: Array, x: Array, out: Array) -> None:
+@kernel(allocates=False)
+def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: Matrix, out: Matrix) -> None:
     """Points outside the grid take the value at the nearest point of it."""
     corner, place, row = scratch((2 * _BLOCK,), np.uint64), scratch((7, _BLOCK), np.float64), np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
@@ -96,12 +97,11 @@ def _along(place: Array, axis: int, i: int) -> tuple[float, float, float]:
 
 
 # A function for `cubic`: the axes and the table from `spline_coefficients`, and the periods.
-SPLINE = ("MVV",)
-Spline = tuple[Array, Array, Array]
+Spline = tuple[Matrix, Vector, Vector]
 
 
-@kernel("ii", SPLINE, "fMV", allocates=False, inner=True)
-def cubic(lo: int, hi: int, spline: Spline, far: float, x: Array, out: Array) -> None:
+@kernel(allocates=False, inner=True)
+def cubic(lo: int, hi: int, spline: Spline, far: float, x: Matrix, out: Vector) -> None:
     """Multilinear, plus each axis's curvature: exact for quadratics, and fourth order where the function is smooth.
 
     Points outside the grid take the value at the nearest point of it, plus `far`.
@@ -146,7 +146,7 @@ def cubic(lo: int, hi: int, spline: Spline, far: float, x: Array, out: Array) ->
 
 @inline
 def _limited(before: float, here: float, after: float) -> float:
-    """Curvature counts only as far as its neighbours bear it out, so that no kink or jump makes a false hollow."""
+    """Limit a second difference by its neighbours, so that a kink or a jump makes no spurious minimum."""
     if not (before * here > 0.0 and after * here > 0.0):
         return 0.0
     roughness = (before + after) / here - 2.0
@@ -155,18 +155,18 @@ def _limited(before: float, here: float, after: float) -> float:
 
 
 @inline
-def _continued(nodes: Array, values: Array, end: int, inward: int, k: int, stride: int, floor: float) -> float:
-    """The value for `values[k]`, the added node `end` of a line. A minimiser exploits any optimism out there."""
+def _extrapolated(nodes: Array, values: Array, end: int, inward: int, k: int, stride: int, floor: float) -> float:
+    """Extrapolate to the ghost node `end` of a line. Err upwards, since a minimiser exploits a value that is low."""
     x0, x1, x2, x3 = nodes[end + inward], nodes[end + 2 * inward], nodes[end + 3 * inward], nodes[end + 4 * inward]
     v0, v1, v2, v3 = values[k + stride], values[k + 2 * stride], values[k + 3 * stride], values[k + 4 * stride]
     first, second, third = (v1 - v0) / (x1 - x0), (v2 - v1) / (x2 - x1), (v3 - v2) / (x3 - x2)
     near, far = (second - first) / (x2 - x0), (third - second) / (x3 - x1)
-    return max(v0 + (nodes[end] - x0) * (first + (nodes[end] - x1) * (near + _DOUBT * abs(near - far))), floor)
+    return max(v0 + (nodes[end] - x0) * (first + (nodes[end] - x1) * (near + _SAFETY * abs(near - far))), floor)
 
 
-@kernel("MVV")
-def spline_coefficients(inner: Array, periods: Array, values: Array) -> tuple[Array, Array]:
-    """The axes with a node added at each end, and at each node its value and second divided differences."""
+@kernel()
+def spline_coefficients(inner: Matrix, periods: Vector, values: Vector) -> tuple[Array, Array]:
+    """Return the axes with a ghost node at each end, and each node's value and second divided differences."""
     states, n = inner.shape[0], inner.shape[1] + 2
     step, strides = 1 + states, (1, n, n * n)
     axes, table = np.empty((states, n)), np.empty(strides[states - 1] * n * step)
@@ -189,10 +189,12 @@ def spline_coefficients(inner: Array, periods: Array, values: Array) -> tuple[Ar
             stride, start = lines * step, (line // lines * lines * n + line % lines) * step
             end = start + (n - 1) * stride
             table[start] = (
-                table[end - 2 * stride] if periods[axis] else _continued(nodes, table, 0, 1, start, stride, floor)
+                table[end - 2 * stride] if periods[axis] else _extrapolated(nodes, table, 0, 1, start, stride, floor)
             )
             table[end] = (
-                table[start + 2 * stride] if periods[axis] else _continued(nodes, table, n - 1, -1, end, -stride, floor)
+                table[start + 2 * stride]
+                if periods[axis]
+                else _extrapolated(nodes, table, n - 1, -1, end, -stride, floor)
             )
     for axis in range(states):
         nodes, lines = axes[axis], strides[states - 1 - axis]
@@ -216,8 +218,8 @@ def spline_coefficients(inner: Array, periods: Array, values: Array) -> tuple[Ar
     return axes, table
 
 
-@kernel("MfVM")
-def fill_forbidden(axes: Array, penalty: float, values: Array, controls: Array) -> None:
+@kernel()
+def fill_forbidden(axes: Matrix, penalty: float, values: Vector, controls: Matrix) -> None:
     """Give each node whose value is not finite a ramp up from an allowed node in line with it, and that node's control.
 
     An infinite value would spread by a cell in every step. The ramp starts with a step of `penalty`.

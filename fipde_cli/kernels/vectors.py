@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import kernel
+from fipde_cli.kernels.signatures import IntVector, Matrix, Vector
 
 
-@kernel("iifVfVV", allocates=False)
-def combine(lo: int, hi: int, p: float, x: Array, q: float, y: Array, out: Array) -> None:
+@kernel(allocates=False)
+def combine(lo: int, hi: int, p: float, x: Vector, q: float, y: Vector, out: Vector) -> None:
     for i in range(np.uint64(lo), np.uint64(hi)):
         out[i] = p * x[i] + q * y[i]
 
 
-@kernel("iifbVVVVV", allocates=False)
+@kernel(allocates=False)
 def descend(
-    lo: int, hi: int, size: float, natural: bool, x: Array, slope: Array, curvature: Array, tau: Array, out: Array
+    lo: int, hi: int, size: float, natural: bool, x: Vector, slope: Vector, curvature: Vector, tau: Vector, out: Vector
 ) -> None:
     """out = x - tau * slope. `tau` may be the same array as `out`, if it is not wanted."""
     for i in range(np.uint64(lo), np.uint64(hi)):
@@ -25,17 +25,17 @@ def descend(
         out[i] = x[i] - tau[i] * slope[i]
 
 
-@kernel("iiMIM", allocates=False)
-def spread(lo: int, hi: int, table: Array, columns: Array, out: Array) -> None:
+@kernel(allocates=False)
+def spread(lo: int, hi: int, table: Matrix, columns: IntVector, out: Matrix) -> None:
     for row in range(len(out)):
         for i in range(np.uint64(lo), np.uint64(hi)):
             out[row, i] = table[row, np.uint64(columns[i])]
 
 
-@kernel("iiMIMMIMM", allocates=False)
+@kernel(allocates=False)
 def pair_multipliers(
-    lo: int, hi: int, sent: Array, sent_at: Array, covector: Array,
-    received: Array, received_at: Array, charges: Array, out: Array,
+    lo: int, hi: int, sent: Matrix, sent_at: IntVector, covector: Matrix,
+    received: Matrix, received_at: IntVector, charges: Matrix, out: Matrix,
 ) -> None:  # fmt: skip
     """The chain rule through a pair sum: rows for an agent's variables, the same as the other's, and its charges.
 
@@ -53,16 +53,16 @@ def pair_multipliers(
             out[row + j, i] = received[j, np.uint64(received_at[i])]
 
 
-@kernel("iiV", allocates=False)
-def total(lo: int, hi: int, x: Array) -> float:
+@kernel(allocates=False)
+def total(lo: int, hi: int, x: Vector) -> float:
     result = 0.0
     for i in range(np.uint64(lo), np.uint64(hi)):
         result += x[i]
     return result
 
 
-@kernel("iiMV", allocates=False)
-def weighted_magnitude(lo: int, hi: int, x: Array, weights: Array) -> float:
+@kernel(allocates=False)
+def weighted_magnitude(lo: int, hi: int, x: Matrix, weights: Vector) -> float:
     result = 0.0
     for k in range(weights.size):
         row, weight = x[k], weights[k]
@@ -71,9 +71,9 @@ def weighted_magnitude(lo: int, hi: int, x: Array, weights: Array) -> float:
     return result
 
 
-@kernel("iMVMMVV", allocates=False)
+@kernel(allocates=False)
 def curvature_floor(
-    every: int, raw: Array, reach: Array, gradient: Array, control: Array, widths: Array, floor: Array
+    every: int, raw: Matrix, reach: Vector, gradient: Matrix, control: Matrix, widths: Vector, floor: Vector
 ) -> None:
     """The least curvature that a step may assume, from every so many points.
 
@@ -96,8 +96,8 @@ def curvature_floor(
             floor[k] = slope / max(size, 1.0) if slope > 0.0 else 1.0
 
 
-@kernel("iiMVVM", allocates=False)
-def floored_curvature(lo: int, hi: int, raw: Array, reach: Array, floor: Array, out: Array) -> None:
+@kernel(allocates=False)
+def floored_curvature(lo: int, hi: int, raw: Matrix, reach: Vector, floor: Vector, out: Matrix) -> None:
     controls = reach.size
     for k in range(controls):
         instant, drifting, result, weight, least = raw[k], raw[controls + k], out[k], reach[k], floor[k]

@@ -22,8 +22,13 @@ from numpy import floor
 
 from fipde_cli.kernels.elementary import exp, gate, is_whole, larger, log, lowered, power, tanh, where, whole_power
 from fipde_cli.kernels.jit import inline
+from fipde_cli.kernels.signatures import Matrix, Vector
 
 """
+_HEAD = (
+    "def pair_sums(lo: int, hi: int, numbers: Vector, c: Vector, "
+    "targets: Matrix, sources: Matrix, charges: Matrix, out: Matrix):"
+)
 _FORMS = {
     "negative": "-{0}", "multiply": "{0} * {1}", "divide": "{0} / {1}", "square": "{0} * {0}",
     "max": "larger({0}, {1})", "min": "-larger(-{0}, -{1})",
@@ -99,7 +104,7 @@ def pair_program(
         lines += [line.replace("_cores", "_whole_cores").replace("power(", "whole_power(") for line in lines]
         whole = " and ".join(f"is_whole({names[exponent]})" for exponent in exponents)
         body += [*steps(in_order(exponents)), *_block(f"if {whole}:", [*loops("_whole_cores"), "return"])]
-    lines += _block("def pair_sums(lo, hi, numbers, c, targets, sources, charges, out):", body + loops("_cores"))
+    lines += _block(_HEAD, body + loops("_cores"))
     work = sum(_SLOW.get(term.operation, len(term.arguments) / 2) for term in order) + len(channels)
     values = np.array([term.value for term in numbers], float)
     return PairProgram(_HEADER + "\n".join(lines) + "\n", values, len(channels), 0.03 * work)
@@ -124,4 +129,4 @@ def _kernel(source: str) -> Kernel:
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     sys.modules[name] = module  # Numba looks a cached function's module up by name.
-    return Kernel(module.pair_sums, "iiVVMMMM")
+    return Kernel(module.pair_sums)
