@@ -7,6 +7,7 @@ The variable FIPDE_KERNELS chooses how they are compiled.
 - `checked` is the stock mode with every array index checked. Both check the types in calls between kernels.
 """
 
+import dis
 import functools
 import os
 import threading
@@ -160,7 +161,8 @@ def _options(fastmath: set[str], mode: str) -> dict[str, Any]:
 
 def _linked(function: Any, mode: str) -> Callable[..., Any]:
     """Return a copy of the function in which the name of each part stands for its compiled form in this mode."""
-    used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    names = (step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL")
+    used = {name: function.__globals__.get(name) for name in names}
     parts = {name: _compiled_part(part, mode) for name, part in used.items() if isinstance(part, Part)}
     return FunctionType(function.__code__, function.__globals__ | parts, function.__name__)
 
