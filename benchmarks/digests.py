@@ -26,7 +26,7 @@ def result(code: Path, words: str) -> dict[str, object]:
     if not done.stdout:
         sys.exit(f"`fipde run {words}` failed in {code}:\n{done.stderr.decode()}")
     summary = json.loads(done.stdout)
-    return {key: summary[key] for key in KEYS}
+    return {key: summary[key] for key in KEYS} | {"warnings": sorted(summary["warnings"])}
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from fipde_cli.errors import InputError
 from fipde_cli.iteration.progress import Observer, Row, Snapshot
 from fipde_cli.iteration.settings import read_count, read_options, read_threads
 from fipde_cli.kernels.threads import using
-from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import entry_of
 from fipde_cli.postprocess.closed_loop import Paths

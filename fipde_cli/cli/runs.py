@@ -11,9 +11,8 @@ from fipde_cli.cli import output
 from fipde_cli.cli.arguments import Chosen, Common, Json, Quiet, Threads, option
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import csv_text, json_text
-from fipde_cli.iteration.progress import FINISHED
-from fipde_cli.iteration.settings import read_count, read_options, read_threads, resolve, settings_schema
-from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.iteration.settings import read_count, read_options, read_threads, settings_schema
+from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.notation import Latex, Text
 from fipde_cli.model.language.smoothness import discontinuity_warnings
@@ -23,6 +22,8 @@ from fipde_cli.model.reading import catalog
 from fipde_cli.model.reading.document import MOST_BYTES
 from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table, show, summary_table, with_error
+from fipde_cli.solving.options import resolve
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder

@@ -104,8 +104,9 @@ class Kernel:
         if _mode not in MODES:
             raise InputError(f"FIPDE_KERNELS cannot be {quoted(_mode)}. {suggest(_mode, MODES)}")
         interrupts.check_signals()
-        while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
-            interrupts.check_signals()
+        with interrupts.uncounted():
+            while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
+                interrupts.check_signals()
         with _compiling:
             theirs = numba.config.CACHE_DIR
             try:
@@ -136,6 +137,7 @@ class Kernel:
             warnings.filterwarnings("ignore", "(?s).*object mode won't allow parallel")  # True of `primitives.call`.
             return self._compile(_linked(self.function, _mode), _options(self._fastmath, _mode))
 
+    @interrupts.uncounted()
     def _compile(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
         try:
             return numba.njit(self.signature, cache=True, **options)(function)

@@ -4,6 +4,7 @@ Work is cut into pieces that depend on its size alone, and BLAS stays on one thr
 depend on the number of threads.
 """
 
+import contextvars
 import functools
 import os
 import threading
@@ -121,7 +122,8 @@ def ahead(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Res
     _local.threads = 1  # The pool is busy, so the consumer keeps its work to itself.
     try:
         for item in items:
-            pending.append(_pool(threads).submit(_quietly, task, item))
+            # The context carries the deadline.
+            pending.append(_pool(threads).submit(contextvars.copy_context().run, _quietly, task, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

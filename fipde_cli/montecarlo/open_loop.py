@@ -49,9 +49,13 @@ def scattered(
     return np.where(levels < 0.5, -1, 1) * 10 ** (low + (high - low) * np.abs(2 * levels - 1))
 
 
+def fewest_steps(problem: Problem) -> int:
+    return max(_FEWEST_STEPS, problem.model.steps_to_resolve_time)
+
+
 def search(problem: Problem, seed: int) -> tuple[OpenLoopResult, Array]:
     """The survey, and its times. They grow finer until they follow the dynamics under the best probe."""
-    model, steps = problem.model, max(_FEWEST_STEPS, problem.model.steps_to_resolve_time)
+    model, steps = problem.model, fewest_steps(problem)
     while True:
         times = np.linspace(0, problem.horizon, steps + 1)
         try:

@@ -1,7 +1,6 @@
 """Fields and policies as flat dictionaries of plain arrays, which is how they are stored."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -66,14 +65,3 @@ def unpack_policy(arrays: dict[str, Array]) -> Policy:
     values = arrays.get("cost_to_go")
     cost_to_go = None if values is None else StretchedField.from_arrays(field.box, arrays | {"values": values})
     return Policy(field, nonsmooth, arrays.get("thresholds"), trusted, cost_to_go, arrays.get("hedge"))
-
-
-def numbers_of(record: Any) -> dict[str, Array]:
-    """The fields of a dataclass that are numbers or arrays."""
-    values = {entry.name: getattr(record, entry.name) for entry in fields(record)}
-    return {name: np.asarray(v) for name, v in values.items() if isinstance(v, int | float | np.bool_ | np.ndarray)}
-
-
-def values_of(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Any]:
-    """The inverse of `numbers_of`, for a part of the arrays."""
-    return {name: array if array.ndim else array.item() for name, array in part(prefix, arrays).items()}

@@ -46,12 +46,12 @@ class ClosedLoop:
     @cached_property
     def flow(self) -> "tuple[MarkovChain, Flow]":
         from fipde_cli.schemes.markov_chain.domain import Domain
-        from fipde_cli.schemes.markov_chain.forward import flow
+        from fipde_cli.schemes.markov_chain.forward import solve_forward
         from fipde_cli.schemes.markov_chain.valuation import held, layout_for
 
         domain, steps = Domain(self.problem.model), int(np.clip(self.steps // 4, 12, self._cells // 4 + 12))
         chain = layout_for(self.problem, domain, self.policy, self._cells // 4, steps).chain(self.problem, domain, 2)
-        return chain, flow(chain, held(chain, self.policy))
+        return chain, solve_forward(chain, held(chain, self.policy))
 
     @cached_property
     def laws_on_cells(self) -> list[Law]:

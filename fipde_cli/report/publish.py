@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import file_name
-from fipde_cli.iteration.progress import FINISHED
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, STUDY, checked_summary, run_folder
 

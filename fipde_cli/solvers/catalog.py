@@ -1,47 +1,39 @@
-"""The methods by name. Their solvers are imported only when they run, since they need Numba."""
+"""Every method's description. A solver's own module is imported only when it runs, since it needs Numba."""
 
 import importlib
-from dataclasses import replace
 
-from fipde_cli.iteration.progress import Outcome, Snapshot
+from fipde_cli.errors import InputError
+from fipde_cli.iteration.driver import iterate
+from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.settings import Settings
-from fipde_cli.iteration.task import Sizing, Task
-from fipde_cli.solvers.crowd.sizing import CROWD
-from fipde_cli.solvers.fipde.adjoint.grid.sizing import CELLS, NODES
-from fipde_cli.solvers.fipde.adjoint.network.sizing import ADAM, LINEAR
-from fipde_cli.solvers.hjb.sizing import BEST_RESPONSE
-from fipde_cli.solvers.nnpg.sizing import POLICY_GRADIENT
-from fipde_cli.solvers.shooting.sizing import SHOOTING
+from fipde_cli.iteration.spec import MethodSpec
+from fipde_cli.iteration.task import Task
+from fipde_cli.model.language.features import Feature, phrase
+from fipde_cli.solvers.fipde.spec import ADAM, EMREG, GRID, LINEAR
+from fipde_cli.solvers.hjb.spec import MARKOV_CHAIN, SEMI_LAGRANGIAN
+from fipde_cli.solvers.nnpg.spec import NNPG
+from fipde_cli.solvers.riccati.spec import RICCATI
+from fipde_cli.solvers.shooting.spec import SHOOTING
 
-_ENTRIES = {
-    "fipde": "fipde.stages",
-    "ipde": "fipde.stages",
-    "emreg": "fipde.stages",
-    "hjb": "hjb.method",
-    "crowd": "crowd.method",
-    "shooting": "shooting.method",
-    "nnpg": "nnpg.training",
-    "riccati": "riccati.method",
-}
-_SIZINGS = {
-    "hjb": BEST_RESPONSE,
-    "crowd": CROWD,
-    "shooting": SHOOTING,
-    "emreg": CELLS,
-    "nnpg": POLICY_GRADIENT,
-    "riccati": Sizing(),
-    "adam": ADAM,
-    "linear": LINEAR,
-    "grid": NODES,
-}
+# Of the specs that a method's name selects, the first that supports the model is used.
+SPECS = (GRID, LINEAR, ADAM, SEMI_LAGRANGIAN, MARKOV_CHAIN, SHOOTING, EMREG, NNPG, RICCATI)
 
 
-def sizing_of(settings: Settings) -> Sizing:
-    return _SIZINGS[settings.solver]
+def spec_for(settings: Settings, features: frozenset[Feature]) -> MethodSpec:
+    """Return the spec that the settings select. Raise `InputError` if the model has a feature that it lacks."""
+    selected = [spec for spec in SPECS if settings.method in spec.names and spec.variant == settings.variant]
+    spec = min(selected, key=lambda spec: len(features - spec.features))
+    if lacking := features - spec.features:
+        what = "--adjoint grid" if spec is GRID and Feature.MANY_STATES in lacking else f"The method {settings.method}"
+        raise refusal(what, lacking, features)
+    return spec
 
 
-def run_method(task: Task, snapshot: Snapshot | None = None) -> Outcome:
-    method = task.given.method
-    entry = _ENTRIES["crowd" if task.given.on_cells else method]
-    outcome = importlib.import_module(f"fipde_cli.solvers.{entry}").solve(task, snapshot)
-    return replace(outcome, method=method)
+def refusal(what: str, lacking: frozenset[Feature], features: frozenset[Feature]) -> InputError:
+    able = ", ".join(dict.fromkeys(name for spec in SPECS if features <= spec.features for name in spec.names))
+    return InputError(f"{what} cannot take {phrase(lacking)}. Leave it out, or choose a method that can: {able}.")
+
+
+def run_method(task: Task) -> Outcome:
+    module, _, name = task.spec.solver.partition(":")
+    return iterate(getattr(importlib.import_module(module), name)(task))

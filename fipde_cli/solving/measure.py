@@ -3,44 +3,73 @@
 from collections.abc import Mapping
 from typing import Any
 
+from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
-from fipde_cli.iteration.progress import Outcome, Result
+from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration.outcome import Outcome
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.postprocess.statistics import described
 
-_SHOWN_CELLS = {1: 192, 2: 64, 3: 24}
+_SHOWN_CELLS = {1: 192, 2: 64, 3: 24}  # by the number of states. A figure shows no more.
+# An error bar above these shares of the value, and of the size of its terms, gets a warning.
+_VAGUE, _VAGUE_OF_SIZE = 0.05, 0.01
+_HURRIED = {"batches": 4, "particles": 128}  # the least work that gives a value with an error bar
+_HURRIED_CELLS, _HURRIED_STEPS = 32, 32
+
+Columns = dict[str, Array]
 
 
-def measure(result: Result, problem: Problem, policy: Policy, seed: int) -> None:
-    outcome, steps = result.outcome, result.outcome.used["time_steps"]
-    try:
-        result.valuation = found = outcome.valuation or value_control(problem, policy, steps, seed)
-        closed_loop = ClosedLoop(problem, policy, {"time_steps": steps, "seed": seed}, _SHOWN_CELLS.get(problem.states))
-        result.statistics, result.particles = described(closed_loop)
-    except NumericalError as error:
-        withdraw(outcome, error)
-        result.valuation = None
+def value_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeLimit) -> None:
+    """Give the outcome a valuation if it has none. A control that cannot be valued is withdrawn."""
+    if outcome.policy is None or outcome.valuation is not None:
         return
-    if found.error > max(0.05 * abs(found.value), 0.01 * found.size):
+    used = outcome.used | {"seed": seed}
+    try:
+        try:
+            with limit.valuing():
+                outcome.valuation = value_of(problem, outcome.policy, used)
+        except OutOfTime:
+            if problem.model.needs_cells:
+                used |= {"nodes": min(used["nodes"], _HURRIED_CELLS), "time_steps": _HURRIED_STEPS}
+            outcome.valuation = value_of(problem, outcome.policy, used, **_HURRIED)
+    except NumericalError as error:
+        _withdraw(outcome, error)
+
+
+def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeLimit) -> tuple[Columns, Columns]:
+    """Return the statistics over time, and the particles that the figures show."""
+    if outcome.policy is None or outcome.valuation is None:
+        return {}, {}
+    used, found = {"time_steps": outcome.used["time_steps"], "seed": seed}, outcome.valuation
+    closed_loop = ClosedLoop(problem, outcome.policy, used, _SHOWN_CELLS.get(problem.states))
+    if found.error > max(_VAGUE * abs(found.value), _VAGUE_OF_SIZE * found.size):
         cause = (
             "The cells are coarse for it." if closed_loop.on_cells else "It may have heavy tails, or change too fast."
         )
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
-
-
-def withdraw(outcome: Outcome, error: NumericalError) -> None:
-    """A control that cannot be valued is no answer."""
-    outcome.status, outcome.failure = "diverged", f"While valuing the control, {error}."
-    outcome.policy = outcome.adjoint = outcome.gap = None
+    try:
+        with limit.describing():
+            return described(closed_loop)
+    except NumericalError as error:
+        _withdraw(outcome, error)
+    except OutOfTime:
+        outcome.warnings.append("There was no time for the statistics of the population.")
+    return {}, {}
 
 
 def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: int) -> Valuation:
-    """Of any control. `used` has the seed and the sizes that it was found with, and `work` fixes the particles'."""
+    """Value a control. `used` has the seed and the sizes that it was found with, and `work` fixes the particles'."""
     if problem.model.needs_cells:
         from fipde_cli.schemes.markov_chain.valuation import value_on_cells
 
         return value_on_cells(problem, policy, used["nodes"], used["time_steps"])
     return value_control(problem, policy, used["time_steps"], used["seed"], **work)
+
+
+def _withdraw(outcome: Outcome, error: NumericalError) -> None:
+    outcome.failure = f"While valuing the control, {error}."
+    outcome.policy = outcome.adjoint = outcome.certificate = outcome.valuation = None

@@ -1,4 +1,4 @@
-"""Checkpoints: a method's last snapshot, saved often enough to lose little and rarely enough to cost little."""
+"""Checkpoints: the journal's last snapshot, saved often enough to lose little and rarely enough to cost little."""
 
 import time
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from fipde_cli.version import SOLVER, __version__
 
 _LEAST_INTERVAL = 0.5
 _LARGEST_SHARE = 0.02
-_BUILD = f"{__version__}, solver {SOLVER}"
+_BUILD = f"{__version__}, solver {SOLVER}, journal"
 
 
 class Checkpoints(Observer):
@@ -53,7 +53,8 @@ class Checkpoints(Observer):
             if force:
                 return None
             raise InputError(f"{self.path} is damaged or is not fipde's. Start again with --force.") from None
-        earlier = version != _BUILD and configuration == self.job.configuration_in_first_release
+        known_as = self.job.configuration_in_first_release, self.job.configuration_as_given
+        earlier = version != _BUILD and configuration in known_as
         if configuration != self.configuration and not (force or earlier):
             raise InputError(
                 f"{self.path.parent} holds an unfinished run with another configuration. Finish it with --resume and "

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
-from fipde_cli.iteration.settings import NAMED_BASES, resolve
+from fipde_cli.iteration.settings import NAMED_BASES
 from fipde_cli.iteration.task import Base
 from fipde_cli.model.language.source import Source
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.options import resolve
 
 
 def make_job(source: Source, options: Mapping[str, Any]) -> Job:
-    settings = resolve(source, options)
+    resolved = resolve(source, options)
+    settings, job = resolved.settings, Job(source, resolved.settings, None, resolved.warnings, resolved.as_given)
     if settings.base is None or settings.base in NAMED_BASES:
-        return Job(source, settings)
+        return job
     from fipde_cli.store.run import Run  # imports Numba
 
     if not Path(settings.base).is_dir():
@@ -26,4 +29,4 @@ def make_job(source: Source, options: Mapping[str, Any]) -> Job:
         difference = difference or f"its horizon is {run.summary['horizon']:g}, not {source.definition.horizon:g}"
     if difference:
         raise InputError(f"The base run {settings.base} does not fit this model: {difference}.")
-    return Job(source, settings, Base(run.control(), run.adjoint, run.summary["policy_digest"]))
+    return replace(job, base=Base(run.control(), run.adjoint, run.summary["policy_digest"]))

@@ -15,7 +15,7 @@ import scipy
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import csv_text, write_csv, write_json, write_text
-from fipde_cli.iteration.progress import Result, Row
+from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.runtime.problem import Problem
@@ -23,6 +23,7 @@ from fipde_cli.policies import archive
 from fipde_cli.policies.field import Field, Policy
 from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.result import Result
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
@@ -44,12 +45,13 @@ class Run:
 
     @classmethod
     def of(cls, job: Job, result: Result) -> "Run":
-        outcome, valuation, iterations = result.outcome, result.valuation, max(len(result.outcome.history) - 1, 0)
+        outcome, verdict, valuation = result.outcome, result.verdict, result.outcome.valuation
+        iterations = max(len(outcome.history) - 1, 0)
         solve = outcome.history[-1].seconds if outcome.history else 0.0
         # The median leaves out the loading of kernels, and the checks before a refinement.
         typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
-        method, gap = outcome.method or job.settings.method, outcome.gap
-        sense, known = job.model.sense, gap is not None and math.isfinite(gap.amount)
+        method, sense = outcome.method or job.settings.method, job.model.sense
+        check = outcome.certificate if outcome.certificate and math.isfinite(outcome.certificate.gap) else None
         sized = job.sized(method) if outcome.parts == 1 else replace(job.settings, method=method, automatic=False)
         settings = sized.recorded() | outcome.used | {"preset": job.settings.preset}
         summary = {
@@ -62,14 +64,15 @@ class Run:
             "requested": job.settings.recorded(),
             "game": job.model.game,
             "objective": "reward" if job.model.maximised else "cost",
-            "status": outcome.status,
+            "status": verdict.status,
             "iterations": iterations,
             "value": valuation and sense * valuation.value + 0.0,
             "value_error": valuation and valuation.error,
             "value_discrete": valuation and sense * valuation.discrete + 0.0,
             "reference": result.reference and sense * result.reference,
-            "optimality_gap": float(gap.amount) if gap and known else None,
-            "optimality_check": gap.check if gap and known else None,
+            "optimality_gap": check and float(check.gap),
+            "optimality_check": check and check.scope,
+            "checked_by": check and check.checked_by,
             "exit_share": valuation and valuation.exit_share,
             "exit_time": valuation and valuation.exit_time,
             "starts": outcome.starts,
@@ -77,8 +80,9 @@ class Run:
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
             "memory_wanted": result.memory_wanted,
-            "failure": outcome.failure,
-            "warnings": [*filter(None, [outcome.failure]), *outcome.warnings],
+            "time_limit": result.time_limit,
+            "failure": verdict.failure,
+            "warnings": [*filter(None, [verdict.failure]), *outcome.warnings, *verdict.warnings],
             "horizon": job.model.horizon,
             "states": list(job.model.state_names),
             "controls": list(job.model.controls),
@@ -86,6 +90,7 @@ class Run:
             "seconds": {"total": result.seconds, "solve": solve, "per_iteration": typical},
             "configuration": job.configuration,
             "configuration_in_1.0": job.configuration_in_first_release,
+            "configuration_in_1.1": job.configuration_as_given,
             "solver": SOLVER,
             "policy_digest": outcome.policy and array_digest(archive.pack_policy(outcome.policy)),
             "versions": {"fipde": __version__, "python": platform.python_version()}
@@ -149,9 +154,8 @@ class Run:
         if not outside.any():
             return controls, None
         sides = [("t", (0, horizon)), *zip(self.summary["states"], self.summary["box"])]
-        box = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides[:7]) + ", ..." * (
-            len(sides) > 7
-        )
+        box = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides[:7])
+        box += ", ..." if len(sides) > 7 else ""
         return controls, (
             f"{outside.sum()} of {len(times)} points lie outside the control's box ({box}). "
             f"Each takes {policy.beyond_its_box}."

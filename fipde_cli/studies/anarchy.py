@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fipde_cli.iteration.progress import FINISHED
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.tables import Table
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import read_summary
 from fipde_cli.studies.single import Listener, Manner

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fipde_cli.iteration.progress import FINISHED
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
@@ -16,10 +15,11 @@ from fipde_cli.montecarlo import sobol
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy, distance
 from fipde_cli.report.tables import Table
-from fipde_cli.solvers.riccati.method import riccati_base
-from fipde_cli.solving.game import exploitability
+from fipde_cli.solvers.riccati.solver import riccati_base
+from fipde_cli.solving.equilibria import exploitability
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import value_of
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, method_jobs, run_study

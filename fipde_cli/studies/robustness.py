@@ -8,19 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError, Unbounded
-from fipde_cli.iteration.progress import FINISHED, Observer
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.iteration.task import Base
 from fipde_cli.kernels import threads
-from fipde_cli.model.language.definition import GRID_STATES
+from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
-from fipde_cli.solvers.riccati.method import exact_value
-from fipde_cli.solving.game import exploitability
+from fipde_cli.solvers.riccati.solver import exact_value
+from fipde_cli.solving.equilibria import exploitability
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.solve import find_control
+from fipde_cli.solving.status import FINISHED, judge
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values
@@ -131,6 +132,6 @@ def _solve_from(run: Run | None, source: Source, problem: Problem, given: Settin
         job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
         job = replace(job, base=Base(run.control(), run.adjoint)) if run is not None else job
     outcome = find_control(job, problem, Observer(), assess=False)
-    if outcome.status not in FINISHED:
-        raise NumericalError(outcome.failure)
+    if failure := judge(outcome, job.settings).failure:
+        raise NumericalError(failure)
     return outcome.policy

@@ -7,10 +7,14 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.interrupts import Interrupted
-from fipde_cli.iteration.progress import FINISHED, Observer, Outcome, Result
+from fipde_cli.iteration.journal import iteration_of
+from fipde_cli.iteration.outcome import Outcome
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.report.publish import draw_run, finished_summary, keep_copy, write_run
 from fipde_cli.resources import memory_limit
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.result import Result
+from fipde_cli.solving.status import FINISHED, INTERRUPTED
 from fipde_cli.store.checkpoint import Checkpoints
 from fipde_cli.store.folder import Folder
 from fipde_cli.store.layout import CHECKPOINT, describe_difference, outdated, run_folder
@@ -62,7 +66,7 @@ def run_in_folder(job: Job, path: Path, manner: Manner, listener: Listener) -> d
             listener.note(f"The run in {path} was short of memory, so it is solved again")
         if finished is None or manner.force or stale or cramped or snapshot is not None:
             if snapshot is not None:
-                listener.note(f"Resuming from iteration {len(snapshot['history']) - 1}")
+                listener.note(f"Resuming from iteration {iteration_of(snapshot)}")
             listener.begin(job)
             return _solve(job, folder, manner, checkpoints, snapshot, finished)
         if not job.made(finished):
@@ -96,7 +100,7 @@ def _solve(
         saved = checkpoints.save(checkpoints.path)
         if not replacing and (saved or not checkpoints.path.exists()):
             with folder.replacement() as staging:
-                Run.of(job, Result(Outcome("interrupted", checkpoints.history))).write(staging)
+                Run.of(job, Result(Outcome(history=checkpoints.history), INTERRUPTED)).write(staging)
                 checkpoints.save(staging / CHECKPOINT)
         raise
     checkpoints.stage("Writing the results")

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import InputError
-from fipde_cli.iteration.progress import FINISHED
 from fipde_cli.iteration.settings import read_options
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
-from fipde_cli.solvers.riccati.method import exact_value
-from fipde_cli.solving.game import exploitability
+from fipde_cli.solvers.riccati.solver import exact_value
+from fipde_cli.solving.equilibria import exploitability
 from fipde_cli.solving.measure import value_of
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.run import Run
 
 _OBSERVED_TIMES = 51

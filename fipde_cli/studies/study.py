@@ -47,7 +47,7 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
     if "riccati" in jobs:
         from fipde_cli.kernels import threads
         from fipde_cli.model.runtime.problem import Problem
-        from fipde_cli.solvers.riccati.method import riccati_base
+        from fipde_cli.solvers.riccati.solver import riccati_base
 
         try:
             with threads.using(1):
@@ -76,7 +76,8 @@ def run_study(
     configuration = digest(repr([kind, design, [job.configuration for job in jobs.values()]]))
     folder = study_folder(out or default_path(first, "_".join([kind, *jobs]), configuration))
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
-        record, earlier = claim_study(folder, [configuration], manner.force), folder.record() or {}
+        as_given = digest(repr([kind, design, [job.configuration_as_given for job in jobs.values()]]))
+        record, earlier = claim_study(folder, [configuration, as_given], manner.force), folder.record() or {}
         if record is not None and not record["failed"]:
             listener.note(f"This study is already in {folder.path}; --force repeats it")
             if outdated(record):

@@ -15,12 +15,12 @@ from typing import Any
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import digest, file_name, write_csv, write_json, write_text
-from fipde_cli.iteration.progress import FINISHED
 from fipde_cli.iteration.settings import NAMED_BASES, read_options
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import (
     CHECKPOINT,
@@ -86,18 +86,20 @@ class Sweep:
         given, stated = _anchored(given, ""), _anchored(stated or {}, os.path.dirname(source.root.file))
         if "base" in grid and "base" not in source.parameters:
             grid = grid | {"base": [_anchored({"base": base}, "")["base"] for base in grid["base"]]}
-        configurations, earlier = [], []
+        configurations, in_first_release, as_given = [], [], []
         for point in values.combinations(grid):
             try:
                 job = _job(source, given, point)
             except InputError as error:
                 raise InputError(f"At {values.label(point)}: {error}") from None
             configurations.append(job.configuration)
-            earlier.append(job.configuration_in_first_release)
+            in_first_release.append(job.configuration_in_first_release)
+            as_given.append(job.configuration_as_given)
         configuration, job = digest(repr([list(grid), configurations])), replace(job, source=source)
         folder = study_folder(out or default_path(job, "_".join(["sweep", *grid]), configuration))
         with folder.locked():
-            same = [configuration, *([digest(repr([list(grid), earlier]))] * ("solver" not in (folder.record() or {})))]
+            earlier = as_given if "solver" in (folder.record() or {}) else in_first_release
+            same = [configuration, digest(repr([list(grid), earlier]))]
             stored = claim_study(folder, same, force) or folder.record()
             if stored is None or stored["configuration"] not in same:
                 record = study_record("sweep", job, configuration) | {"grid": grid, "options": given}
@@ -125,8 +127,8 @@ class Sweep:
         folder = self.folder(index)
         try:
             summary = read_summary(folder)
-            planned = summary["configuration"] if "solver" in self.record else summary.get("configuration_in_1.0")
-            if (planned or summary["configuration"]) != self.configurations[index]:
+            earlier = summary.get("configuration_in_1.1" if "solver" in self.record else "configuration_in_1.0")
+            if self.configurations[index] not in (summary["configuration"], earlier):
                 return PointState(index, "missing", "its folder holds a run of an earlier sweep")
         except InputError as error:
             with suppress(OSError):
@@ -203,9 +205,8 @@ class Sweep:
     def doubts(self, indices: Sequence[int]) -> list[str]:
         count = sum(state.outdated and state.settled for state in map(self.state, indices))
         text = "of these points come from an older solver, which could be wrong and not say so"
-        return [f"{count} {text}. Repeat the sweep with --force to solve them again; their results are kept."] * bool(
-            count
-        )
+        advice = "Repeat the sweep with --force to solve them again; their results are kept."
+        return [f"{count} {text}. {advice}"] if count else []
 
     def describe(self, state: PointState) -> str:
         return f"point {state.index} ({values.label(self.point(state.index))}): {state.status}: {state.reason}"

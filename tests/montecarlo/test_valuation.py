@@ -3,7 +3,7 @@ from helpers import MINIMAL, problem_of
 
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.montecarlo import valuation
-from fipde_cli.solvers.riccati.method import exact_value, riccati_base
+from fipde_cli.solvers.riccati.solver import exact_value, riccati_base
 
 
 def test_batches_on_the_longest_step_leave_the_error_bar_true(monkeypatch):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from fipde_cli import InputError
 from fipde_cli.schemes.markov_chain.domain import Domain
-from fipde_cli.schemes.markov_chain.forward import flow
+from fipde_cli.schemes.markov_chain.forward import solve_forward
 from fipde_cli.schemes.markov_chain.initial_law import cut_warnings
 from fipde_cli.schemes.markov_chain.layout import Layout
 from fipde_cli.schemes.markov_chain.valuation import richardson_correction
@@ -37,7 +37,7 @@ def chain_of(text, level=0, **parameters):
 @given(st.integers(0, 1000), st.sampled_from([0.0, 0.02, 0.5]), st.sampled_from([0.1, 3, 300]))
 def test_mass_is_conserved_to_rounding_and_stays_positive(seed, sigma, speed):
     chain = chain_of(YARD, sigma=sigma)
-    found = flow(chain, speed * np.random.default_rng(seed).standard_normal((8, 2, chain.cells.size)))
+    found = solve_forward(chain, speed * np.random.default_rng(seed).standard_normal((8, 2, chain.cells.size)))
     assert found.final.masses.weights.sum() + found.left.sum() == pytest.approx(1, abs=1e-13)
     assert found.masses.min() >= 0 and not found.masses[:, ~chain.cells.interior].any()
 
@@ -67,7 +67,7 @@ cost: {{running: 0*density(x), terminal: cos(2*pi*x)}}
     exact = np.cos(2 * np.pi * 1.2) * np.exp(-2 * np.pi**2 * (0.12**2 + sigma**2))
     chains = (chain_of(text, level) for level in (1, 3))
     coarse, fine = (
-        abs(flow(chain, np.zeros((len(chain.middles), 1, chain.cells.size))).cost - exact) for chain in chains
+        abs(solve_forward(chain, np.zeros((len(chain.middles), 1, chain.cells.size))).cost - exact) for chain in chains
     )
     assert fine < coarse / 10 and fine < 1e-3
 

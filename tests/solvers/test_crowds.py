@@ -16,10 +16,10 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import simulate
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.schemes.markov_chain.domain import Domain
-from fipde_cli.schemes.markov_chain.forward import flow
+from fipde_cli.schemes.markov_chain.forward import solve_forward
 from fipde_cli.schemes.markov_chain.layout import Layout
 from fipde_cli.schemes.markov_chain.paths import walk
-from fipde_cli.solving.game import exploitability
+from fipde_cli.solving.equilibria import exploitability
 
 slow = pytest.mark.slow
 ANSWERS = list(csv.DictReader((PROBLEMS / "crowds/answers.csv").read_text().splitlines()))
@@ -126,7 +126,7 @@ def test_no_change_of_the_planners_control_lowers_the_cost_and_the_game_costs_mo
     chain = Layout.even(problem, sides, 32, 16).chain(problem, Domain(problem.model), 3)
     controls, x = chain.sampled(policy), chain.cells.x
     for change in (np.ones_like(x), np.sin(4 * x), chain.middles[:, None, None] * x):
-        less, same, more = (flow(chain, controls + size * change).cost for size in (-0.05, 0, 0.05))
+        less, same, more = (solve_forward(chain, controls + size * change).cost for size in (-0.05, 0, 0.05))
         assert abs(more - less) < 0.2 * (more + less - 2 * same)
 
 
@@ -134,7 +134,7 @@ def test_in_a_simulated_crowd_nobody_gains_by_deviating():
     game = solved("aversion", game=True)
     problem, policy = Problem(game._run.source.definition), game._run.policy
     chain = Layout.even(problem, np.array([[0.0], [1.0]]), 32, 16).chain(problem, Domain(problem.model), 2)
-    crowd = flow(chain, chain.sampled(policy))
+    crowd = solve_forward(chain, chain.sampled(policy))
 
     def costs(feedback):
         steps = list(walk(chain, crowd, feedback, 20_000, 2, np.random.default_rng(0)))

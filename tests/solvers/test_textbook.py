@@ -134,10 +134,10 @@ def test_the_loop_alone_does_not_pass_in_the_worse_well_and_its_remedy_helps():
 
 
 @slow
-def test_fixed_sizes_keep_their_status_and_warn_of_a_large_gap():
-    for options, status in (({"method": "fipde", "nodes": 101}, "converged"), ({"iterations": 3}, "completed")):
+def test_fixed_work_whose_check_fails_is_completed_and_warns():
+    for options in ({"method": "fipde", "nodes": 101}, {"iterations": 3}):
         solution = solved("double-well", **options)
-        assert solution.status == status and any("above the best" in text for text in solution.warnings)
+        assert solution.status == "completed" and any("above the best" in text for text in solution.warnings)
 
 
 @pytest.mark.parametrize(("model", "options"), [("saver", {"method": "fipde"}), ("double-well", {"base": "hjb"})])

@@ -5,11 +5,12 @@ from dataclasses import replace
 import pytest
 from helpers import solved
 
-from fipde_cli.iteration.progress import Observer, Outcome
+from fipde_cli.iteration.outcome import Outcome
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.valuation import value_control
-from fipde_cli.solving.check import check
+from fipde_cli.solving.certify import certify
 
 slow = pytest.mark.slow
 # Optima from closed forms, Riccati equations, direct shooting, or a convex programme.
@@ -55,10 +56,10 @@ def test_optimal_and_spoilt_controls(model):
     problem, values = Problem(run.source.definition), run.policy.field.values
     for factor in (0.9, 0.6):
         run.policy.field.values = factor * values
-        outcome = Outcome("completed", [], replace(run.policy, trusted=None), used={"time_steps": steps})
-        check(problem, Settings(), outcome, Observer(), exact=False)  # by best responses, even where Riccati applies
+        outcome = Outcome(replace(run.policy, trusted=None), used={"time_steps": steps})
+        certify(problem, Settings(), outcome, Observer(), exact=False)  # by best responses, even where Riccati applies
         found = value_control(problem, run.policy, steps, 1)
-        assert_agrees(outcome.gap.amount, found.value, found.error, optimum)
+        assert_agrees(outcome.certificate.gap, found.value, found.error, optimum)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.model.language.features import GRID_STATES, ONLY_ON_CELLS, Feature
 from fipde_cli.model.language.graph import (
     LAW_OPERATIONS,
     Node,
@@ -24,7 +25,6 @@ from fipde_cli.model.language.nonsmooth import Nonsmooth
 
 _VARIABLES = {"state", "control"}
 NO_WALLS = (-math.inf, math.inf)
-GRID_STATES = 3
 _MOST_BREAKS = 2048
 _RARE = 4.5  # standard deviations
 
@@ -150,15 +150,25 @@ class Definition:
         return "density" in self.terminal.uses and not earlier
 
     @cached_property
-    def needs_cells(self) -> str | None:
-        """What the model has that only a grid of cells with masses can take, if anything."""
+    def features(self) -> frozenset[Feature]:
         present = {
-            "walls": any(state.walls != NO_WALLS for state in self.states),
-            "an obstacle": self.obstacle,
-            "an exit": self.exit,
-            "a density": any("density" in node.uses for node in [*self.dynamics, self.running, self.terminal]),
+            Feature.NOISE: self.brownians > 0,
+            Feature.MEAN_FIELD: self.mean_field,
+            Feature.GAME: self.game and self.mean_field,  # Agents who do not interact have no game to play.
+            Feature.NONSMOOTH: self.nonsmooth.present,
+            Feature.PERIODIC: any(state.periodic for state in self.states),
+            Feature.MANY_STATES: len(self.states) > GRID_STATES,
+            Feature.WALLS: any(state.walls != NO_WALLS for state in self.states),
+            Feature.OBSTACLE: self.obstacle is not None,
+            Feature.EXIT: self.exit is not None,
+            Feature.DENSITY: any("density" in node.uses for node in [*self.dynamics, self.running, self.terminal]),
         }
-        return " and ".join(name for name, found in present.items() if found) or None
+        return frozenset(feature for feature, found in present.items() if found)
+
+    @property
+    def needs_cells(self) -> frozenset[Feature]:
+        """The model's features that only a grid of cells with masses can represent."""
+        return self.features & ONLY_ON_CELLS
 
     @property
     def deterministic(self) -> bool:
@@ -192,13 +202,15 @@ class Definition:
                 [s.walls for s in self.states],
                 *(e and digest(e) for e in (self.obstacle, self.exit, self.exit_cost)),
             ]
-        parts += [[node and digest(node) for node in self.start]] * any(self.start)
-        return repr(
-            parts
-            + ["game"] * self.game
-            + ["reward"] * self.maximised
-            + [self.nonsmooth.discount] * bool(self.nonsmooth.discount)
-        )
+        if any(self.start):
+            parts.append([node and digest(node) for node in self.start])
+        if self.game:
+            parts.append("game")
+        if self.maximised:
+            parts.append("reward")
+        if self.nonsmooth.discount:
+            parts.append(self.nonsmooth.discount)
+        return repr(parts)
 
     @property
     def switches_in_time(self) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.language.arrays import Matrix, Vector, described, shape_of
-from fipde_cli.model.language.definition import GRID_STATES, NO_WALLS, Definition, Parameter, Rows, State
+from fipde_cli.model.language.definition import NO_WALLS, Definition, Parameter, Rows, State
 from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope
+from fipde_cli.model.language.features import GRID_STATES, phrase
 from fipde_cli.model.language.given import Files, check_coverage, is_array, parameter_fields, read_array, read_data
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, read_initial
@@ -136,7 +137,7 @@ class Reader:
         return node if "exit" in self.sections else None
 
     def _check_cells(self, model: Definition) -> None:
-        if not (needs := model.needs_cells):
+        if not (needs := phrase(model.needs_cells)):
             return
         if len(model.states) > GRID_STATES:
             instead = "pairwise(...) with a narrow kernel" if needs == "a density" else "a steep cost"

@@ -1,6 +1,11 @@
-"""One agent's best response to a flow of masses, by a backward pass on the same chain."""
+"""Dynamic programming on the Markov chain approximation, for one agent's HJB equation given the flow of masses m:
 
-from dataclasses import dataclass
+    -dV/dt = min_a { f(t, x, a, m) + l(a) + (A(a) V)(x) },   V(T) = g(., m_T),   V = the exit cost where agents leave.
+
+A(a) is the chain's generator, which has no rate across a wall or into an obstacle. The implicit time step is the
+adjoint of the forward one, and is solved by policy iteration. For the planner, f and g include their derivatives in
+the law.
+"""
 
 import numpy as np
 
@@ -10,26 +15,21 @@ from fipde_cli.kernels import machine, markov_chain
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
 from fipde_cli.schemes.minimisation import Minimiser
+from fipde_cli.schemes.scheme import BestResponse
 
 _NO_SPLINE = NO_ROWS, np.empty(0), np.empty(0)
 _NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
-_SETTLED = 0.2  # of a step's share in the cost. A smaller improvement leaves about its square.
+# Policy iteration ends at an improvement below this part of a step's share in the cost, which leaves about its square.
+_SETTLED = 0.2
 # Where the value is concave, more noise would gain without end. Beyond crossing the grid this often, it gains no more.
 _CROSSINGS = 16
 _PER_AXIS = 4  # rows of `markov_chain.slopes`
 
 
-@dataclass(frozen=True)
-class BestResponse:
-    controls: Array  # (step, control, cell)
-    values: Array  # (time, cell), at the start, the middle of each step, and the end
-    exploitability: float  # what the flow's own control loses against it
+def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: bool = False) -> BestResponse:
+    """Return the best response, with values at the start, the middle of each step, and the end.
 
-
-def reply(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: bool = False) -> BestResponse:
-    """Each step is tried with the flow's own control, for the value at its middle, and then improved.
-
-    If that control is known to be `near` the best, it is improved only once.
+    Policy iteration starts from the flow's own control. If that is known to be `near` the best, one iteration is made.
     """
     problem, cells, steps = chain.problem, chain.cells, len(flow.laws)
     v, unread = terminal_cost(chain, flow), _unread(chain)
@@ -45,17 +45,16 @@ def reply(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: bool = Fal
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
         scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
         step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
-        for _ in range(1 if near else cells.n):  # News of a better way may travel only one cell in each.
-            jumps = _jumps(chain, law, a, w)
-            slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, jumps, v.copy(), slopes)[0])
+        for _ in range(1 if near else cells.n):  # An improvement may spread by only one cell in each iteration.
+            coefficients = _coefficients(chain, law, a, w)
+            slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, coefficients, v.copy(), slopes)[0])
             w = _mean_field_terms(chain, law, slopes, unread) if problem.running.reads_adjoint else w
-            rows = np.vstack([w, slopes, chain.least_viscosity(jumps)])
+            rows = np.vstack([w, slopes, chain.least_viscosity(coefficients)])
             first = a is law.cloud.a
             minimum = minimiser(*kernels, step, _NO_SPLINE, cells.x, cells.x, rows, a, cells.n, n == steps - 1)
-            a, q_values = minimum.controls, chain.usable(minimum.q_values, "the cost of every move", law.t)
-            if not (minimum.initial_q_values - q_values > _SETTLED * dt / problem.horizon * (size + v - v.min()))[
-                cells.interior
-            ].any():
+            a, q_values = minimum.controls, chain.usable(minimum.q_values, "the cost of every control", law.t)
+            improved = minimum.initial_q_values - q_values > _SETTLED * dt / problem.horizon * (size + v - v.min())
+            if not improved[cells.interior].any():
                 break
         own = minimum.initial_q_values
         if not first:
@@ -63,13 +62,16 @@ def reply(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: bool = Fal
                 program.values(scalars, cells.x, law.cloud.a, rows)[0] + problem.nonsmooth.costs(law.cloud.a, law.t)
             )
         exploitability += float(flow.masses[n] @ np.where(flow.masses[n] > 0, np.maximum(own - q_values, 0), 0))
-        controls[n], values[n + 1] = a, chain.step(n, exit_costs, _jumps(chain, law, a, w), v, slopes)[0].mean(axis=0)
+        controls[n], values[n + 1] = (
+            a,
+            chain.step(n, exit_costs, _coefficients(chain, law, a, w), v, slopes)[0].mean(axis=0),
+        )
     values[0] = v
-    return BestResponse(controls, values, exploitability if exploitability == exploitability else np.inf)
+    return BestResponse(controls, values, np.inf if np.isnan(exploitability) else exploitability)
 
 
 def values_under(chain: MarkovChain, flow: Flow) -> Array:
-    """As those of a `BestResponse`, for the flow's own control."""
+    """Return the value function of the flow's own control, at the times of `solve_backward`."""
     v, unread = terminal_cost(chain, flow), _unread(chain)
     values, slopes = (
         [v.copy()],
@@ -77,14 +79,14 @@ def values_under(chain: MarkovChain, flow: Flow) -> Array:
     )
     for n, law in reversed(list(enumerate(flow.laws))):
         w, exit_costs = _mean_field_terms(chain, law, slopes, unread), chain.cells.exit_costs(law.t)
-        means = chain.step(n, exit_costs, _jumps(chain, law, law.cloud.a, w), v, slopes)[0]
+        means = chain.step(n, exit_costs, _coefficients(chain, law, law.cloud.a, w), v, slopes)[0]
         values.append(means.mean(axis=0))
         slopes = _slopes(chain, exit_costs, means)
     return np.array([v, *values[::-1]])
 
 
 def terminal_cost(chain: MarkovChain, flow: Flow) -> Array:
-    """One agent's terminal cost."""
+    """Return one agent's terminal cost in each cell."""
     problem, final, unread = chain.problem, flow.final, _unread(chain)
     problem.terminal.set_multipliers(final)
     w = problem.terminal.mean_field_terms(final, final.cloud.x, final.cloud.a, unread, unread)
@@ -93,12 +95,12 @@ def terminal_cost(chain: MarkovChain, flow: Flow) -> Array:
 
 
 def _unread(chain: MarkovChain) -> Array:
-    """Zeros for the adjoint, where the programs do not read it."""
+    """Return zeros for the adjoint, where the programs do not read it."""
     return np.zeros((max(chain.problem.states, len(chain.problem.z_entries)), chain.cells.size))
 
 
-def _jumps(chain: MarkovChain, law: Law, a: Array, w: Array) -> Array:
-    """As the rows of `kernels.chain`."""
+def _coefficients(chain: MarkovChain, law: Law, a: Array, w: Array) -> Array:
+    """Return the drift, the running cost and the variances, as the rows that `kernels.markov_chain` reads."""
     problem, states = chain.problem, chain.problem.states
     rows = problem.compiled.chain_coefficients.values(law.scalars, chain.cells.x, a, w)
     if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.

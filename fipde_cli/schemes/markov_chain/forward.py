@@ -1,6 +1,12 @@
-"""The masses forward in time under a control, with their cost."""
+"""The Fokker-Planck equation for masses on cells, by a Markov chain approximation (Kushner and Dupuis):
 
-from collections.abc import Sequence
+    dm/dt = A(a)^T m,   m(0) = the initial law.
+
+A(a) is the generator of a chain that moves between neighbouring cells with the model's drift and variance. No mass
+crosses a wall or enters an obstacle, and mass that reaches an exit is absorbed. Time steps are implicit along one axis
+at a time, so masses stay nonnegative.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -41,14 +47,14 @@ class MarkovChain:
         return self.cells.domain.periodic.astype(np.int64)
 
     def sampled(self, feedback: Feedback) -> Array:
-        """(step, control, cell)"""
+        """Return the feedback at the middles of the steps and cells, as (step, control, cell)."""
         return np.array([feedback(t, self.cells.x) for t in self.middles])
 
     def least_viscosity(self, rows: Array) -> Array:
-        """With these the agents of a cell on a ridge part both ways, as a cost of the density wants them to.
+        """Return Harten's entropy fix, which lets the agents on a ridge of the value function go both ways.
 
-        Upwinding alone sends them all one way or the other, and then no control is a best response to itself. This is
-        Harten's entropy fix.
+        Upwinding alone sends them all one way. With a cost of the density, no control is then a best response to
+        itself.
         """
         out, model = np.zeros((self.cells.states, self.cells.size)), self.problem.model
         if "density" in model.running.uses or "density" in model.terminal.uses:
@@ -58,7 +64,10 @@ class MarkovChain:
     def step(
         self, n: int, exit_costs: Array, rows: Array, v: Array, slopes: Array = NO_ROWS
     ) -> tuple[Array, float, float]:
-        """Masses forward, or with `slopes` values back, in place. Returns the means, who left, and their fares."""
+        """Step masses forward, or with `slopes` step values backward, in place.
+
+        Return the means over the step, the mass that left, and the exit cost that it paid.
+        """
         cells, means = self.cells, np.empty((self.cells.states, len(v)))
         grid = cells.n, self._periodic, self.least_viscosity(rows), cells.links, exit_costs, cells.beside
         dt = self.times[n + 1] - self.times[n]
@@ -66,7 +75,7 @@ class MarkovChain:
         return means, left, paid
 
     def usable(self, rows: Array, what: str, t: float) -> Array:
-        """The rows with 0 in the dead cells, where the model need not be defined."""
+        """Return the rows with 0 outside the interior, where the model need not be defined."""
         if not np.isfinite(rows.sum()):
             rows = np.where(self.cells.interior, rows, 0.0)
             if not (finite := np.isfinite(rows).reshape(-1, self.cells.size).all(axis=0)).all():
@@ -77,22 +86,23 @@ class MarkovChain:
 
 @dataclass(frozen=True)
 class Flow:
-    """`laws` are the means over each step."""
+    """The masses over time under one control. `laws` hold the mean masses over each step."""
 
+    controls: Array  # (step, control, cell)
     laws: list[Law]
     final: Law
     cost: float
     size: float  # the cost with no cancellation between its terms
-    left: Array  # at the start, and during each step
-    costs: Array  # the same, and then at the end
+    left: Array  # the mass that leaves at the start, and during each step
+    costs: Array  # what is paid at the start, during each step, and at the end
 
     @cached_property
     def masses(self) -> Array:
         return np.array([law.masses.weights for law in self.laws if law.masses])
 
 
-def flow(chain: MarkovChain, controls: Sequence[Array] | Array) -> Flow:
-    """The cost may be infinite, but the dynamics must be finite."""
+def solve_forward(chain: MarkovChain, controls: Array) -> Flow:
+    """Return the flow under these controls. Its cost may be infinite, but the dynamics must be finite."""
     problem, cells, summer = chain.problem, chain.cells, PairSummer()
     coupled = any(node.uses & set(LAW_OPERATIONS) for node in problem.model.dynamics)
     m, absorbed = chain.start
@@ -104,7 +114,7 @@ def flow(chain: MarkovChain, controls: Sequence[Array] | Array) -> Flow:
         else:
             law = replace(law.at(t), cloud=Points(cells.x, a, law.cloud.work))
         before, exit_costs = m, cells.exit_costs(t)
-        for _ in range(1 + coupled):  # The second time, the dynamics see the law at the middle of the step.
+        for _ in range(2 if coupled else 1):  # The second time, the dynamics see the law at the middle of the step.
             m = before.copy()
             means, out, paid = chain.step(
                 n, exit_costs, chain.usable(_dynamics(problem, law), "the drift or the noise", t), m
@@ -121,12 +131,13 @@ def flow(chain: MarkovChain, controls: Sequence[Array] | Array) -> Flow:
     final = problem.terminal.law(problem.horizon, cells.x, NO_ROWS, None, Occupancy(cells, m))
     costs.append(_total(m, problem.terminal.costs(final, final.cloud)))
     return Flow(
-        laws,
-        final,
-        float(np.sum(costs)),
-        float(np.abs(costs).sum()),
-        np.array(left),
-        np.add.reduceat(costs, np.r_[0, 1 : len(costs) : 2]),
+        controls=controls,
+        laws=laws,
+        final=final,
+        cost=float(np.sum(costs)),
+        size=float(np.abs(costs).sum()),
+        left=np.array(left),
+        costs=np.add.reduceat(costs, np.r_[0, 1 : len(costs) : 2]),
     )
 
 
@@ -136,6 +147,6 @@ def _total(masses: Array, values: Array) -> float:
 
 
 def _dynamics(problem: Problem, law: Law) -> Array:
-    """As the rows of `kernels.chain`."""
+    """Return the drift and the variances, as the rows that `kernels.markov_chain` reads."""
     drift, noise = problem.coefficients(law, law.cloud)
     return np.vstack([drift, np.zeros(drift.shape[1]), problem.by_state(noise * noise)])

@@ -14,7 +14,7 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.schemes.markov_chain.domain import Domain
-from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, flow
+from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward
 from fipde_cli.schemes.markov_chain.initial_law import allowed_starts
 from fipde_cli.schemes.markov_chain.layout import FILLED, ZOOMS, Layout, cells_filled, occupied, sides_around
 
@@ -70,7 +70,7 @@ def layout_for(problem: Problem, domain: Domain, policy: Policy, cells: int, ste
         assert sides is not None
         layout = Layout.even(problem, sides, cells, steps).resolving(domain, 4 * cells)
         chain = layout.chain(problem, domain, 1)
-        found = flow(chain, held(chain, policy))
+        found = solve_forward(chain, held(chain, policy))
         if (sides := layout.moved(chain, found)) is None:
             break
     for _ in range(ZOOMS):
@@ -78,7 +78,7 @@ def layout_for(problem: Problem, domain: Domain, policy: Policy, cells: int, ste
         if cells_filled(chain, found) > FILLED * chain.cells.n:
             break
         chain = layout.chain(problem, domain, 1)
-        found = flow(chain, held(chain, policy))
+        found = solve_forward(chain, held(chain, policy))
     return layout
 
 
@@ -93,7 +93,7 @@ def value_on_cells(problem: Problem, policy: Policy, cells: int, steps: int) -> 
     starts = allowed_starts(domain, 1024, np.random.default_rng(0))[0]
     layout = layout_for(problem, domain, policy, max(cells // coarser, 4), max(steps // coarser, 2))
     chains = (layout.chain(problem, domain, level) for level in range(LEVELS))
-    levels = [FlowSummary.of(chain, flow(chain, held(chain, policy))) for chain in chains]
+    levels = [FlowSummary.of(chain, solve_forward(chain, held(chain, policy))) for chain in chains]
     if not np.isfinite([level.cost for level in levels]).all():
         raise NumericalError("the cost of this control is not finite")
     return extrapolated(levels, problem.model.exit is not None, outside=float(policy.outside(starts).mean()))

@@ -1,7 +1,10 @@
-"""One backward pass of dynamic programming.
+"""Semi-Lagrangian scheme for one agent's HJB equation, given the flow of laws m:
 
-Each step finds the cheapest move from every node. Noise that no control scales acts between the moves, half of a
-step's on either side, which makes the splitting second order.
+    -dV/dt = min_a { f(t, x, a, m) + l(a) + b . DV + tr(sigma sigma^T D2V) / 2 },   V(T) = g(., m_T).
+
+Each step sets V_n(x) = min_a { integral of f + dt l(a) + E I[V_{n+1}](X(t_{n+1}; x, a)) }, with characteristics by RK3
+and a limited cubic interpolant I. Noise that no control scales is split off, and half a step of it acts on either
+side (Strang splitting). For the planner, f and g include their derivatives in the law.
 """
 
 import math
@@ -15,14 +18,15 @@ from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.policies.stretched import interpolate, nodes_of
+from fipde_cli.schemes.scheme import BestResponse
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep, ValueFunction
 
-_FOLLOWED = 256  # particles, at which the present control is set against the best
+_FOLLOWED = 256  # The exploitability is a mean over this many particles, which gives it to a few percent.
 
 
 @dataclass(frozen=True)
 class FrozenFlow:
-    """The law that the agent responds to, at the start and the middle of each step, and the control that made it."""
+    """The law at the start and the middle of each step, and the control that produced it."""
 
     laws: Sequence[Law]
     final: Law
@@ -30,16 +34,14 @@ class FrozenFlow:
 
 
 @dataclass(frozen=True)
-class BestResponse:
+class NodalResponse(BestResponse):
     """`controls` and `values` are (time, row, node)."""
 
-    controls: Array
-    values: Array
-    start: ValueFunction
-    exploitability: float  # what the crowd's own control loses against the best, summed along its paths
+    start: ValueFunction  # V(0, .)
 
 
-def respond(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -> BestResponse:
+def solve_backward(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -> NodalResponse:
+    """Return the best response on the nodes `axes`, which are (time, state, node)."""
     problem, steps, widths = step.problem, len(times) - 1, np.diff(times)
     count, m = axes.shape[2] ** problem.states, problem.controls
     controls, values = np.empty((steps + 1, m, count)), np.empty((steps + 1, 1, count))
@@ -63,13 +65,13 @@ def respond(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -> BestR
         controls[n] = _at_start(step, minimum.controls, rate, ahead[m:], widths[n])
         later, values[n, 0] = np.vstack([minimum.controls, rate]), value.values
     controls[-1] = interpolate(axes[-2], step.periods, controls[-2], nodes_of(axes[-1]))
-    return BestResponse(controls, values, step.diffused(value, flow.laws[1], 0.0, widths[0] / 2), exploitability)
+    return NodalResponse(controls, values, exploitability, step.diffused(value, flow.laws[1], 0.0, widths[0] / 2))
 
 
 def _at_start(step: HjbStep, held: Array, rate: Array, next_rate: Array, dt: float) -> Array:
-    """A control that is held for a step is the true one at its middle. This takes it back to the start.
+    """Return the control at the start of a step, from the one that is held for the step and so is right at its middle.
 
-    The smaller of two successive rates counts, so that a switch is not taken for a trend.
+    The slope is the minmod of two successive rates of change, so that a switch is not taken for a trend.
     """
     trend = np.clip(rate, np.minimum(next_rate, 0), np.maximum(next_rate, 0))
     if not step.problem.nonsmooth.present:
@@ -81,7 +83,10 @@ def _at_start(step: HjbStep, held: Array, rate: Array, next_rate: Array, dt: flo
 def _exploitability(
     step: HjbStep, value: ValueFunction, flow: FrozenFlow, n: int, dt: float, axes: Array, best: Array
 ) -> float:
-    """Both moves are priced on the same surface, so its own errors largely cancel."""
+    """Return the mean over the particles of Q(x, own control) - min_a Q(x, a) for step n.
+
+    Both Q-values use the same value function, so its errors largely cancel.
+    """
     problem, law, middle = step.problem, flow.laws[2 * n], flow.laws[2 * n + 1]
     x, a = law.cloud.x[:, :_FOLLOWED].copy(), law.cloud.a[:, :_FOLLOWED].copy()
     drift = problem.drift(law, x, a)

@@ -1,4 +1,15 @@
-"""Algorithms 1 and 2 of the paper: simulate, solve the adjoint, take a proximal step, add momentum."""
+"""Algorithms 1 and 2 of the paper: accelerated proximal gradient steps on a feedback control.
+
+With the Hamiltonian H = f + b . u + tr(sigma^T Du sigma), iteration m takes four steps:
+
+1. Simulate the particles under psi_m, which gives the flow of laws.
+2. Solve the linear adjoint equation -du/dt = L u + D_x H, u(T) = D_x g, where L is the generator under psi_m.
+3. Set phi_{m+1} = prox_{tau l}(psi_m - tau D_a H), at every time and point of the box.
+4. Set psi_{m+1} = phi_{m+1} + m / (m + 3) (phi_{m+1} - phi_m).
+
+For the planner, the derivatives of H and g include those in the law (the Lions derivative). The residual is
+|phi - prox(phi - D_a H / c)| / |phi|, where c is the cost's local curvature in the control.
+"""
 
 import math
 from collections.abc import Iterator
@@ -40,7 +51,7 @@ class Descent:
     plain_end: bool = True  # whether the last iterate must be a proximal step, with its exact zeros
 
     def points(self, state: State) -> Iterator["Point"]:
-        """The iterates from `state` on, without end."""
+        """Yield the iterates from `state` on, without end."""
         path = None
         while True:
             psi = state.phi if state.psi is None else state.psi
@@ -54,7 +65,7 @@ class Descent:
             del gradient
 
     def _advance(self, state: State, gradient: Gradient) -> tuple[State, Path | None]:
-        """The next state, and its particles if they are already known."""
+        """Return the next state, and its particles if they are already known."""
         measures, ahead, iteration = gradient.stationarity, state.psi is not None, state.iteration + 1
         state = replace(state, secants=state.secants.dropped(measures))
         stop = state.stop.informed(measures, state.steps)
@@ -72,11 +83,12 @@ class Descent:
         phi, path, steps = taken
         psi = self.solver.extrapolate(phi, state.phi, momentum) if momentum else None  # 4. The momentum.
         steps, stop = steps.after(measures, momentum), stop.after(measures, state.cost, path.cost, self.problem.game)
-        following = State(phi, steps, stop, psi, iteration, path.cost, gradient.memory, state.secants)
+        following = replace(state, phi=phi, psi=psi, steps=steps, stop=stop, iteration=iteration)
+        following = replace(following, cost=path.cost, memory=gradient.memory)
         return (following, path) if psi is None else self._with_particles(following, psi)
 
     def _mix(self, state: State, gradient: Gradient) -> tuple[State, Path] | None:
-        """The same step, with the momentum that the secants give. None if they do not apply, or raise the cost."""
+        """Take the step with Anderson's momentum. Return None if that does not apply, or raises the cost."""
         measures, steps, secants = gradient.stationarity, state.steps, state.secants
         linear = self.solver.linear and self.problem.quadratic.all()
         if not (linear and steps.accelerated and steps.guarded and steps.fixed is None and secants.apply(measures)):
@@ -100,11 +112,11 @@ class Descent:
             return None
         secants, lead = secants.after(measures, steps.size, weights, state.phi)
         stop = stop.after(measures, state.cost, path.cost, self.problem.game)
-        following = State(phi, steps.led(measures, lead), stop, psi, state.iteration + 1, path.cost, gradient.memory)
-        return replace(following, secants=secants), path
+        following = replace(state, phi=phi, psi=psi, steps=steps.led(measures, lead), stop=stop, secants=secants)
+        return replace(following, iteration=state.iteration + 1, cost=path.cost, memory=gradient.memory), path
 
     def _with_particles(self, state: State, psi: Array) -> tuple[State, Path | None]:
-        """Momentum that carries the particles out of the finite numbers is dropped."""
+        """Simulate under psi, and drop a momentum that carries the particles out of the finite numbers."""
         try:
             return state, self._simulate(psi, keep=True)
         except NumericalError:

@@ -1,9 +1,9 @@
-"""From a converged grid solution to a second-order control and an estimate of its error.
+"""Richardson extrapolation of a converged grid solution, and an estimate of its error.
 
-The scheme's errors are first order, and a solve on half the time steps with twice the numerical diffusion
-has all of them doubled, so the two solves extrapolate. The same pair on a grid half as fine, and that grid's
-response to other noise and to a wider box, measure what is left. After a refinement, the answer before it
-serves instead, if that shows the error to be small enough.
+The scheme's errors are first order. A solve on half the time steps with twice the numerical diffusion has all of them
+doubled, so 2 a_fine - a_half is of second order. The same pair on a grid half as fine, and that grid's response to
+other noise and to a wider box, measure what is left. After a refinement, the answer before it serves instead, if that
+shows the error to be small enough.
 """
 
 import math
@@ -19,14 +19,14 @@ from fipde_cli.montecarlo.euler import Feedback, simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
 from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.lattice import GridField, Lattice
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.grid.solver import GridSolver
-from fipde_cli.solvers.fipde.course import Course
 from fipde_cli.solvers.fipde.descent import Descent, Point, State
-from fipde_cli.solvers.fipde.step_rule import NATURAL_STEP, StepRule
+from fipde_cli.solvers.fipde.stage import Stage
+from fipde_cli.solvers.fipde.step_rule import StepRule
 
-_MOST_ITERATIONS = 100
-_ORDER = math.log2(3)  # It is 2 where all is smooth, and kinks lower it.
+_ORDER = math.log2(tuning.EXPECTED_FALL)
 
 
 @dataclass(frozen=True)
@@ -58,23 +58,29 @@ class _Solved:
 
 
 def extrapolate(
-    descent: Descent, point: Point, seed: int, target: float | None, course: Course
+    descent: Descent, point: Point, seed: int, target: float | None, stage: Stage
 ) -> tuple[Policy, Errors | None]:
-    """Whatever needs a coarser problem that does not solve is left out: first the errors, then the extrapolation.
+    """Return the extrapolated control and its errors. `target` is the error that would need no refinement.
 
-    `target` is the error that would need no refinement. Without one, no errors are estimated.
+    Without a target no errors are estimated. If a coarser problem cannot be solved, whatever needs it is left out.
     """
     assert isinstance(descent.solver, GridSolver)
     problem, lattice = descent.problem, descent.solver.lattice
     fine = _Solved(descent.solver, descent.sample, point.state.phi, *point.gradient.nodal)
-    steps = StepRule().restarted(NATURAL_STEP if point.state.steps.fixed else point.state.steps.ceiling)
+    steps = StepRule().restarted(tuning.NATURAL_STEP if point.state.steps.fixed else point.state.steps.ceiling)
     stop = replace(point.state.stop.restarted(), tightest=point.state.stop.tolerance)
 
     def solve(grid: Lattice, sample: Sample, smear: float, start: Feedback) -> _Solved:
         solver = GridSolver(problem, grid, sample.steps, smear=smear)
-        for reached in Descent(problem, solver, sample, False).points(State(solver.start(start), steps, stop)):
+        for reached in Descent(problem, solver, sample, plain_end=False).points(
+            State(solver.start(start), steps, stop)
+        ):
             state = reached.state
-            if reached.residual <= state.stop.demand or reached.stalled or state.iteration >= _MOST_ITERATIONS:
+            if (
+                reached.residual <= state.stop.demand
+                or reached.stalled
+                or state.iteration >= tuning.MOST_COMPANION_ITERATIONS
+            ):
                 break
         if not reached.acceptable:
             raise NumericalError("a coarser solve did not converge")
@@ -95,20 +101,20 @@ def extrapolate(
 
     policy = fine.policy
     try:
-        half = companion(fine, course.coarser)
+        half = companion(fine, stage.coarser)
         policy = _combined(fine, half)
         if target is None:
             return policy, None
         iteration = 2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1)
-        if course.coarser and (growth := _growth(course.coarser, policy)) > 1:
-            left = difference(course.coarser, policy, point.path) / (growth**_ORDER - 1)
-            if (errors := Errors(left, left, course.sampling_error, course.boundary_error, iteration)).total <= target:
+        if stage.coarser and (growth := _growth(stage.coarser, policy)) > 1:
+            left = difference(stage.coarser, policy, point.path) / (growth**_ORDER - 1)
+            if (errors := Errors(left, left, stage.sampling_error, stage.boundary_error, iteration)).total <= target:
                 return policy, errors
         coarse_grid = Lattice(lattice.box, tuple(max((nodes + 1) // 2, 4) for nodes in lattice.shape))
         coarse = solve(coarse_grid, half.sample, 1.0, half.policy)
         coarsest = companion(coarse, policy)
         smear, start = coarsest.solver.scheme.smear, coarsest.policy
-        boundary, sampling = course.boundary_error, course.sampling_error if problem.mean_field else 0.0
+        boundary, sampling = stage.boundary_error, stage.sampling_error if problem.mean_field else 0.0
         if math.isnan(boundary):
             box = coverage.widened(
                 problem, lattice.box, np.round(np.array(coarse_grid.shape) / 5) * coarse_grid.spacing
@@ -130,7 +136,7 @@ def extrapolate(
 
 
 def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
-    """The control's error from the Euler scheme's error in the particles' mean, which a flat cost amplifies."""
+    """Estimate the control's error from Euler's error in the particles' mean, which a flat cost amplifies."""
     path = point.path
     if descent.sample.steps % 2 or not descent.problem.mean_field:
         return 0.0
@@ -144,7 +150,7 @@ def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
 
 
 def _growth(coarser: Policy, finer: Policy) -> float:
-    """The lesser of the factors by which the cells and the steps have shrunk."""
+    """Return the lesser of the factors by which the cells and the steps have shrunk."""
     old, new = coarser.field, finer.field
     assert isinstance(old, GridField) and isinstance(new, GridField)
     return float(min(old.times[1] / new.times[1], *(old.lattice.spacing / new.lattice.spacing)))

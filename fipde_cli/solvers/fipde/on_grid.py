@@ -4,72 +4,71 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from fipde_cli.iteration.progress import Outcome
+from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.settings import DEFAULT_ACCURACY
 from fipde_cli.kernels import passes
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.lattice import GridField, Lattice
-from fipde_cli.solvers.fipde import verdicts
+from fipde_cli.solvers.fipde import diagnostics, tuning
 from fipde_cli.solvers.fipde.adjoint.grid.solver import GridSolver
 from fipde_cli.solvers.fipde.adjoint.protocol import AdjointSolver
 from fipde_cli.solvers.fipde.adjoint.regression import RegressionSolver
-from fipde_cli.solvers.fipde.course import Course
-from fipde_cli.solvers.fipde.descent import Descent, Point
-from fipde_cli.solvers.fipde.discretisation import Discretisation, Move
+from fipde_cli.solvers.fipde.descent import Point
 from fipde_cli.solvers.fipde.extrapolation import Errors, extrapolate
-from fipde_cli.solvers.fipde.resolution import Resolution
-
-MOST_UNASKED_REFINEMENTS = 2
-_WIDEST_MARGIN = 2.0
-_NEGLIGIBLE_SHARE = 0.1  # of the error, for the grid to be left as it is
+from fipde_cli.solvers.fipde.solver import ProximalGradient
+from fipde_cli.solvers.fipde.stage import NextStage, Resolution, Stage
 
 
-class OnCells(Discretisation):
-    """EMReg, which has no estimate of its error."""
+class Emreg(ProximalGradient):
+    """The loop with the adjoint regressed on cells. It has no estimate of its error."""
 
-    def solver(self, level: Resolution, sample: Sample) -> AdjointSolver:
+    def adjoint_solver(self, level: Resolution, sample: Sample) -> AdjointSolver:
         return RegressionSolver(self.problem, _lattice(level), sample, self.settings.paper)
 
 
-class OnGrid(Discretisation):
-    def solver(self, level: Resolution, sample: Sample) -> AdjointSolver:
+class OnGrid(ProximalGradient):
+    def adjoint_solver(self, level: Resolution, sample: Sample) -> AdjointSolver:
         return GridSolver(self.problem, _lattice(level), level.steps, self.settings.paper)
 
-    def assess(self, outcome: Outcome, descent: Descent, point: Point, course: Course, may_move: bool) -> Move | None:
-        s, level = self.settings, course.resolution
+    def assess(self, outcome: Outcome, point: Point, stage: Stage, may_refine: bool) -> NextStage | None:
+        s, level, descent = self.settings, stage.resolution, self.descent(stage.resolution)
         if s.paper or not point.acceptable:
             return None
         self.task.observer.stage("Extrapolating, and estimating the error")
         target = (s.accuracy or DEFAULT_ACCURACY) if self.task.assess else None
-        policy, errors = extrapolate(descent, point, s.seed, target, course)
+        policy, errors = extrapolate(descent, point, s.seed, target, stage)
         outcome.policy, outcome.control_error = policy, errors.total if errors else None
         if not self.task.assess:
             return None
-        may_move &= s.iterations is None and (s.accuracy is not None or course.refinements < MOST_UNASKED_REFINEMENTS)
-        finer = self._refined(level, errors) if may_move else None
+        outcome.warnings += diagnostics.grid_warnings(self.problem, level.box, errors)
+        allowed = may_refine and (s.accuracy is not None or stage.refinements < tuning.MOST_UNASKED_REFINEMENTS)
+        finer = self._refined(level, errors) if allowed else None
         if finer is None:
-            verdicts.judge_grid(outcome, self.problem, level.box, errors)
             return None
         if finer.margin != level.margin:
             finer = replace(finer, box=coverage.fit_box(self.problem, point.path, finer.margin))
-        retreat = None if s.accuracy else replace(course, retreat=None).snapshot(point.state, outcome.history)
-        sampling = errors.sampling if errors and finer.particles == level.particles else math.nan
-        boundary = errors.boundary if errors and finer.margin == level.margin else math.nan
-        course = replace(course, sampling_error=sampling, boundary_error=boundary, coarser=policy)
+        following = replace(
+            stage,
+            resolution=finer,
+            refinements=stage.refinements + 1,
+            sampling_error=errors.sampling if errors and finer.particles == level.particles else math.nan,
+            boundary_error=errors.boundary if errors and finer.margin == level.margin else math.nan,
+            coarser=policy,
+        )
         # The steps' error is of first order, so this share of it is left on the shorter ones.
         left = level.steps / finer.steps
         assert isinstance(policy.field, GridField)
         start = descent.solver.policy(passes.combine(left, point.state.phi, 1 - left, policy.field.values))
-        return Move(replace(course, resolution=finer, refinements=course.refinements + 1, retreat=retreat), start)
+        return NextStage(following, start, keeps_answer=True)
 
     def _refined(self, level: Resolution, errors: Errors | None) -> Resolution | None:
-        """The next resolution, or None if this one is good enough or the last that is allowed."""
+        """Return the next resolution, or None if this one is good enough or the last that is allowed."""
         given = self.task.given
         target = given.accuracy or DEFAULT_ACCURACY
         if errors is not None and errors.total <= target:
             return None
-        if errors and errors.boundary > max(target / 2, errors.discretisation) and level.margin < _WIDEST_MARGIN:
+        if errors and errors.boundary > max(target / 2, errors.discretisation) and level.margin < tuning.WIDEST_MARGIN:
             return replace(level, margin=2 * level.margin)
         # Without --accuracy, a size that the user gave is kept.
         kept = {} if given.accuracy else {"steps": given.time_steps, "nodes": given.nodes, "particles": given.particles}
@@ -81,7 +80,7 @@ class OnGrid(Discretisation):
 
 
 def _remedies(level: Resolution, errors: Errors | None, target: float) -> list[dict[str, int]]:
-    """Changes of size, from the most wanted to the cheapest."""
+    """Return changes of size, from the most wanted to the cheapest."""
     wanted: list[dict[str, int]] = []
     if errors is None or errors.discretisation > target / 2:
         growth = 1.5 if errors is not None and errors.total < 1.5 * target else 2
@@ -89,9 +88,9 @@ def _remedies(level: Resolution, errors: Errors | None, target: float) -> list[d
         steps = {"steps": 4 * math.ceil(growth * level.steps / 4)}
         nodes = {"nodes": 2 * math.ceil(growth * (level.nodes - 1) / 2) + 1}
         share = errors.space / errors.discretisation if errors else 0.5
-        if share < _NEGLIGIBLE_SHARE and errors is not None and errors.discretisation > 6 * target:
+        if share < tuning.NEGLIGIBLE_SHARE and errors is not None and errors.discretisation > 6 * target:
             wanted.append({"steps": 4 * level.steps})
-        wanted += [steps] if share < _NEGLIGIBLE_SHARE else [steps | nodes, nodes if share > 0.5 else steps]
+        wanted += [steps] if share < tuning.NEGLIGIBLE_SHARE else [steps | nodes, nodes if share > 0.5 else steps]
     if errors is not None and errors.sampling > target / 2:
         more = {"particles": 4 * level.particles}
         wanted = [*(change | more for change in wanted), *wanted, more]

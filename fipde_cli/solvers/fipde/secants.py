@@ -9,13 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint.protocol import Stationarity
-
-_NEAR_RESIDUAL = 0.3
-# Where the cost is very flat, the mixing can stand still. If two steps do not lower the residual to this share, the
-# usual momentum takes over until it has lowered it by the next factor.
-_PROGRESS, _RETURN = 0.9, 3.0
-_INDEPENDENT = 1e-3  # Secants that differ by less tell more of the sample's noise than of the curvature.
 
 
 @dataclass(frozen=True)
@@ -29,22 +24,25 @@ class Secants:
     barred: float = np.inf  # the gap above which they have failed
 
     def apply(self, measures: Stationarity) -> bool:
-        return measures.residual <= _NEAR_RESIDUAL and measures.gap <= min(_PROGRESS * self.gaps[1], self.barred)
+        return measures.residual <= tuning.FAR_RESIDUAL and measures.gap <= min(
+            tuning.SECANT_PROGRESS * self.gaps[1], self.barred
+        )
 
     def dropped(self, measures: Stationarity) -> "Secants":
-        return Secants(barred=measures.gap / _RETURN if self.directions.size else self.barred)
+        return Secants(barred=measures.gap / tuning.SECANT_RETURN if self.directions.size else self.barred)
 
     def weights(self, measures: Stationarity) -> Array:
-        """Of the two iterates before the next."""
+        """Return the mixing weights of the two iterates before the next."""
         now = measures.direction
         if self.directions.shape[1:] != now.shape:
             return np.empty(0)
         changes = now - self.directions
-        return np.linalg.lstsq(changes @ changes.T, changes @ now, rcond=_INDEPENDENT**2)[0]
+        return np.linalg.lstsq(changes @ changes.T, changes @ now, rcond=tuning.INDEPENDENT_SECANTS**2)[0]
 
     def after(self, measures: Stationarity, size: float, weights: Array, phi: Array) -> tuple["Secants", Array]:
-        """Also how far the next psi lies ahead of the step's end. `phi` is the iterate before that step."""
-        stride, kept = size * measures.direction, int(self.directions.shape[1:] == measures.direction.shape)
+        """Return the secants after a step from `phi`, and how far the next psi lies ahead of that step's end."""
+        stride, comparable = size * measures.direction, self.directions.shape[1:] == measures.direction.shape
+        kept = 1 if comparable else 0
         lead = weights @ (self.ends - stride) if weights.size else np.zeros_like(stride)
         directions, ends = np.array([measures.direction, *self.directions[:kept]]), [stride, *self.ends[:kept]]
         earlier, gaps = phi if kept else np.empty(0), np.array([measures.gap, self.gaps[0]])

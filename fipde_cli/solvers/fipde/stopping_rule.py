@@ -1,20 +1,16 @@
-"""When the loop has converged, and when it has stopped making progress."""
+"""The stopping rule of the proximal gradient loop: residual <= tolerance, at an iterate without momentum.
+
+The loop has stalled if neither the residual nor the cost has fallen for a number of iterations.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint.protocol import Stationarity
 from fipde_cli.solvers.fipde.step_rule import StepRule
 
-# Slow convergence comes of kinks and switches, whose other errors are far larger. So the tolerance doubles this often.
-_EASING_PERIOD = 10
-_OLDEST = 500  # keeps that power of two in range
-# Progress is a residual lower by this factor, or a cost lower by this share of what control is worth.
-_LOWER_GAP, _VISIBLE_COST = 0.99, 1e-3
-# Iterations without progress that end the loop: fewer once the step is too short to achieve anything.
-_PATIENCE, _SHORT_PATIENCE, _FUTILE_STEP = 40, 8, 1e-4
-_NEAR_RESIDUAL = 0.05  # Below this the cost is nearly quadratic, so its flatness can be measured.
-_USUAL_FLATNESS, _FLATTEST = 3.0, 1000.0
+_OLDEST = 500  # This keeps the power of two that eases the tolerance in range.
 
 
 @dataclass(frozen=True)
@@ -35,38 +31,41 @@ class StoppingRule:
 
     @property
     def tolerance(self) -> float:
-        eased = self.tightest * 2 ** (min(self.age, _OLDEST) // _EASING_PERIOD - 1)
+        eased = self.tightest * 2 ** (min(self.age, _OLDEST) // tuning.EASING_PERIOD - 1)
         return max(self.tightest, min(eased, self.loosest))
 
     @property
     def demand(self) -> float:
         """The residual to aim for, which is below the tolerance if the cost is flat."""
-        return self.tolerance / (max(self.flatness / _USUAL_FLATNESS, 1) if self.flat_demands_more else 1)
+        return self.tolerance / (max(self.flatness / tuning.USUAL_FLATNESS, 1) if self.flat_demands_more else 1)
 
     def expects_end(self, measures: Stationarity) -> bool:
-        """Whether one more step at the present rate will meet the demand."""
+        """Tell whether one more step at the present rate will meet the demand."""
         rate = min(measures.gap / self.lowest_gap or 1.0, 1.0) if self.lowest_gap else 0.0
         return measures.residual * rate <= self.demand
 
     def stalled(self, steps: StepRule) -> bool:
-        return not steps.size or self.waited > (_PATIENCE if steps.size > _FUTILE_STEP else _SHORT_PATIENCE)
+        return not steps.size or self.waited > (
+            tuning.PATIENCE if steps.size > tuning.FUTILE_STEP else tuning.SHORT_PATIENCE
+        )
 
     def informed(self, measures: Stationarity, steps: StepRule) -> "StoppingRule":
-        """With the flatness: how little the residual changed over the last move, if it did so twice running."""
+        """Update the flatness, from how little the residual changed over the last two moves."""
         comparable = steps.moved.shape == steps.direction.shape == measures.direction.shape
-        if not (steps.guarded and comparable) or measures.residual > _NEAR_RESIDUAL:
+        if not (steps.guarded and comparable) or measures.residual > tuning.NEAR_RESIDUAL:
             return self
         length, fall = float(steps.moved @ steps.moved), float((steps.direction - measures.direction) @ steps.moved)
-        flatness = min(length / fall, _FLATTEST) if fall > 0 else 1.0
+        flatness = min(length / fall, tuning.FLATTEST) if fall > 0 else 1.0
         return replace(self, last_flatness=flatness, flatness=max(self.flatness, min(flatness, self.last_flatness)))
 
     def idled(self) -> "StoppingRule":
         return replace(self, gain=0.0)
 
     def after(self, measures: Stationarity, before: float, cost: float, game: bool) -> "StoppingRule":
-        before, cost = (self.lowest_cost,) * 2 if game else (before, cost)  # A game's cost tells nothing of progress.
-        cheaper = cost < self.lowest_cost - _VISIBLE_COST * measures.worth
+        if game:  # A game's cost tells nothing of progress.
+            before = cost = self.lowest_cost
+        cheaper = cost < self.lowest_cost - tuning.VISIBLE_COST * measures.worth
         rule = replace(self, age=self.age + 1, gain=before - cost, lowest_cost=min(self.lowest_cost, cost))
-        if cheaper or measures.gap < _LOWER_GAP * self.lowest_gap:
+        if cheaper or measures.gap < tuning.LOWER_RESIDUAL * self.lowest_gap:
             return replace(rule, lowest_gap=min(self.lowest_gap, measures.gap), waited=0)
         return replace(rule, waited=self.waited + 1)

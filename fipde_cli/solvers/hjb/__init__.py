@@ -1,1 +1,1 @@
-"""Best responses alone: as a method, and as the check of every other method on a grid."""
+"""Dynamic programming on refined grids, by a semi-Lagrangian scheme or by a Markov chain on cells."""

@@ -1,32 +1,22 @@
-"""NNPG: a perceptron policy trained by Adam on simulated costs (Carmona and Lauriere), the paper's rival.
+"""The gradient of a simulated cost in the weights of a perceptron policy.
 
-The gradient is the discrete adjoint of the Euler scheme. The network's output passes through the proximal
-map with a small step, which keeps constraints exact and supplies the nonsmooth cost's subgradient.
+It is the discrete adjoint of the Euler scheme. The network's output passes through the proximal map with a small
+step, which keeps constraints exact and supplies the nonsmooth cost's subgradient.
 """
 
-import math
-import time
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from fipde_cli.arrays import Array, Precision, packed
-from fipde_cli.errors import NumericalError
-from fipde_cli.iteration.progress import Outcome, Row, Snapshot, restore_history, started
-from fipde_cli.iteration.task import Task
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo import coverage
-from fipde_cli.montecarlo.euler import Path, simulate, zero_control
-from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
+from fipde_cli.montecarlo.euler import Path, simulate
+from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
-from fipde_cli.policies.inputs import Inputs
 from fipde_cli.policies.perceptron import Perceptron, PerceptronField, Tape
 from fipde_cli.solvers.fipde.adjoint import protocol
-from fipde_cli.solvers.fipde.adjoint.network.optimiser import Adam
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes, martingale_part
-from fipde_cli.solvers.nnpg import stabilised
 
 
 class PolicyGradient:
@@ -72,7 +62,7 @@ class PolicyGradient:
 
 
 def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[int, Array, Array]]:
-    """Each step's pathwise adjoint, which the caller may add to, and the cost's slope in that step's controls."""
+    """Yield each step's pathwise adjoint, which the caller may add to, and the cost's slope in that step's controls."""
     dt = problem.horizon / sample.steps
     problem.terminal.set_multipliers(path.final)
     y = problem.terminal.gradient(path.final, path.final.cloud)
@@ -84,8 +74,8 @@ def _backward(problem: Problem, path: Path, sample: Sample) -> Iterator[tuple[in
         yield j, y, derivatives[problem.states :]
 
 
-def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Array, Array]:
-    """The size of a Newton step from no control, and a proximal step far below it."""
+def output_scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Array, Array]:
+    """Return the size of a Newton step from no control, and a proximal step far below it."""
     sizes, curvatures, slopes = [], [], LinearSlopes(problem, path.final, box)
     for j, y, slope in _backward(problem, path, sample):
         law = path.laws[j]
@@ -99,65 +89,3 @@ def _scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tuple[Arr
     curvature = np.median(curvatures, axis=0)[:, None]
     problem.nonsmooth.share_curvature(curvature)
     return np.where(scale > 0, scale, 1.0), 0.02 / curvature[:, 0]
-
-
-def solve(task: Task, snapshot: Snapshot | None) -> Outcome:
-    if stabilised.suits(task):
-        return stabilised.solve(task)
-    problem, s = task.problem, task.settings
-    history = restore_history(snapshot)
-    try:
-        refine = task.given.time_steps is None
-        path = coverage.first_path(problem, zero_control(problem), s.time_steps, s.particles, s.seed, refine)
-        steps, margin = len(path.laws) - 1, coverage.default_margin(problem)
-        sample = draw(problem.model, s.particles, steps, generator(s.seed, Stream.SOLVE))
-        box = coverage.fit_box(problem, path, margin)
-        box = Box(
-            box.low, box.high, box.periodic, box.centre, np.maximum(box.spread, np.ptp(coverage.extent(path), 0) / 4)
-        )
-        network = Perceptron.of(1 + len(Inputs(box).origin), problem.controls, s.depth, s.width, s.activation, s.paper)
-        rival = PolicyGradient(problem, box, network, *_scales(problem, path, sample, box))
-        adam = Adam(s.learning_rate, s.iterations * s.adam_steps, s.schedule)
-        state = snapshot["adam"] if snapshot else adam.start(network.initial(generator(s.seed, Stream.NETWORK), 0.1))
-        clock = started(history)
-        first = max(len(history) - 1, 0)
-        for iteration in range(first, s.iterations + 1):
-            if iteration > first:
-                objective = partial(_on_fresh_batch, rival, s.batch, steps, generator(s.seed, Stream.BATCH, iteration))
-                state = adam.run(state, network.size, objective, s.adam_steps)
-            weights = state[0, : network.size].copy()
-            cost, gradient = rival.cost_and_gradient(weights, sample)
-            residual = math.sqrt(gradient @ gradient) / (path.cost_size or 1)
-            history[iteration:] = [Row(iteration, cost, residual, adam.rate_at(state), time.perf_counter() - clock)]
-            task.observer.iteration(history, {"history": np.array(history, float), "adam": state}.copy)
-        # The box only limits where the policy is applied, so it must hold the particles that it produces.
-        everywhere = Box(box.low - 1e9 * box.width, box.high + 1e9 * box.width, box.periodic, box.centre, box.spread)
-        reach = coverage.fit_box(
-            problem, simulate(problem, rival.policy(weights, _merged(box, everywhere)), sample), margin
-        )
-    except NumericalError as error:
-        return Outcome("diverged", history, failure=f"After iteration {len(history)}, {error}.")
-    used = {"time_steps": steps, "particles": s.particles}
-    outcome = Outcome("completed", history, rival.policy(weights, _merged(box, reach)), used=used)
-    if not task.problem.game and history[-1].value > min(history[0].value, path.cost) + 0.02 * path.cost_size:
-        outcome.status = "not_converged"
-        outcome.failure = "Training left the cost above that of no control. Try a lower --learning-rate."
-    return outcome
-
-
-def _on_fresh_batch(
-    rival: PolicyGradient, paths: int, steps: int, random: np.random.Generator, weights: Array
-) -> tuple[float, Array]:
-    return rival.cost_and_gradient(weights, draw(rival.problem.model, paths, steps, random))
-
-
-def _merged(box: Box, other: Box) -> Box:
-    """The first box, grown to hold the second."""
-    low, high = np.minimum(box.low, other.low), np.maximum(box.high, other.high)
-    return Box(
-        np.where(box.periodic, box.low, low),
-        np.where(box.periodic, box.high, high),
-        box.periodic,
-        box.centre,
-        box.spread,
-    )

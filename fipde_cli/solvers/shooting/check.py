@@ -16,13 +16,9 @@ from fipde_cli.montecarlo.sample import draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
+from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import Paths
 from fipde_cli.solvers.shooting.scores import branches
-
-_TIMES, _MOST_ROUNDS = 6, 4
-_KNOWN_WELL, _NEGLIGIBLE = 0.3, 2e-3  # a standard error that needs no further round: of the gap, or of the cost
-_OUTLIER = 4.0  # times the median slope, unless that is less than the control itself accounts for
-_NOTHING = 1e-8  # of the cost. A control that costs less has no size of its own.
 
 
 @dataclass(frozen=True)
@@ -38,13 +34,13 @@ def local_check(
 ) -> LocalCheck:
     """The gap includes one standard error of its own estimate. Controls are weighed by what they cost."""
     rounds = []
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(tuning.MOST_CHECK_ROUNDS):
         rounds.append(_round(problem, policy, times, particles, random, scored))
         sums = np.hstack(rounds)
         (gap, error, control, cost, size), doubt = sums.mean(axis=1).tolist(), sums[0].std() / math.sqrt(sums.shape[1])
-        if doubt <= max(_KNOWN_WELL * gap, _NEGLIGIBLE * size):
+        if doubt <= max(tuning.KNOWN_WELL * gap, tuning.NEGLIGIBLE * size):
             break
-    control_error = math.sqrt(abs(error) / max(control, abs(error), _NOTHING * size, 1e-300))
+    control_error = math.sqrt(abs(error) / max(control, abs(error), tuning.NO_CONTROL * size, 1e-300))
     return LocalCheck(cost, size, abs(gap) + float(doubt), control_error)
 
 
@@ -74,15 +70,15 @@ def _round(
 
 def _chosen_steps(times: Array, random: np.random.Generator) -> Array:
     """Some even in time, some even in steps, and ever more towards the end, where controls change fast."""
-    steps, shares = len(times) - 1, (np.arange(_TIMES) + random.random()) / _TIMES
-    last = 2 ** np.arange(max(steps // _TIMES, 4).bit_length())
+    steps, shares = len(times) - 1, (np.arange(tuning.CHECK_TIMES) + random.random()) / tuning.CHECK_TIMES
+    last = 2 ** np.arange(max(steps // tuning.CHECK_TIMES, 4).bit_length())
     in_time = np.searchsorted(times, shares[::2] * times[-1], "right") - 1
     return np.unique(np.r_[shares * steps, in_time, steps - np.minimum(last, steps)].astype(int))
 
 
 def _limited(slope: Array, metric: Array, a: Array) -> Array:
     lengths = np.sqrt((slope**2 / metric).sum(axis=0))
-    longest = max(_OUTLIER * float(np.median(lengths)), float(np.sqrt((metric * a**2).sum(axis=0).mean())))
+    longest = max(tuning.OUTLIER * float(np.median(lengths)), float(np.sqrt((metric * a**2).sum(axis=0).mean())))
     return slope * np.minimum(1, longest / (lengths + 1e-300))
 
 
@@ -97,6 +93,6 @@ def _slope(
     noise = branches(problem, x, copies if scored else 1, times, random).increments
     noise = noise if scored else np.concatenate([noise, -noise][:copies], axis=2)
     paths = Paths(problem, policy, np.tile(x, copies), times, noise)
-    y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward(copies * scored))
+    y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward(copies if scored else 0))
     problem.running.set_multipliers(law, y, z)
     return y, z, problem.running.gradient(law, law.cloud, y, z)[problem.states :]

@@ -118,7 +118,7 @@ class Paths:
             stage.slope = stage.slope + (stage.raw - law.cloud.a) / self.policy.tau(law.t)
         cotangent = stage.weight * stage.slope
         if noise is not None and self.policy.variate_coefficients is not None:
-            # Near the optimum the hedge cancels the noise in the adjoint, as it does in the cost.
+            # Near the optimum the control variate cancels the noise in the adjoint, as it does in the cost.
             cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise
         return in_states + self.field.pull_back(
             stage.here, law.cloud.x, stage.tape, self._through_prox(stage, cotangent)

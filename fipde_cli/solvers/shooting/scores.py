@@ -15,8 +15,7 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.sample import Sample
-
-_MEMORY = 0.1  # of the horizon. A third or three times that serves nearly as well.
+from fipde_cli.solvers.shooting import tuning
 
 
 def can_score(problem: Problem) -> bool:
@@ -47,7 +46,7 @@ class Scores:
         """
         entries = self.problem.coefficients(law, law.cloud)[1][:, 0]
         sigma, inverse = _matrices(self.problem, tuple(entries.tolist()))
-        share = -math.expm1(-dt / (_MEMORY * self.problem.horizon))
+        share = -math.expm1(-dt / (tuning.SCORE_MEMORY * self.problem.horizon))
         return y + share * inverse.T @ (variate_slopes + self.centred_costs * noise / dt - sigma.T @ y)
 
 

@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fipde_cli.arrays import Array
-
-_MOMENTUM, _MEMORY = 0.9, 0.98
-_REFRESH = 8  # steps between eigendecompositions
-_CLIP = 3.0  # times the usual norm of a gradient. A rare path near a ridge of the cost can give any norm at all.
+from fipde_cli.solvers.shooting import tuning
 
 
 @dataclass
@@ -38,18 +35,18 @@ class Optimiser:
     def step(self, gradients: list[Array], rate: float) -> None:
         gradients = [gradient.astype(float) for gradient in gradients]
         norm = np.sqrt(sum(np.vdot(g, g) for g in gradients))
-        kept = min(norm, _CLIP * self.usual) if self.usual else norm
+        kept = min(norm, tuning.CLIP * self.usual) if self.usual else norm
         self.steps, self.usual = self.steps + 1, self.usual + (kept - self.usual) / min(self.steps + 1, 20)
-        rate *= np.sqrt(1 - _MEMORY**self.steps) / (1 - _MOMENTUM**self.steps)
+        rate *= np.sqrt(1 - tuning.MEMORY**self.steps) / (1 - tuning.MOMENTUM**self.steps)
         for weight, layer, gradient in zip(self.weights, self._layers, gradients):
             gradient = gradient * (kept / norm if norm else 0.0)
-            layer.left += (1 - _MEMORY) * (gradient @ gradient.T - layer.left)
-            layer.right += (1 - _MEMORY) * (gradient.T @ gradient - layer.right)
-            if self.rotate and (self.steps % _REFRESH == 0 or self.steps < _REFRESH):
+            layer.left += (1 - tuning.MEMORY) * (gradient @ gradient.T - layer.left)
+            layer.right += (1 - tuning.MEMORY) * (gradient.T @ gradient - layer.right)
+            if self.rotate and (self.steps % tuning.REFRESH == 0 or self.steps < tuning.REFRESH):
                 self._turn(layer)
-            layer.mean += (1 - _MOMENTUM) * (gradient - layer.mean)
+            layer.mean += (1 - tuning.MOMENTUM) * (gradient - layer.mean)
             mean, turned = (layer.rows.T @ v @ layer.columns for v in (layer.mean, gradient))
-            layer.square += (1 - _MEMORY) * (turned**2 - layer.square)
+            layer.square += (1 - tuning.MEMORY) * (turned**2 - layer.square)
             change = mean / (np.sqrt(layer.square) + 1e-7 * kept + 1e-300)
             weight -= rate * (layer.rows @ change @ layer.columns.T)
 

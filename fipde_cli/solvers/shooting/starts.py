@@ -7,17 +7,9 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
+from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.trajectories import Ilqr, Trajectories
 from fipde_cli.solvers.shooting.wells import well_centres
-
-_MOST_TRIES, _TRY_BUDGET = 48, 4e5  # The work of a try grows with the cube of the states and controls.
-_WAVES = 4
-_AIMED_ITERATIONS = 3
-_ROUNDS = ((12, 0.5), (12, 0.5), (25, 0.5), (100, 1.0))  # iterations, and the share of the tries that then go on
-_FEWEST, _CHOICES = 3, 16  # tries that go on in any case: for one agent, and for agents that may part ways
-_PULL, _PULLS = 30.0, 6  # The pull towards a well grows by this factor, until the path ends near it.
-_NEAR_A_WELL = 3e-3  # of the distance from the start
-_SAME_PATH = 0.1  # of the range of each state
 
 
 @dataclass(frozen=True)
@@ -33,20 +25,22 @@ class Start:
 
 
 def optimal_paths(
-    problem: Problem, times: Array, probed: Feedback, sizes: Array, start: Array, random: np.random.Generator
+    problem: Problem, times: Array, open_loop: Feedback, sizes: Array, start: Array, random: np.random.Generator
 ) -> tuple[list[Start], dict[str, int]]:
     """The distinct ones, best first, and how many tries there were of each origin. `problem` has no mean field."""
     wells = well_centres(problem, start)
-    count = int(np.clip(_TRY_BUDGET / (problem.states + problem.controls) ** 3, 3, _MOST_TRIES))
+    count = int(np.clip(tuning.TRY_BUDGET / (problem.states + problem.controls) ** 3, 3, tuning.MOST_TRIES))
     origins = ["no control", "a probe", *["a well of the cost"] * len(wells), *["random controls"] * (count - 2)]
     middles, x = (times[1:] + times[:-1]) / 2, start[:, None]
-    rest, probe = (np.array([control(t, x)[:, 0] for t in middles]) for control in (zero_control(problem), probed))
-    waves = np.cos(np.pi * np.outer(middles / times[-1], np.arange(_WAVES)))
-    amplitudes = random.normal(size=(_WAVES, count - 2, problem.controls)) * 10 ** random.uniform(-2, 0, (count - 2, 1))
-    around = np.where(np.arange(count - 2)[:, None] % 2, probe[:, None], rest[:, None])
+    rest, simple = (np.array([control(t, x)[:, 0] for t in middles]) for control in (zero_control(problem), open_loop))
+    waves = np.cos(np.pi * np.outer(middles / times[-1], np.arange(tuning.WAVES)))
+    amplitudes = random.normal(size=(tuning.WAVES, count - 2, problem.controls)) * 10 ** random.uniform(
+        -2, 0, (count - 2, 1)
+    )
+    around = np.where(np.arange(count - 2)[:, None] % 2, simple[:, None], rest[:, None])
     tried = [
         rest[:, None],
-        probe[:, None],
+        simple[:, None],
         np.repeat(rest[:, None], len(wells), axis=1),
         around + np.tensordot(waves, amplitudes * sizes, 1),
     ]
@@ -55,10 +49,10 @@ def optimal_paths(
     if wells and np.isfinite(tries.costs).any():
         _aim(ilqr, tries, wells, start)
     labels = np.array(origins)
-    for iterations, share in _ROUNDS:
+    for iterations, share in tuning.ROUNDS:
         ilqr.improve(tries, iterations)
         chosen = _distinct(tries)[
-            : max(round(share * len(labels)), _FEWEST if problem.model.deterministic else _CHOICES)
+            : max(round(share * len(labels)), tuning.FEWEST_KEPT if problem.model.deterministic else tuning.CHOICES)
         ]
         tries, labels = tries.only(chosen), labels[chosen]
     chooses = len(labels) > 1 and not problem.model.deterministic
@@ -90,14 +84,14 @@ def _aim(ilqr: Ilqr, tries: Trajectories, wells: list[tuple[Array, Array]], star
     scale = np.abs(np.sort(tries.costs)[0]) + np.median(np.abs(tries.costs[np.isfinite(tries.costs)]))
     for index, (centre, fixed) in enumerate(wells, 2):
         aims[:, index] = centre, fixed * (scale or 1.0) / np.square(centre - start).sum()
-    for _ in range(_PULLS):
+    for _ in range(tuning.PULLS):
         misses, distances = ((aims[1] * np.square(x - aims[0])).sum(axis=1) for x in (tries.x[-1], start))
-        if not (short := misses > _NEAR_A_WELL**2 * distances).any():
+        if not (short := misses > tuning.NEAR_A_WELL**2 * distances).any():
             break
-        aims[1, short] *= _PULL
+        aims[1, short] *= tuning.PULL
         ilqr.aim(tries, aims)
         tries.settled |= ~short
-        ilqr.improve(tries, _AIMED_ITERATIONS)
+        ilqr.improve(tries, tuning.AIMED_ITERATIONS)
     ilqr.aim(tries, None)
 
 
@@ -107,7 +101,7 @@ def _distinct(tries: Trajectories) -> Array:
     order = np.argsort(tries.costs, kind="stable")[: np.isfinite(tries.costs).sum()]
     for index in order.tolist():
         ranges = np.ptp(tries.x[:, order[0]], axis=0)
-        allowed = _SAME_PATH * np.maximum(ranges, _SAME_PATH * ranges.max()) + 1e-9
+        allowed = tuning.SAME_PATH * np.maximum(ranges, tuning.SAME_PATH * ranges.max()) + 1e-9
         if all((np.abs(tries.x[:, index] - tries.x[:, other]) > allowed).any() for other in kept):
             kept.append(index)
     return np.array(kept, int)

@@ -20,20 +20,11 @@ from fipde_cli.policies.field import Policy, between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
+from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import Paths
 from fipde_cli.solvers.shooting.scores import branches, can_score
 from fipde_cli.solvers.shooting.soap import Optimiser
 from fipde_cli.solvers.shooting.starts import Start
-
-_NARROWEST = 0.05  # of a state's whole range, for its spread at one time
-_MARGIN = 0.1
-_COLDEST = 1e-3  # of the cost: a difference between two paths that is not worth a sharper choice
-_TWO_CLUMPS = 1.6  # a kurtosis. That of a uniform law is 1.8, and no law with one peak and even tails has less.
-_WARM_UP, _COOLING = 10, 0.7  # steps, and a share of them
-_TAPES = 8  # stages whose gradients are taken in one product
-_COPIES = 8  # of each start, for scores. The mean of the other seven adds little noise to each.
-_TRIES = 5  # gradients, whose scatter is compared
-_SETBACKS = 8  # steps that may leave the finite numbers before training stops
 
 
 def first_policy(
@@ -49,7 +40,7 @@ def first_policy(
     clock = 2 * np.column_stack([times / times[-1], np.linspace(0, 1, len(times))])[:, :, None] - 1
     ones = np.ones((len(times), d, 1))
     # The temperature is not known yet, so at first each agent takes the path that is cheapest for it.
-    coldest = _COLDEST * max(np.abs([start.cost for start in starts]), default=0.0) or 1.0
+    coldest = tuning.COLDEST * max(np.abs([start.cost for start in starts]), default=0.0) or 1.0
     reference = Reference(path, control, gain, to_go / coldest, 0 * ones, ones, np.ones((len(times), m, 1)), clock)
     box = _box(problem, sample.start[None])
     weights = TrackerField.first_weights(box, m, hidden, 0, random)
@@ -67,9 +58,11 @@ def first_policy(
     clouds = np.array([law.cloud.x for law in laws])
     curvature, variate_coefficients = _curvatures(problem, paths, laws, box)
     box = _box(problem, clouds)
-    spread = np.maximum(clouds.std(axis=2), _NARROWEST * box.width)
+    spread = np.maximum(clouds.std(axis=2), tuning.NARROWEST * box.width)
     ends = clouds[-1] - clouds[-1].mean(axis=1, keepdims=True)
-    split = np.flatnonzero((np.mean(ends**4, axis=1) < _TWO_CLUMPS * np.mean(ends**2, axis=1) ** 2) & ~box.periodic)
+    split = np.flatnonzero(
+        (np.mean(ends**4, axis=1) < tuning.TWO_CLUMPS * np.mean(ends**2, axis=1) ** 2) & ~box.periodic
+    )
     weights = TrackerField.first_weights(box, m, hidden, len(split), random)
     scale = share * paths.size or 1.0
     size = np.minimum(np.sqrt(scale / (problem.horizon * curvature)), problem.nonsmooth.widths)
@@ -110,7 +103,7 @@ def _tracks(problem: Problem, starts: list[Start], times: Array, x: Array) -> li
 
 
 def _curvatures(problem: Problem, paths: Paths, laws: list[Law], box: Box) -> tuple[Array, Array | None]:
-    """At each time: the cost's curvature in each control, and the hedge.
+    """At each time: the cost's curvature in each control, and the control variate's coefficient.
 
     At the optimum, the slope of the cost to go along each control's push is minus the curvature times that control.
     So the controls say what the part of the noise that they could undo is worth.
@@ -144,7 +137,7 @@ def _undoing(problem: Problem, law: Law) -> Array:
 def _box(problem: Problem, clouds: Array) -> Box:
     """Around clouds (time, state, particle), or the declared domains."""
     low, high = clouds.min(axis=(0, 2)), clouds.max(axis=(0, 2))
-    room = _MARGIN * size_of(low, high)
+    room = tuning.MARGIN * size_of(low, high)
     sides = np.array(
         [state.domain or ends for state, ends in zip(problem.model.states, zip(low - room, high + room))]
     ).T
@@ -166,7 +159,7 @@ class TrainingStage:
     batch: int
     rate: float
     times: Array
-    heat: float = 1.0  # The noise starts this many times too strong, so that no way round a hill is lost early.
+    noise_boost: float = 1.0  # The noise starts this many times too strong.
     rotate: bool = True
     scored: bool = False  # whether the adjoint fades into the scores
 
@@ -189,18 +182,18 @@ def progress(
     for step in range(stage.steps):
         if step % every == 0:
             yield replace(policy, field=field.with_weights([weight.copy() for weight in optimiser.weights]))
-        heat = stage.heat ** max(1 - step / (_COOLING * stage.steps), 0)
+        boost = stage.noise_boost ** max(1 - step / (tuning.COOLING * stage.steps), 0)
         current = replace(policy, field=field.with_weights(optimiser.weights))
         try:
-            gradients = _fresh_gradient(problem, current, stage, heat, random)
+            gradients = _fresh_gradient(problem, current, stage, boost, random)
         except NumericalError:
             optimiser, setbacks = Optimiser(safe, stage.rotate), setbacks + 1
-            if setbacks > _SETBACKS:
+            if setbacks > tuning.SETBACKS:
                 break
             continue
-        if step % _WARM_UP == 0:
+        if step % tuning.WARM_UP == 0:
             safe = [weight.copy() for weight in optimiser.weights]
-        rate = stage.rate * 0.7**setbacks * min((optimiser.steps + 1) / _WARM_UP, 1 - step / stage.steps)
+        rate = stage.rate * 0.7**setbacks * min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
         optimiser.step(gradients, rate)
     yield replace(policy, field=field.with_weights(optimiser.weights))
 
@@ -211,7 +204,8 @@ def scores_help(problem: Problem, policy: Policy, stage: TrainingStage, random: 
     def scatter(scored: bool) -> float:
         try:
             tries = [
-                _fresh_gradient(problem, policy, replace(stage, scored=scored), 1.0, random) for _ in range(_TRIES)
+                _fresh_gradient(problem, policy, replace(stage, scored=scored), 1.0, random)
+                for _ in range(tuning.SCATTER_TRIES)
             ]
         except NumericalError:
             return math.inf
@@ -221,15 +215,15 @@ def scores_help(problem: Problem, policy: Policy, stage: TrainingStage, random: 
 
 
 def _fresh_gradient(
-    problem: Problem, policy: Policy, stage: TrainingStage, heat: float, random: np.random.Generator
+    problem: Problem, policy: Policy, stage: TrainingStage, boost: float, random: np.random.Generator
 ) -> list[Array]:
-    times, copies = _shifted(stage.times, random), _COPIES * stage.scored
+    times, copies = _shifted(stage.times, random), tuning.COPIES if stage.scored else 0
     if copies:
         starts = draw(problem.model, 2 * (count := max(stage.batch // copies, 1)), 1, random).start[:, :count]
         sample = branches(problem, starts, copies, times, random)
     else:
         sample = draw(problem.model, 1 if problem.model.deterministic else stage.batch, times, random)
-    return _gradient(Paths(problem, policy, sample.start, times, heat * sample.increments), copies)
+    return _gradient(Paths(problem, policy, sample.start, times, boost * sample.increments), copies)
 
 
 def _shifted(times: Array, random: np.random.Generator) -> Array:
@@ -243,7 +237,7 @@ def _gradient(paths: Paths, copies: int = 0) -> list[Array]:
     """Where the proximal map holds a control, the exact gradient is 0. The proximal step can still free it."""
     paths.backward(copies)
     field: Any = paths.field
-    groups = [paths.stages[first : first + _TAPES] for first in range(0, len(paths.stages), _TAPES)]
+    groups = [paths.stages[first : first + tuning.TAPES] for first in range(0, len(paths.stages), tuning.TAPES)]
     unit = 1 / (paths.size or 1.0)  # keeps single precision in range
 
     def of_groups(lo: int, hi: int) -> list[list[Array]]:

@@ -12,11 +12,7 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
-
-_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01])  # of a step, which are tried side by side
-_DIFFERENCE = 1e-5
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e-5, 1e4  # in units of a control's typical curvature
-_SETTLED = 1e-5  # of the cost: a gain that is not worth another step
+from fipde_cli.solvers.shooting import tuning
 
 
 @dataclass
@@ -45,7 +41,7 @@ class Ilqr:
         steps, count, m = controls.shape
         x, gains = np.zeros((steps + 1, count, self.problem.states)), np.zeros((steps, count, m, self.problem.states))
         x, a, costs = self._run(x, controls, gains)
-        return Trajectories(x, a, gains, costs, np.full(count, _FIRST_DAMPING), ~np.isfinite(costs))
+        return Trajectories(x, a, gains, costs, np.full(count, tuning.FIRST_DAMPING), ~np.isfinite(costs))
 
     def improve(self, tries: Trajectories, iterations: int) -> None:
         for _ in range(iterations):
@@ -54,25 +50,27 @@ class Ilqr:
                 return
             some, aims = tries.only(active), None if self.aims is None else self.aims[:, active]
             shifts, gains = self._backward(some, aims, None)
-            stacked = [np.concatenate([v] * len(_LENGTHS), axis=1) for v in (some.x, gains)]
-            controls = np.concatenate([some.a + length * shifts for length in _LENGTHS], axis=1)
+            stacked = [np.concatenate([v] * len(tuning.STEP_LENGTHS), axis=1) for v in (some.x, gains)]
+            controls = np.concatenate([some.a + length * shifts for length in tuning.STEP_LENGTHS], axis=1)
             x, a, costs = self._run(stacked[0], controls, stacked[1])
-            costs = (costs + self._pull(x[-1], None if aims is None else np.tile(aims, (1, len(_LENGTHS), 1)))).reshape(
-                len(_LENGTHS), -1
-            )
+            costs = (
+                costs + self._pull(x[-1], None if aims is None else np.tile(aims, (1, len(tuning.STEP_LENGTHS), 1)))
+            ).reshape(len(tuning.STEP_LENGTHS), -1)
             length, before = costs.argmin(axis=0), some.costs
             best, better = length * len(active) + np.arange(len(active)), costs.min(axis=0) < before
             tries.x[:, active[better]], tries.a[:, active[better]] = x[:, best[better]], a[:, best[better]]
             tries.costs[active], tries.gains[:, active] = np.minimum(costs.min(axis=0), before), gains
             factor = np.where(better, np.array([0.2, 0.7, 2, 4, 8])[length], 10)
-            tries.damping[active] = np.maximum(some.damping * factor, _LEAST_DAMPING)
-            small = ~(before - tries.costs[active] > _SETTLED * np.abs(before))
-            tries.settled[active] = small & ((some.damping < _FIRST_DAMPING / 10) | (some.damping > _MOST_DAMPING))
+            tries.damping[active] = np.maximum(some.damping * factor, tuning.LEAST_DAMPING)
+            small = ~(before - tries.costs[active] > tuning.NEGLIGIBLE_GAIN * np.abs(before))
+            tries.settled[active] = small & (
+                (some.damping < tuning.FIRST_DAMPING / 10) | (some.damping > tuning.MOST_DAMPING)
+            )
 
     def aim(self, tries: Trajectories, aims: Array | None) -> None:
         self.aims = aims
         tries.costs = self._run(tries.x, tries.a, 0 * tries.gains)[2] + self._pull(tries.x[-1], aims)
-        tries.settled, tries.damping = ~np.isfinite(tries.costs), np.full(len(tries.costs), _FIRST_DAMPING)
+        tries.settled, tries.damping = ~np.isfinite(tries.costs), np.full(len(tries.costs), tuning.FIRST_DAMPING)
 
     def costs_to_go(self, tries: Trajectories) -> Array:
         """Near each path, at each time, as a quadratic form in (x - path, 1). It counts what noise adds."""
@@ -106,7 +104,7 @@ class Ilqr:
 
     def _around(self, points: Array, sizes: Array) -> tuple[Array, Array]:
         """Each point (try, variable), then each shifted in every variable, as columns. Also the shifts."""
-        shifts = _DIFFERENCE * (np.abs(points) + sizes)
+        shifts = tuning.DIFFERENCE * (np.abs(points) + sizes)
         moved = points[:, None] + np.vstack([np.zeros(len(sizes)), np.eye(len(sizes))]) * shifts[:, None]
         return packed(moved.reshape(-1, len(sizes)).T), shifts
 

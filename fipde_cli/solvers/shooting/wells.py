@@ -12,8 +12,7 @@ from fipde_cli.model.compiler.layers import Lifter
 from fipde_cli.model.compiler.terms import symbol
 from fipde_cli.model.language.graph import walk
 from fipde_cli.model.runtime.problem import Problem
-
-_MOST_QUADRATICS, _MOST_WELLS = 64, 16
+from fipde_cli.solvers.shooting import tuning
 
 
 def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
@@ -28,7 +27,7 @@ def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
     points = np.ascontiguousarray(start[:, None] + np.eye(d, d + 1))
     law = problem.running.law(problem.horizon, points, np.zeros((problem.controls, d + 1)))
     found: list[tuple[Array, Array]] = []
-    for node in list(quadratics.values())[:_MOST_QUADRATICS]:
+    for node in list(quadratics.values())[: tuning.MOST_QUADRATICS]:
         program = problem.compiled.running.places.program(
             partials(Lifter().translate(node), [symbol("x", i) for i in range(d)])
         )
@@ -46,4 +45,4 @@ def well_centres(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
     depths = problem.terminal.costs(final, final.cloud) + problem.horizon / 2 * np.nan_to_num(
         problem.running.costs(law, law.cloud), posinf=0
     )
-    return [found[i] for i in np.argsort(depths)[:_MOST_WELLS]]
+    return [found[i] for i in np.argsort(depths)[: tuning.MOST_WELLS]]

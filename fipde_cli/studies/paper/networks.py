@@ -15,7 +15,7 @@ from fipde_cli.montecarlo.sample import Stream, draw, generator
 from fipde_cli.policies.field import Policy
 from fipde_cli.report import figures
 from fipde_cli.report.tables import Table
-from fipde_cli.solvers.riccati.method import riccati_base
+from fipde_cli.solvers.riccati.solver import riccati_base
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.solve import find_control
 from fipde_cli.studies.paper.bench import Bench, Finding, claim

@@ -1,4 +1,7 @@
-"""The adjoint by finite differences (section 3 of the paper), with the control stored at the nodes."""
+"""The adjoint by finite differences (section 3 of the paper), with the control stored at the nodes.
+
+The equation -du/dt = L u + D_x H, u(T) = D_x g, is stepped backward by (1 - dt L) u_j = u_{j+1} + dt D_x H_{j+1}.
+"""
 
 from functools import partial
 
@@ -12,12 +15,10 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.lattice import GridField, Lattice
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.grid.scheme import Scheme
 from fipde_cli.solvers.fipde.adjoint.protocol import Gradient, Memory
-
-_SITES = 128  # for each time, among the particles and again across the box
-_STORED_TIMES = 8
 
 
 class NodalControl:
@@ -61,17 +62,19 @@ class NodalControl:
         first = np.arange(len(sites))[:, None] * self.problem.controls + np.arange(self.problem.controls)[:, None, None]
         control, slope, metric = (v.take(first * self.lattice.size + sites) for v in (psi, gradient, curvature))
         target = protocol.proximal_target(self.problem, control, slope, 1 / metric, self.times[: len(sites), None])
-        return protocol.stationarity(self.problem, control, target, metric, _SITES)
+        return protocol.stationarity(self.problem, control, target, metric, tuning.SITES)
 
     def near_particles(self, path: Path) -> Array:
-        return self.lattice.node_near(np.stack([law.cloud.x[:, :_SITES] for law in path.laws], axis=1))
+        return self.lattice.node_near(np.stack([law.cloud.x[:, : tuning.SITES] for law in path.laws], axis=1))
 
 
 class GridSolver(NodalControl):
     def __init__(self, problem: Problem, lattice: Lattice, steps: int, paper: bool = False, smear: float = 1) -> None:
         super().__init__(problem, lattice, steps)
         self.scheme = Scheme(lattice, self.dt, paper, float(smear))
-        self._across_box = (golden((steps + 1) * _SITES).reshape(-1, _SITES) * lattice.size).astype(np.int64)
+        self._across_box = (golden((steps + 1) * tuning.SITES).reshape(-1, tuning.SITES) * lattice.size).astype(
+            np.int64
+        )
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
         gradient, curvature, adjoint = self.sweep(psi, path)
@@ -90,7 +93,7 @@ class GridSolver(NodalControl):
         problem, running, states = self.problem, self.problem.running, self.problem.states
         gradient, curvature, last = np.empty_like(psi), np.empty_like(psi), len(psi) - 1
         u = edge = protocol.terminal_gradient(problem, path.final, self.lattice.nodes)
-        kept = [*range(0, last, max(1, last // _STORED_TIMES)), last]
+        kept = [*range(0, last, max(1, last // tuning.STORED_TIMES)), last]
         source, stored = NO_ROWS, np.empty((len(kept), *u.shape))
         for j in range(last, -1, -1):
             interrupts.check()

@@ -28,14 +28,9 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.features import Basis, FeatureField, Features
 from fipde_cli.policies.field import Field, Policy
 from fipde_cli.policies.inputs import Motion
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.protocol import Gradient, Memory
-
-_POINTS_PER_FEATURE = 6
-_RIDGE = 1e-8
-_EXACT = 1e-7
-_STEPS_PER_KNOT = 4
-_DRIFTED = 0.25  # of their spread. Until the particles move this far, the sites stay, and so do half of the factors.
 
 
 class _Misfit(Exception):
@@ -59,7 +54,7 @@ class _LeastSquares:
     def _factor(self, affine: int) -> Array:
         weighted = self.matrix * self._weights
         gram = weighted @ weighted.T
-        gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, _RIDGE)
+        gram[np.diag_indices(len(gram))] += gram[0, 0] * np.where(np.arange(len(gram)) < affine, 1e-14, tuning.RIDGE)
         try:
             return _lower_inverse(np.linalg.cholesky(gram))
         except np.linalg.LinAlgError:
@@ -101,11 +96,11 @@ class CollocationSolver:
         self.problem, self.box, self.sample, self.base = problem, box, sample, base
         self.affine, self.hidden = Features.affine(box), Features.hidden(box, width, random)
         self.radial = replace(self.hidden, ridges=self.affine.ridges)
-        self._allowed = {self.affine.size: _EXACT, self.radial.size: allowed, self.hidden.size: math.inf}
+        self._allowed = {self.affine.size: tuning.EXACT_FIT, self.radial.size: allowed, self.hidden.size: math.inf}
         self._small = [self.affine, self.radial] if allowed else [self.affine]
         self.knots = knots(sample.steps)
         self.times = self.knots * problem.horizon / sample.steps
-        self._levels = sobol.uniforms(random, problem.states + 1, _POINTS_PER_FEATURE * self.hidden.size)
+        self._levels = sobol.uniforms(random, problem.states + 1, tuning.POINTS_PER_FEATURE * self.hidden.size)
         self._sited: tuple[Array, dict[tuple[int, int], Array]] = NO_ROWS, {}  # particles, and the projections' factors
 
     def start(self, policy: Policy | None) -> Array:
@@ -128,7 +123,7 @@ class CollocationSolver:
 
     def gradient(self, psi: Array, path: Path, memory: Memory) -> Gradient:
         now = np.array([path.laws[step].cloud.x[:, : self._levels.shape[1]] for step in self.knots])
-        stays = "particles" in memory and rms((now - memory["particles"]) / self.box.spread[:, None]) < _DRIFTED
+        stays = "particles" in memory and rms((now - memory["particles"]) / self.box.spread[:, None]) < tuning.DRIFTED
         particles = memory["particles"] if stays else now
         if particles is not self._sited[0]:
             self._sited = particles, {}
@@ -245,7 +240,7 @@ class CollocationSolver:
         return derivatives, problem.curvature(law, knot.at, u, z, slopes) if curves else NO_ROWS
 
     def _sites(self, features: Features, particles: Array) -> Array:
-        return scatter(self.box, particles, self._levels[:, : max(_POINTS_PER_FEATURE * features.size, 192)])
+        return scatter(self.box, particles, self._levels[:, : max(tuning.POINTS_PER_FEATURE * features.size, 192)])
 
 
 def scatter(box: Box, particles: Array, levels: Array) -> Array:
@@ -285,7 +280,7 @@ def knots(steps: int) -> Array:
     """The particles' time steps at which the weights are solved for: closer near the end, where u changes fastest."""
     chosen = [steps]
     while chosen[-1] > 0:
-        chosen.append(max(chosen[-1] - min(1 + len(chosen) // 3, _STEPS_PER_KNOT), 0))
+        chosen.append(max(chosen[-1] - min(1 + len(chosen) // 3, tuning.STEPS_PER_KNOT), 0))
     return np.array(chosen[::-1])
 
 

@@ -19,13 +19,11 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import CorrectedField, Field, Policy
 from fipde_cli.policies.inputs import Inputs, Motion
 from fipde_cli.policies.perceptron import Perceptron, PerceptronField
+from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.network import residual
 from fipde_cli.solvers.fipde.adjoint.network.optimiser import Adam
 from fipde_cli.solvers.fipde.adjoint.protocol import Gradient, Memory
-
-_SLICES, _POINTS, _PARTICLES = 26, 256, 1024
-_REFRESH_EVERY = 1000
 
 
 @dataclass(frozen=True)
@@ -86,9 +84,9 @@ class GalerkinSolver:
             Perceptron.of(1 + len(Inputs(box).origin), outputs, *shape, separate=True)
             for outputs in (problem.states, problem.controls)
         )
-        self._slices = np.unique(np.linspace(0, steps, _SLICES).round().astype(int))
+        self._slices = np.unique(np.linspace(0, steps, tuning.POOL_TIMES).round().astype(int))
         self._times = self._slices * problem.horizon / steps
-        levels = sobol.uniforms(self._random(0), problem.states, len(self._slices) * _POINTS)
+        levels = sobol.uniforms(self._random(0), problem.states, len(self._slices) * tuning.POOL_POINTS)
         self._sites = [packed(x) for x in np.split(box.at(levels), len(self._slices), axis=1)]
         # The paper draws its points uniformly, so the inputs are scaled to the box and not to the particles.
         self._scaling = Box(box.low, box.high, box.periodic, box.low + box.width / 2, box.width / 3)
@@ -117,7 +115,9 @@ class GalerkinSolver:
         slices = []
         for j, (step, x) in enumerate(zip(self._slices, self._sites)):
             law = path.laws[step]
-            law = problem.running.law(law.t, packed(law.cloud.x[:, :_PARTICLES]), packed(law.cloud.a[:, :_PARTICLES]))
+            law = problem.running.law(
+                law.t, packed(law.cloud.x[:, : tuning.POOL_PARTICLES]), packed(law.cloud.a[:, : tuning.POOL_PARTICLES])
+            )
             slices.append((law, problem.running.points(law, x, packed(control[:, j]))))
         u, memory = self._train(slices, path, memory)
         gradient, curvature = np.empty_like(control), np.empty_like(control)
@@ -141,7 +141,9 @@ class GalerkinSolver:
             argument += share * (control - gradient / curvature - argument)
             return self._refit(psi, argument, np.maximum(before + share * (1 / curvature - before), 0)[:, :, :1])
 
-        return Gradient(protocol.stationarity(problem, control, target, curvature, _POINTS), step_by, u, memory)
+        return Gradient(
+            protocol.stationarity(problem, control, target, curvature, tuning.POOL_POINTS), step_by, u, memory
+        )
 
     def _train(self, slices: list[tuple[Law, Points]], path: Path, memory: Memory) -> tuple[Field, Memory]:
         problem, plan, network = self.problem, self.plan, self._adjoint_net
@@ -163,13 +165,15 @@ class GalerkinSolver:
             return pool.loss(network, weights, random.integers(len(final), size=(3, plan.batch)), eta)
 
         state = plan.adjoint.start(weights)
-        for done in range(0, plan.adjoint.steps, _REFRESH_EVERY):
+        for done in range(0, plan.adjoint.steps, tuning.POOL_REFRESH):
             # The nonlocal terms need the network at every particle, so they lag behind the training.
             forcing = self._forcing(slices, solution(state[0, : network.size]))
             if not solves and not done:
                 scale = float(np.hypot(rms(final), rms(forcing))) or 1.0
             pool.forcing, pool.final = forcing / scale, final / scale
-            state = plan.adjoint.run(state, network.size, objective, min(_REFRESH_EVERY, plan.adjoint.steps - done))
+            state = plan.adjoint.run(
+                state, network.size, objective, min(tuning.POOL_REFRESH, plan.adjoint.steps - done)
+            )
         weights = state[0, : network.size]
         return solution(weights), {"weights": weights, "scale": np.array(scale), "solves": np.array(solves + 1)}
 
@@ -183,13 +187,13 @@ class GalerkinSolver:
             drift, noise = problem.coefficients(law, at)
             directions = list(problem.noise_matrix(noise).swapaxes(0, 1))
             moved = encoder.inputs.motion(at.x, Motion(drift, 0 * drift, directions))
-            stream = np.zeros((2 + problem.model.brownians, _POINTS, self._adjoint_net.sizes[0]))
+            stream = np.zeros((2 + problem.model.brownians, tuning.POOL_POINTS, self._adjoint_net.sizes[0]))
             stream[0], stream[1, :, 0], stream[1, :, 1:] = encoder.encode(law.t, at.x), 2, horizon * moved.drift.T
             for row, column in zip(stream[2:], moved.shared):
                 row[:, 1:] = horizon**0.5 * column.T
             streams.append(stream)
             residual.set_multipliers_from(problem, lambda t, x: np.zeros_like(x), law)
-            units = np.vstack([np.zeros(unknowns), np.eye(unknowns)])[:, :, None].repeat(_POINTS, axis=2)
+            units = np.vstack([np.zeros(unknowns), np.eye(unknowns)])[:, :, None].repeat(tuning.POOL_POINTS, axis=2)
             sources = np.array([problem.running.gradient(law, at, *np.split(v, [problem.states])) for v in units])
             coupling = horizon * (sources[1:] - sources[0])[:, : problem.states].T
             coupling[:, :, problem.states :] /= horizon**0.5
@@ -222,7 +226,9 @@ class GalerkinSolver:
         wanted = values.reshape(len(values), -1).T
         scale = np.where(scale > 0, scale, np.sqrt(np.square(wanted).mean(axis=0)))
         wanted = wanted / np.where(scale > 0, scale, 1)
-        inputs = self._field(network, weights, scale).encode(self._times.repeat(_POINTS), np.hstack(self._sites))
+        inputs = self._field(network, weights, scale).encode(
+            self._times.repeat(tuning.POOL_POINTS), np.hstack(self._sites)
+        )
         inputs, wanted = inputs.astype(np.float32), wanted.astype(np.float32)
 
         def objective(weights: Array) -> tuple[float, Array]:

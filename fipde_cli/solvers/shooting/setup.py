@@ -1,0 +1,119 @@
+"""What shooting starts from: its time steps, its first controls, and the sample on which controls are compared."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.certificate import cost_scale
+from fipde_cli.iteration.task import Task
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo import coverage, open_loop
+from fipde_cli.montecarlo.estimator import uncontrolled_cost
+from fipde_cli.montecarlo.euler import Path, simulate
+from fipde_cli.montecarlo.sample import Stream, draw, generator, subdivided
+from fipde_cli.montecarlo.time_grid import final_layer, schedule
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.guess import first_guess
+from fipde_cli.policies.tracker import TrackerField
+from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.starts import natural_sizes, optimal_paths
+from fipde_cli.solvers.shooting.training import boxed, first_policy
+
+
+@dataclass(frozen=True)
+class InitialPolicy:
+    tracks: int  # how many optimal paths of the model without noise. With none it starts as no control.
+    policy: Policy
+    cost: float
+    unit: float  # what a correction of unit size by its network would cost
+
+
+class Setup:
+    def __init__(self, task: Task) -> None:
+        problem, s = self.problem, self.settings = task.problem, task.settings
+        self.open_loop_result, times = open_loop.search(problem, s.seed)
+        self.particles = 1 if problem.model.deterministic else s.particles
+        few = draw(problem.model, min(self.particles, tuning.FEW_PARTICLES), times, generator(s.seed, Stream.SOLVE))
+        self.open_loop_path, self.uncontrolled_cost = (
+            simulate(problem, self.open_loop_result.best, few),
+            uncontrolled_cost(problem, times, s.seed),
+        )
+        rate = coverage.fastest_rate(problem, None, self.open_loop_path) * problem.horizon
+        needed = min(round(tuning.STEPS_PER_RATE * rate), coverage.MOST_STEPS)
+        self.steps, self.layer = task.given.time_steps or max(s.time_steps, needed), self._layer(self.open_loop_path)
+        self.times: Array = np.empty(0)
+        self.use(schedule(problem.model, self.steps, self.layer))
+
+    def _layer(self, path: Path) -> float:
+        return final_layer(
+            self.problem,
+            path,
+            natural_sizes(self.problem, path, self.open_loop_result.sizes),
+            max(abs(path.cost), 0.1 * path.cost_size) or 1.0,
+            False,
+        )
+
+    def use(self, times: Array) -> None:
+        """Train on these times from now on, and draw the comparison sample for them."""
+        if times is self.times:
+            return
+        self.times, random = times, generator(self.settings.seed, Stream.CHECK)
+        self.sample = draw(
+            self.problem.model, 1 if self.particles == 1 else 2 * self.particles, subdivided(times, 2), random
+        )
+
+    def cost(self, policy: Policy, halvings: int = 0) -> float:
+        """Return the policy's cost on the comparison sample, with twice the training's steps halved so many times."""
+        sample = self.sample
+        for _ in range(halvings):
+            sample = sample.halved()
+        with suppress(NumericalError):
+            assert sample.times is not None
+            return Paths(self.problem, policy, sample.start, sample.times, sample.increments, keep=False).cost
+        return math.inf
+
+    def scale(self, cost: float, size: float) -> float:
+        return cost_scale(cost, size, self.uncontrolled_cost)
+
+    def boxed(self, policy: Policy) -> Policy:
+        sample = self.sample.halved()
+        return boxed(self.problem, policy, Paths(self.problem, policy, sample.start, self.times, sample.increments))
+
+    def candidates(self) -> tuple[list[InitialPolicy], dict[str, int]]:
+        """Return the first controls with the best first, and how many starts of each origin were tried."""
+        found, tried = self._candidates()
+        with suppress(NumericalError):  # Where the best of them ends, the terminal cost may be far stiffer.
+            if (layer := self._layer(simulate(self.problem, found[0].policy, self.sample))) < self.layer / 2:
+                self.use(schedule(self.problem.model, self.steps, layer))
+                return self._candidates()
+        return found, tried
+
+    def _candidates(self) -> tuple[list[InitialPolicy], dict[str, int]]:
+        problem, s = self.problem, self.settings
+        lone = Problem(problem.model.with_dirac_law()) if problem.mean_field else problem
+        random = generator(s.seed, Stream.NETWORK)
+        sizes, centre = (
+            natural_sizes(problem, self.open_loop_path, self.open_loop_result.sizes),
+            self.sample.start.mean(axis=1),
+        )
+        paths, tried = optimal_paths(
+            lone, self.times, first_guess(problem.model) or self.open_loop_result.best, sizes, centre, random
+        )
+        choices = [paths] if len(paths) > 1 and not problem.model.deterministic else []
+        sample, found = draw(problem.model, self.particles, self.times, random), []
+        for starts in [*([path] for path in paths[: tuning.TRACKED_PATHS]), *choices, []]:
+            with suppress(NumericalError):
+                share = tuning.LEFT_BY_A_PATH if starts else 1.0
+                policy, unit = first_policy(problem, starts, sample, share, [s.width] * (s.depth - 1), random)
+                tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
+                if tracks > 1 or len(starts) < 2:
+                    found.append(InitialPolicy(tracks, policy, self.cost(policy), unit))
+        if not any(math.isfinite(candidate.cost) for candidate in found):
+            raise NumericalError("no first control has a finite cost")
+        return sorted((e for e in found if math.isfinite(e.cost)), key=lambda candidate: candidate.cost), tried

@@ -1,0 +1,200 @@
+"""Direct shooting on a feedback control: minimise the simulated cost over the weights of a network.
+
+The control is a(t, x) = prox(a_ref(t) + K(t) (x - x_ref(t)) + N(t, x; w)), where the reference path and the gains K
+come from iLQR on the model without noise. The first step compares several such initial policies. Each later step is a
+stage of stochastic gradient descent on w, twice as long as the last, with the exact gradient of Heun's scheme.
+
+The gap is that of `check.local_check`. Training stops when it is below a third of the tolerance and the control's
+error is below the accuracy, or when the next stage is not worth its work.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fipde_cli.arrays import Array
+from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.certificate import LOCAL_TOLERANCE, NETWORK_ACCURACY, Certificate
+from fipde_cli.iteration.driver import Solver
+from fipde_cli.iteration.outcome import Outcome
+from fipde_cli.iteration.progress import Row
+from fipde_cli.iteration.task import Task
+from fipde_cli.montecarlo import coverage
+from fipde_cli.montecarlo.sample import Stream, generator, subdivided
+from fipde_cli.policies.field import Policy
+from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.check import LocalCheck, local_check
+from fipde_cli.solvers.shooting.scores import can_score
+from fipde_cli.solvers.shooting.setup import InitialPolicy, Setup
+from fipde_cli.solvers.shooting.training import TrainingStage, scores_help, train
+
+
+@dataclass(frozen=True)
+class ShootingState:
+    leader: InitialPolicy  # with the policy and the cost that training has reached
+    times: Array
+    starts: dict[str, int]  # how many of each origin were tried
+    candidates: tuple[InitialPolicy, ...] = ()  # until the first step has chosen among them
+    check: LocalCheck | None = None
+    iteration: int = -1
+    ridges: bool = False  # whether noise chooses between several paths, so that the value function has ridges
+    caution: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
+    work: float = 0.0
+
+    @property
+    def checked(self) -> LocalCheck:
+        assert self.check is not None
+        return self.check
+
+
+class ShootingSolver(Solver[ShootingState]):
+    @cached_property
+    def _setup(self) -> Setup:
+        return Setup(self.task)
+
+    def init(self) -> ShootingState:
+        self.task.observer.stage("Looking for first controls")
+        candidates, starts = self._setup.candidates()
+        return ShootingState(candidates[0], self._setup.times, starts, tuple(candidates))
+
+    def step(self, state: ShootingState) -> ShootingState:
+        self._setup.use(state.times)
+        following = replace(state, iteration=state.iteration + 1)
+        return self._trained(following) if state.check else self._chosen(following)
+
+    def row(self, state: ShootingState) -> Row:
+        return Row(state.iteration, state.leader.cost, min(state.checked.gap / self._scale(state), 1.0))
+
+    def done(self, state: ShootingState) -> bool:
+        given, gap, trained = self.task.given, state.checked.gap / self._scale(state), state.iteration > 0
+        accurate = state.checked.control_error <= (given.accuracy or NETWORK_ACCURACY)
+        if gap <= (given.tolerance or tuning.AIM) and accurate and (trained or not state.ridges):
+            return True
+        if given.max_iterations or not trained:
+            return False
+        sure = gap <= tuning.SURE and not (given.accuracy or given.tolerance)
+        work = self._work(state, self._steps(state, state.iteration + 1), state.times)
+        return state.work + work > (tuning.AMPLE_WORK if sure else tuning.MOST_WORK)
+
+    def finish(self, state: ShootingState) -> Outcome:
+        setup = self._setup
+        setup.use(state.times)
+        tolerance = self.task.given.tolerance or tuning.AIM
+        used = {"time_steps": len(state.times) - 1, "particles": setup.particles, "tolerance": tolerance}
+        outcome = Outcome(setup.boxed(state.leader.policy), used=used, starts=state.starts)
+        if state.check is not None:
+            outcome.certificate = Certificate(
+                state.check.gap, self._scale(state), "refinement", "local", LOCAL_TOLERANCE
+            )
+            outcome.control_error = error = state.check.control_error
+            if outcome.passed and error > tuning.DOUBTFUL_ERROR:
+                outcome.warnings.append(
+                    f"The control's L2 error is estimated at {error:.0%}, though its cost is near the best."
+                )
+        return outcome
+
+    def explain(self, error: NumericalError, history: list[Row]) -> str:
+        return f"In shooting, {error}."
+
+    def _chosen(self, state: ShootingState) -> ShootingState:
+        """Choose among the initial policies, after the same short training for each that may win.
+
+        With noise the best control may use several paths. If the policy that chooses among them leads, and passes a
+        check that sees ridges, no training is needed. Otherwise a policy trained from no control stands in for it.
+        """
+        setup, candidates, leader = self._setup, list(state.candidates), state.leader
+        state = replace(state, candidates=())
+        if leader.tracks > 1 and can_score(self.problem):
+            ready = replace(state, check=self._check(state, leader.policy, scored=True))
+            if ready.checked.gap <= tuning.SURE * self._scale(ready):
+                return ready
+        within_reach = leader.cost + tuning.CONTENDER * setup.scale(leader.cost, abs(leader.cost))
+        tracking = [candidate for candidate in candidates if candidate.tracks and candidate.cost <= within_reach]
+        from_nothing = [candidate for candidate in candidates if not candidate.tracks]
+        ridges = len(tracking) > 1 and bool(self.problem.model.brownians)
+        if ridges:
+            contenders = (tracking if self.problem.mean_field else tracking[:1]) + from_nothing
+        else:
+            contenders = tracking if len(tracking) > 1 and not self.problem.model.deterministic else []
+        self.task.observer.stage("Comparing the first controls")
+        candidates += [self._briefly_trained(candidate) for candidate in contenders]
+        best = min(candidates, key=lambda candidate: candidate.cost)
+        return replace(state, leader=best, check=self._check(state, best.policy), ridges=ridges)
+
+    def _briefly_trained(self, candidate: InitialPolicy) -> InitialPolicy:
+        s = self.settings
+        stage = TrainingStage(s.adam_steps, s.batch, s.learning_rate, self._setup.times)
+        if not candidate.tracks:
+            steps = tuning.LONGER_FROM_NOTHING * s.adam_steps
+            stage = replace(stage, steps=steps, batch=2 * s.batch, noise_boost=tuning.NOISE_BOOST)
+        policy = train(self.problem, candidate.policy, stage, generator(s.seed, Stream.BATCH))
+        return replace(candidate, policy=policy, cost=self._setup.cost(policy))
+
+    def _trained(self, old: ShootingState) -> ShootingState:
+        """Train for one stage, and keep the result unless it does harm."""
+        problem, setup, seed = self.problem, self._setup, self.settings.seed
+        if self._needs_finer_steps(old):
+            setup.use(subdivided(old.times, 2))
+            old = replace(old, times=setup.times, leader=replace(old.leader, cost=setup.cost(old.leader.policy)))
+        stage, leader = self._stage(old), old.leader
+        self.task.observer.stage(f"Training for {stage.steps} steps")
+        scored = scores_help(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration, 1))
+        stage = replace(stage, scored=scored)
+        policy = train(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration))
+        cost, old = setup.cost(policy), replace(old, work=old.work + self._work(old, stage.steps, stage.times))
+        # Of two that cannot be told apart, the one that has trained for longer has the better control.
+        indistinct, dropped = tuning.INDISTINCT * self._scale(old), replace(old, caution=old.caution / tuning.CAUTION)
+        if not (math.isfinite(cost) if problem.game else cost <= leader.cost + indistinct):
+            return dropped
+        check = self._check(old, policy, scored)
+        if problem.game and check.gap > old.checked.gap + indistinct:
+            return dropped
+        if old.ridges and not problem.game:
+            # The local check is blind to where the ridges lie. Each stage gains about half of what is left.
+            check = replace(check, gap=max(check.gap, (leader.cost - cost) / 2))
+        return replace(old, leader=replace(leader, policy=policy, cost=cost), check=check)
+
+    def _stage(self, state: ShootingState) -> TrainingStage:
+        s, leader, check, times = self.settings, state.leader, state.checked, state.times
+        share = np.clip(tuning.RATE_PER_ERROR * math.sqrt(check.gap / leader.unit), tuning.LEAST_RATE, 1)
+        # Every second time serves, while that changes the cost by little beside the control's own error.
+        allowed = 0.0 if state.ridges or state.caution < 1 else math.sqrt(check.gap * check.size) / 4
+        if not self.task.given.time_steps and abs(self._setup.cost(leader.policy, halvings=2) - leader.cost) <= allowed:
+            times = times[::2]
+        steps = s.adam_steps if self.task.fixed_iterations else self._steps(state, state.iteration)
+        return TrainingStage(steps, s.batch * _effort(state), s.learning_rate * share * state.caution, times)
+
+    def _steps(self, state: ShootingState, iteration: int) -> int:
+        return int(self.settings.adam_steps * 2 ** (iteration - 1) * _effort(state))
+
+    def _work(self, state: ShootingState, steps: int, times: Array) -> int:
+        return steps * len(times) * _effort(state)
+
+    def _needs_finer_steps(self, state: ShootingState) -> bool:
+        """A control loses about the square of the relative error that the time step makes in the cost."""
+        if self.task.given.time_steps or 2 * len(state.times) > coverage.MOST_STEPS:
+            return False
+        error = abs(self._setup.cost(state.leader.policy, halvings=1) - state.leader.cost)
+        return not error**2 <= tuning.AIM * self._scale(state) * state.checked.size / 4
+
+    def _check(self, state: ShootingState, policy: Policy, scored: bool = False) -> LocalCheck:
+        self.task.observer.stage("Checking the control")
+        random = generator(self.settings.seed, Stream.CHECK, 1 + state.iteration)
+        return local_check(self.problem, policy, subdivided(state.times, 2), self._setup.particles, random, scored)
+
+    def _scale(self, state: ShootingState) -> float:
+        return self._setup.scale(state.leader.cost, state.checked.size)
+
+
+def _effort(state: ShootingState) -> int:
+    """Few paths come near a ridge, and only they tell where it should lie. So ridges double the paths and the steps."""
+    return 2 if state.ridges else 1
+
+
+def gain_from_other_starts(task: Task, policy: Policy) -> tuple[float, dict[str, int]]:
+    """Return how much less than this policy the best initial policy costs, and the starts that were tried."""
+    setup = Setup(task)
+    candidates, starts = setup.candidates()
+    return setup.cost(policy) - setup.cost(replace(candidates[0].policy, variate_coefficients=None)), starts

@@ -1,0 +1,179 @@
+"""A plan carried out: each attempt whose condition holds is solved and checked, and the best outcome is kept."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+from fipde_cli.errors import InputError, NumericalError, Unbounded
+from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration import multistart
+from fipde_cli.iteration.certificate import NETWORK_ACCURACY
+from fipde_cli.iteration.journal import Journal
+from fipde_cli.iteration.outcome import Outcome
+from fipde_cli.iteration.progress import Observer
+from fipde_cli.iteration.settings import PROXIMAL_METHODS, Settings, flag
+from fipde_cli.iteration.task import Base, Task
+from fipde_cli.iteration.time_limit import TimeLimit
+from fipde_cli.model.language.features import Feature
+from fipde_cli.model.language.incentives import incentive_warnings
+from fipde_cli.model.language.smoothness import discontinuity_warnings
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.guess import first_guess
+from fipde_cli.solvers.catalog import run_method, spec_for
+from fipde_cli.solvers.riccati.solver import riccati_base
+from fipde_cli.solving.certify import certify
+from fipde_cli.solving.choice import Choice
+from fipde_cli.solving.equilibria import equilibria_warnings, other_equilibria
+from fipde_cli.solving.plan import Attempt, Profile, Start, When, plan, seeks_other_equilibria
+
+_ROUGH_ON_A_GRID = 0.02  # A control's error above this, four times the default accuracy, is worth a second method.
+_SCREENING = {"iterations": 0, "time_steps": 64}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every attempt at one problem shares."""
+
+    problem: Problem
+    settings: Settings
+    observer: Observer
+    stored: Base | None = None  # the run that --base names
+    journal: Journal = field(default_factory=Journal)
+    limit: TimeLimit = field(default_factory=TimeLimit)
+
+    def task(self, settings: Settings, base: Base | None) -> Task:
+        return Task(self.problem, settings, spec_for(settings, self.problem.model.features), self.observer, base)
+
+    def given_start(self) -> tuple[Base | None, list[str]]:
+        """Return the first control that the settings and the model ask for, with any warning."""
+        s, unset = self.settings, self.settings.base is None and self.stored is None
+        if unset and (guess := first_guess(self.problem.model)):
+            return Base(guess), []
+        if s.base == "riccati" or (unset and s.adjoint == "network"):
+            try:
+                return riccati_base(self.problem, s), []
+            except (InputError, NumericalError) as error:
+                return None, [f"{str(error).rstrip('.')}. Starting from no control."] if s.base else []
+        return self.stored, []
+
+
+class Attempts:
+    def __init__(self, context: Context, profile: Profile) -> None:
+        self.context, self.profile, self.problem, self.settings = context, profile, context.problem, context.settings
+        self.best: Outcome | None = None
+        self._made: dict[int, tuple[Attempt, bool]] = {}  # by its place in the plan, with whether it gave a control
+        self._found_by_check: Policy | None = None
+        self._warnings: list[str] = []
+
+    def run(self) -> Outcome:
+        """Raise `OutOfTime` only if the time limit comes before any control."""
+        try:
+            for place, attempt in enumerate(plan(self.profile, self.settings)):
+                self._try(place, attempt)
+            self._warn_of_other_equilibria()
+        except Unbounded as error:
+            known = self.best or Outcome(method=self.settings.method)
+            return Outcome(history=known.history, method=known.method, failure=str(error))
+        except OutOfTime:
+            if self.best is None or self.best.policy is None:
+                raise
+        assert self.best is not None
+        return self._concluded(self.best)
+
+    def _try(self, place: int, attempt: Attempt) -> None:
+        context, repeats = self.context, (attempt.settings, attempt.start)
+        if any((made.settings, made.start) == repeats for made, _ in self._made.values()):
+            return
+        with context.limit.searching():
+            if not self._holds(place, attempt) or (attempt.start is Start.OTHER_EQUILIBRIUM and not self._others):
+                return
+            if self._made or attempt.settings.method != self.settings.method:
+                context.observer.stage(f"Trying the method {attempt.settings.method}")
+            task = context.task(attempt.settings, self._base(attempt.start))
+            outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
+        outcome.warnings += _sizes_left_out(self.settings, attempt.settings)
+        self._made[place], self._found_by_check = (attempt, outcome.policy is not None), None
+        with context.limit.checking():
+            check = partial(self._certify, attempt.settings)
+            if self.best is None:
+                self.best = outcome
+                check(outcome)
+            else:
+                self.best = Choice(self.problem, self.settings, check).between(self.best, outcome, attempt.keep)
+
+    def _certify(self, settings: Settings, outcome: Outcome) -> None:
+        self._found_by_check = certify(self.problem, settings, outcome, self.context.observer, self.profile.exact)
+
+    def _holds(self, place: int, attempt: Attempt) -> bool:
+        best = self.best or Outcome()
+        error, known = best.control_error or 0, best.certificate
+        match attempt.when:
+            case When.ALWAYS:
+                return True
+            case When.FEATURES_FIT:
+                return self._features_fit(attempt.settings)
+            case When.FAILED:
+                return not best.passed
+            case When.BROKE_DOWN:
+                return not (best.passed or best.ended_well)
+            case When.UNSURE:
+                return known is None or not replace(known, gap=2 * known.gap).passed or error > NETWORK_ACCURACY
+            case When.PASSED_BUT_ROUGH:
+                return best.passed and error > NETWORK_ACCURACY
+            case When.ROUGH_ON_A_GRID:
+                return known is not None and (not best.passed or error > _ROUGH_ON_A_GRID)
+            case When.STUCK:
+                return len(self._made) == 1 and not best.passed and len(best.history) < 2
+            case When.AFTER_PREVIOUS:
+                return place - 1 in self._made and self._made[place - 1][1]
+
+    def _base(self, start: Start) -> Base | None:
+        match start:
+            case Start.GIVEN:
+                return self._given_start
+            case Start.NOTHING:
+                return None
+            case Start.BEST:
+                policy = self._found_by_check or (self.best.policy if self.best else None)
+                return Base(policy) if policy else None
+            case Start.OTHER_EQUILIBRIUM:
+                return Base(self._others[0].policy)
+
+    @cached_property
+    def _given_start(self) -> Base | None:
+        base, self._warnings = self.context.given_start()
+        return base
+
+    @cached_property
+    def _others(self) -> list[multistart.Limit]:
+        known = self.best.policy if self.best else None
+        return other_equilibria(self.problem, self.settings.seed, self.context.observer, known)
+
+    def _features_fit(self, settings: Settings) -> bool:
+        self.context.observer.stage("Trying the adjoint's features")
+        task = self.context.task(settings.with_defaults(**_SCREENING), self._given_start)
+        residual = run_method(replace(task, observer=Observer())).pde_residual
+        return residual is not None and residual <= NETWORK_ACCURACY
+
+    def _warn_of_other_equilibria(self) -> None:
+        best = self.best
+        if best and best.policy and best.passed and seeks_other_equilibria(self.profile, self.settings):
+            with self.context.limit.checking():
+                best.warnings += equilibria_warnings(self.problem, self.settings.seed, best.policy, self._others)
+
+    def _concluded(self, outcome: Outcome) -> Outcome:
+        s, model, known = self.settings, self.problem.model, outcome.certificate
+        if known and known.scope == "local" and any(discontinuity_warnings(model)):  # A gradient cannot see a jump.
+            outcome.certificate = replace(known, gap=math.inf)
+        loop_in_many_states = outcome.method in PROXIMAL_METHODS and Feature.MANY_STATES in model.features
+        if outcome.policy is None and loop_in_many_states and not s.paper:
+            outcome.failure = f"{outcome.failure} For unstable or stiff dynamics, use --method shooting."
+        outcome.warnings[:0] = [*incentive_warnings(model), *self._warnings]
+        return outcome
+
+
+def _sizes_left_out(given: Settings, used: Settings) -> list[str]:
+    """Return a warning for each size that the user gave, if the default turned to a method with sizes of its own."""
+    names = [name for name in ("nodes", "time_steps", "particles") if getattr(given, name) and not getattr(used, name)]
+    return [f"{flag(name)} has no effect with the method {used.method}." for name in names if given.automatic]

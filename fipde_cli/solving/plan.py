@@ -1,0 +1,160 @@
+"""Which methods are tried on a model, and in which order. It is a pure function, which `attempts` carries out."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from fipde_cli.iteration.settings import PROXIMAL_METHODS, Settings
+from fipde_cli.model.language.features import ONLY_ON_CELLS, Feature
+from fipde_cli.solvers.catalog import spec_for
+
+_BRIEF = 40  # Where FIPDE suits a problem, it converges in fewer iterations. Elsewhere another method takes over.
+# The least-squares problems of the network's features grow with the cube of the states. Without its tanh units the
+# network reaches further.
+_MOST_STATES_FOR_FEATURES, _MOST_STATES_WITHOUT_UNITS = 32, 128
+
+
+@dataclass(frozen=True)
+class Profile:
+    """All that a plan needs to know of a model."""
+
+    features: frozenset[Feature]
+    states: int
+    exact: bool = False  # whether the Riccati equations solve it
+    smooth: bool = False  # whether it has no jumps, a quadratic cost of control, and noise in every state
+
+
+class When(Enum):
+    """The condition for an attempt, on the best outcome so far."""
+
+    ALWAYS = auto()
+    FEATURES_FIT = auto()  # One solve of the adjoint equation shows that the network's features fit it.
+    FAILED = auto()  # Its check did not pass.
+    BROKE_DOWN = auto()  # Its check did not pass, and the method itself reported a failure.
+    UNSURE = auto()  # There is none yet, or it did not pass by a wide margin with an accurate control.
+    PASSED_BUT_ROUGH = auto()  # It passed, but the control's error is large for a network.
+    ROUGH_ON_A_GRID = auto()  # It has a control that did not pass, or whose error is large for a grid.
+    STUCK = auto()  # The first attempt did not pass, and never left its first guess.
+    AFTER_PREVIOUS = auto()  # The previous attempt was made, and gave a control.
+
+
+class Start(Enum):
+    GIVEN = auto()  # --base, the model's `start`, or for a network the linear-quadratic fit
+    NOTHING = auto()
+    BEST = auto()  # the best control so far, which may be one that a check found
+    OTHER_EQUILIBRIUM = auto()
+
+
+class Keep(Enum):
+    """How to choose between the best outcome so far and an attempt's own. `choice` has the rules."""
+
+    SMALLER_GAP = auto()
+    CHEAPER = auto()
+    IF_USABLE = auto()
+    IF_PASSED = auto()
+    IF_MORE_ACCURATE = auto()
+    UNLESS_WORSE = auto()
+
+
+@dataclass(frozen=True)
+class Attempt:
+    settings: Settings
+    when: When = When.ALWAYS
+    start: Start = Start.GIVEN
+    keep: Keep = Keep.SMALLER_GAP
+
+
+def first_method(features: frozenset[Feature]) -> str:
+    """Return the method that `auto` stands for until a model is compiled."""
+    if features & ONLY_ON_CELLS or not features & {Feature.MEAN_FIELD, Feature.MANY_STATES}:
+        return "hjb"
+    return "fipde"
+
+
+def plan(profile: Profile, s: Settings) -> list[Attempt]:
+    """Return the attempts in order. One with the settings and the start of an attempt that was made is skipped."""
+    attempts = _automatic(profile, s) if s.automatic else _named(profile, s)
+    if s.automatic and seeks_other_equilibria(profile, s):
+        settings = s if Feature.MANY_STATES in profile.features else on_own_sizes("hjb", s)
+        attempts.append(Attempt(settings, When.FAILED, Start.OTHER_EQUILIBRIUM, Keep.IF_PASSED))
+    return attempts
+
+
+def seeks_other_equilibria(profile: Profile, s: Settings) -> bool:
+    """On cells the solver does this itself, and a linear-quadratic game has at most one equilibrium."""
+    if Feature.GAME not in profile.features or profile.exact or profile.features & ONLY_ON_CELLS:
+        return False
+    return not (s.fixes_work or spec_for(s, profile.features).rival)
+
+
+def may_split(profile: Profile, s: Settings) -> bool:
+    """Tell whether independent parts of the model should be solved one at a time."""
+    return s.automatic and Feature.MANY_STATES in profile.features and not (profile.exact or s.fixes_work)
+
+
+def for_part(features: frozenset[Feature], s: Settings) -> Settings:
+    """Return the automatic choice anew, for a part of a model."""
+    if Feature.MANY_STATES in features:
+        return s
+    return replace(s, method=first_method(features), adjoint="grid", trainer=None)
+
+
+def on_own_sizes(method: str, s: Settings) -> Settings:
+    """Return the settings of a method that the user did not name, and so gave no sizes for."""
+    return Settings(method=method, seed=s.seed, accuracy=s.accuracy if s.automatic else None)
+
+
+def _named(profile: Profile, s: Settings) -> list[Attempt]:
+    if s.base == "hjb":
+        response = Attempt(on_own_sizes("hjb", s), start=Start.NOTHING)
+        return [response, Attempt(s, start=Start.BEST, keep=Keep.UNLESS_WORSE)]
+    return [Attempt(s), *_restart_if_stuck(profile, s)]
+
+
+def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
+    features = profile.features
+    if features & ONLY_ON_CELLS:
+        return [Attempt(s)]
+    if profile.exact and Feature.GAME in features:
+        return [Attempt(on_own_sizes("riccati", s), start=Start.NOTHING)]
+    if s.method == "hjb":
+        # The adjoint of a smooth problem is smooth, so FIPDE resolves it with less work than a finer HJB solve.
+        if not profile.smooth or ((s.nodes or s.time_steps) and not s.accuracy):
+            return [Attempt(s)]
+        loop = _briefly(Settings("fipde", "grid", seed=s.seed, accuracy=s.accuracy))
+        return [Attempt(s), Attempt(loop, When.ROUGH_ON_A_GRID, Start.BEST, Keep.IF_MORE_ACCURATE)]
+    takes_over = When.BROKE_DOWN if s.fixes_work else When.FAILED
+    if Feature.MANY_STATES not in features:
+        response = Attempt(on_own_sizes("hjb", s), takes_over, Start.BEST)
+        return [Attempt(s), response, *(_restart_if_stuck(profile, s) if s.fixes_work else [])]
+    if profile.exact or s.fixes_work:
+        return [Attempt(s), Attempt(on_own_sizes("shooting", s), takes_over, Start.NOTHING)]
+    return _in_many_states(profile, s)
+
+
+def _in_many_states(profile: Profile, s: Settings) -> list[Attempt]:
+    """FIPDE is quick and accurate where the network's fixed features fit the adjoint. Shooting serves elsewhere."""
+    mean_field, few = Feature.MEAN_FIELD in profile.features, profile.states <= _MOST_STATES_FOR_FEATURES
+    shooting = Attempt(on_own_sizes("shooting", s), When.UNSURE, Start.NOTHING, Keep.CHEAPER)
+    within_reach = few or (profile.states <= _MOST_STATES_WITHOUT_UNITS and not mean_field)
+    if Feature.NOISE not in profile.features or not within_reach:
+        return [shooting]
+    loop = _briefly(s if few else replace(s, width=1))
+    if mean_field:  # Shooting is slow with a mean field, so FIPDE is always worth a try.
+        return [Attempt(loop), shooting]
+    attempts = [Attempt(loop, When.FEATURES_FIT), shooting]
+    return [*attempts, Attempt(loop, When.PASSED_BUT_ROUGH, keep=Keep.CHEAPER)] if few else attempts
+
+
+def _restart_if_stuck(profile: Profile, s: Settings) -> list[Attempt]:
+    """The loop cannot leave a first guess whose cost is infinite or flat. That is no fault of the user's."""
+    chose_start = s.base is not None or s.paper or s.iterations == 0
+    if s.method not in PROXIMAL_METHODS or chose_start or Feature.MANY_STATES in profile.features:
+        return []
+    return [
+        Attempt(on_own_sizes("hjb", s), When.STUCK, Start.NOTHING, Keep.IF_USABLE),
+        Attempt(s, When.AFTER_PREVIOUS, Start.BEST, Keep.UNLESS_WORSE),
+    ]
+
+
+def _briefly(s: Settings) -> Settings:
+    return s if s.accuracy else replace(s, max_iterations=_BRIEF)
