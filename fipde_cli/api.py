@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError
 from fipde_cli.iteration.progress import Observer, Row, Snapshot
-from fipde_cli.iteration.settings import read_count, read_options, read_threads
+from fipde_cli.iteration.settings import read_count, read_options, read_seconds, read_threads
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels.threads import using
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
@@ -62,6 +63,7 @@ class Solution:
         self.value_discrete: float | None = summary["value_discrete"]
         self.reference: float | None = summary["reference"]
         self.optimality_gap: float | None = summary.get("optimality_gap")
+        self.checked_by: str | None = summary.get("checked_by")
         self.warnings: list[str] = list(summary["warnings"])
 
     @property
@@ -197,6 +199,7 @@ def solve(
     initial: str | os.PathLike[str] | None = None,
     threads: int | None = None,
     progress: bool = False,
+    time_limit: float | None = None,
     **settings: Any,
 ) -> Solution:
     """Solve with the options of `fipde run` as keywords. A failure is a status and a warning, not an exception."""
@@ -210,7 +213,8 @@ def solve(
         raise InputError(f"`game` is True, False or None, not {game!r}.")
     job = make_job(model._source.with_initial(initial).with_game(game), settings)
     observer = _Progress(job.model.sense) if progress else Observer()
-    run = Run.of(job, solve_job(job, observer, thread_count=read_threads(threads)))
+    limit = TimeLimit(read_seconds(time_limit))
+    run = Run.of(job, solve_job(job, observer, thread_count=read_threads(threads), limit=limit))
     if progress:
         observer.stage(f"{run.summary['status']} in {run.summary['seconds']['total']:.1f} s")
         print(file=sys.stderr)

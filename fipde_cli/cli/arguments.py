@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.iteration.settings import OPTIONS, flag, read_threads
+from fipde_cli.iteration.settings import OPTIONS, flag, read_seconds, read_threads
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.source import Source
 from fipde_cli.studies.single import Manner
@@ -47,6 +47,9 @@ Json = Annotated[bool, option("--json", "Print only the result, as one JSON obje
 NoPlots = Annotated[bool, option("--no-plots", "Leave out the figures and report.html.")]
 Quiet = Annotated[bool, option("--quiet", "Show no progress.")]
 Threads = Annotated[str | None, option("--threads", "Threads to use; by default all allowed cores.", "N")]
+Seconds = Annotated[
+    str | None, option("--time-limit", "Stop about then, with the best control so far. Repeat to go on.", "SECONDS")
+]
 _Set = Annotated[list[str] | None, option("--set", "Set a parameter, whatever its name.", "NAME=VALUE")]
 _Game = Annotated[bool, option("--game", "Find the Nash equilibrium, where each agent takes the law as given.")]
 _Planner = Annotated[bool, option("--planner", "Find the planner's optimum, even if the model says `game: true`.")]
@@ -74,10 +77,13 @@ class Common:
     no_plots: NoPlots = False
     quiet: Quiet = False
     threads: Threads = None
+    time_limit: Seconds = None
 
     @property
     def manner(self) -> Manner:
-        return Manner(self.force, self.resume, not self.no_plots, read_threads(self.threads))
+        return Manner(
+            self.force, self.resume, not self.no_plots, read_threads(self.threads), read_seconds(self.time_limit)
+        )
 
 
 def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
@@ -102,7 +108,8 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
         ):
             words.append(word)
             continue
-        rest[:0] = [value] * bool(equals)
+        if equals:
+            rest.insert(0, value)
         if name == "--q0-range":
             given = [rest.pop(0) for _ in range(2) if rest and _is_number(rest[0])]
             if len(given) == 1:
@@ -143,7 +150,9 @@ def with_model_flags(
 ) -> Callable[..., None]:
     """`function(chosen, ...)` as a command that has a flag for each parameter and for each of `settings`."""
     declared = inspect.signature(function).parameters
-    common = inspect.signature(Common).parameters if "common" in declared else {}
+    common = dict(inspect.signature(Common).parameters) if "common" in declared else {}
+    if source and "time_limit" in {*source.definition.parameters, *source.definition.arrays}:
+        common.pop("time_limit", None)  # A parameter of that name keeps its flag.
     own = [parameter for name, parameter in {**declared, **common}.items() if name not in ("chosen", "common")]
     extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
     for name in settings:

@@ -92,9 +92,8 @@ def execute(words: Sequence[str]) -> int:
     except NumericalError as error:
         return _failed(f"{error}.", runs.FAILED)
     except interrupts.Interrupted as stop:
-        return _failed(
-            f"{stop}.{' Repeat the command with --resume to go on.' * (command in _RESUMABLE)}", 128 + stop.number
-        )
+        advice = " Repeat the command with --resume to go on." if command in _RESUMABLE else ""
+        return _failed(f"{stop}.{advice}", 128 + stop.number)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE

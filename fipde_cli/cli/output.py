@@ -33,7 +33,7 @@ def print_table(table: Table, header: bool = True) -> None:
     """A Rich table on a terminal, and plain aligned lines in a log."""
     rows = table.texts()
     if not sys.stdout.isatty():
-        rows = [list(table.header)] * header + rows
+        rows = [list(table.header), *rows] if header else rows
         widths = [max(map(len, column)) for column in zip(*rows)]
         for row in rows:
             print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())

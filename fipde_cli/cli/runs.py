@@ -83,10 +83,12 @@ def run(
 ) -> None:
     """Solve a model, and write a run folder."""
     job, how = make_job(chosen.source, chosen.options), common.manner
-    path = common.out or default_path(job, job.settings.method + "_game" * job.model.game, job.configuration)
+    label = f"{job.settings.method}_game" if job.model.game else job.settings.method
+    path = common.out or default_path(job, label, job.configuration)
     with output.listener(common.quiet) as listener:
         summary = run_in_folder(job, path, how, listener)
-    output.warn(text for text in summary["warnings"] if text != summary.get("failure"))
+    # A stored run may have been made without the settings that this command leaves unread.
+    output.warn(text for text in dict.fromkeys([*job.warnings, *summary["warnings"]]) if text != summary.get("failure"))
     if common.json:
         print(json_text(summary))
         if not common.quiet:
@@ -154,7 +156,9 @@ def simulate(
         table, warnings = stored.observed(Run.read(folder), observe, number, read_threads(threads))
     else:
         table, warnings = stored.simulated(Run.read(folder), count, number, read_threads(threads))
-    output.warn(warnings + ["--paths has no effect with --observe, which takes many."] * bool(observe and paths))
+    if observe and paths:
+        warnings.append("--paths has no effect with --observe, which takes many.")
+    output.warn(warnings)
     sys.stdout.write(csv_text(table.header, table.rows))
 
 

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Common, Force, Json, Quiet, Resume, Threads, option
+from fipde_cli.cli.arguments import Chosen, Common, Force, Json, Quiet, Resume, Seconds, Threads, option
 from fipde_cli.cli.runs import FAILED, Formats, ModelName, read_formats
 from fipde_cli.errors import InputError
 from fipde_cli.files import json_text
-from fipde_cli.iteration.settings import read_options, read_threads
+from fipde_cli.iteration.settings import read_options, read_seconds, read_threads
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.report.tables import Table
 from fipde_cli.studies.single import Manner
@@ -96,9 +96,11 @@ def reproduce(
     json: Json = False,
     quiet: Quiet = False,
     threads: Threads = None,
+    time_limit: Seconds = None,
 ) -> None:
     """Regenerate every table and figure of the paper. Finished items are kept, so it resumes where it stopped."""
-    options, how = read_options({"preset": preset, "seed": seed}), Manner(force, resume, False, read_threads(threads))
+    options = read_options({"preset": preset, "seed": seed})
+    how = Manner(force, resume, plots=False, threads=read_threads(threads), time_limit=read_seconds(time_limit))
     extensions = read_formats(formats)
     from fipde_cli.studies.paper import reproduce
 
@@ -106,12 +108,15 @@ def reproduce(
         output.print_table(reproduce.item_table())
         return
     with output.listener(quiet) as listener:
-        table = reproduce.reproduce([*(items or ()), *(only or ())], options, out, extensions, how, listener)
+        table, left = reproduce.reproduce([*(items or ()), *(only or ())], options, out, extensions, how, listener)
     if json:
         print(json_text({"folder": str(out), "rows": table.records()}))
     else:
         output.print_table(table)
         print(f"Figures and tables: {out / 'report.html'}")
+    if left:
+        output.tell(f"error: The time limit came before {', '.join(left)}. Repeat the command to go on.")
+        raise typer.Exit(FAILED)
 
 
 def _present(study: Study, shown: Table, json: bool) -> None:

@@ -11,11 +11,11 @@ from typing import Annotated
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Common, Force, Json, NoPlots, Quiet, Threads, option
+from fipde_cli.cli.arguments import Chosen, Common, Force, Json, NoPlots, Quiet, Seconds, Threads, option
 from fipde_cli.cli.runs import FAILED, ModelName
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
-from fipde_cli.iteration.settings import read_count, read_threads
+from fipde_cli.iteration.settings import read_count, read_seconds, read_threads
 from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table
 from fipde_cli.resources import assuming_memory
@@ -87,11 +87,9 @@ def sweep(
     if dry_run or (slurm and pending):
         facts: dict[str, object] = {"folder": str(plan.path), "points": plan.size, "pending": len(pending)}
         if slurm and pending:
-            flags = [
-                *(["--force"] * common.force),
-                *(["--jobs", str(processes)] if jobs else []),
-                *(["--threads", str(how.threads)] if common.threads else []),
-            ]
+            flags = ["--force"] if common.force else []
+            values_of_flags = {"--jobs": jobs and processes, "--threads": how.threads, "--time-limit": how.time_limit}
+            flags += [word for name, value in values_of_flags.items() if value for word in (name, str(value))]
             script = scheduler.write_script(plan, pending, request, flags)
             facts["script"] = str(script.path)
             if not dry_run:
@@ -125,6 +123,7 @@ def work(
     json: Json = False,
     quiet: Quiet = False,
     threads: Threads = None,
+    time_limit: Seconds = None,
 ) -> None:
     """Run points of a sweep that is already planned. Each Slurm task runs this."""
     plan = Sweep(folder)
@@ -135,7 +134,9 @@ def work(
             raise InputError(f"{points} must list point numbers from 0 to {plan.size - 1}.")
         indices = [int(word) for word in words]
     processes = read_count(jobs, "--jobs", 4096) or 1
-    how = Manner(force, since is not None, False, read_threads(threads))
+    how = Manner(
+        force, resume=since is not None, plots=False, threads=read_threads(threads), time_limit=read_seconds(time_limit)
+    )
     _work(plan, indices[_read_shard(shard)], processes, how, quiet, json, since.stat().st_mtime if since else math.inf)
 
 

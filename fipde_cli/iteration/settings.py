@@ -67,7 +67,7 @@ class Settings:
     )
     accuracy: float | None = _option("Refine until the control's estimated relative L2 error is below this.", float)
     step_size: float | None = _option("A fixed step; by default it follows the cost's curvature.", float)
-    time_steps: int | None = _option("Time steps of the particles and the grid.", int, least=1)
+    time_steps: int | None = _option("Time steps. hjb and shooting add shorter ones near the end.", int, least=1)
     particles: int | None = _option("Number of particles.", int, least=2, most=1e15)
     nodes: int | None = _option("Grid nodes, or cells, along each state.", int, least=5)
     seed: int = _option("Seed of all random numbers.", int, default=0, most=1e20)

@@ -21,11 +21,15 @@ class TimeLimit:
         self._end, self._reserve = interrupts.clock() + length, min(_RESERVE * length, _LONGEST_RESERVE)
         self._overrun = self._reserve if whole else max(self._reserve, _SHORTEST_OVERRUN)
 
-    def share(self, among: int) -> "TimeLimit":
+    @property
+    def remaining(self) -> float:
+        return max(self._end - interrupts.clock(), 0.0)
+
+    def share(self, among: float) -> "TimeLimit":
         """Return the limit for the first of so many pieces of work, which share the remaining time equally."""
         if self.seconds is None:
             return TimeLimit()
-        return TimeLimit(max(self._end - interrupts.clock(), 0.0) / among, self)
+        return TimeLimit(self.remaining / among, self)
 
     def searching(self) -> AbstractContextManager[None]:
         return self._until(-self._reserve)

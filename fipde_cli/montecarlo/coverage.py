@@ -73,7 +73,7 @@ def difference(first: Feedback, second: Policy, path: Path) -> float:
     )
     sites = [(path.laws[j].t, packed(path.laws[j].cloud.x[:, :1024])) for j in indices]
     ours, theirs = (np.hstack([control(t, x) for t, x in sites]) for control in (first, second))
-    # A control that is idle along the particles is measured against its size elsewhere.
+    # A control that is near zero along the particles is measured against its size elsewhere.
     elsewhere = second(sites[6][0], second.field.box.probes())
     return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 

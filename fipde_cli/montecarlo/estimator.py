@@ -20,7 +20,7 @@ _IDLE_PARTICLES, _ROUGH = 256, 0.01
 class Estimate:
     cost: float = math.inf
     error: float = math.inf  # from the time step
-    noise: float = 0.0  # the standard error, where there is a guide to the whole cost
+    noise: float = 0.0  # the standard error, where a value function serves as a control variate
     size: float = math.inf  # the cost with no cancellation between its terms
 
 

@@ -17,7 +17,7 @@ from fipde_cli.policies.field import Policy
 
 Feedback = Callable[[float, Array], Array]
 
-_GUIDE_DISTANCE = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
+_DIFFERENCE_STEP = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Path:
     final: Law
     cost: float
     cost_size: float  # the cost with no cancellation between its terms: a scale for its errors
-    scatter: float = 0.0  # with a guide, the deviation of a particle's cost from what the guide expected
+    scatter: float = 0.0  # with a value function V, the standard deviation of a particle's cost less V(0, X0)
 
 
 def simulate(
@@ -79,13 +79,13 @@ def simulate(
 
 
 def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, value_function: Feedback) -> Array:
-    """The guide's first and second order change under each particle's noise, less its mean.
+    """Return the change of V under each particle's noise, to second order, less its mean.
 
-    The guide is read at a fixed distance in the noise's direction, which says nothing of the noise's length.
+    V is differenced at a fixed distance in the noise's direction, so the differences are independent of its length.
     """
-    length, distance = np.sqrt(np.square(increments).sum(axis=0)), _GUIDE_DISTANCE * math.sqrt(dt)
-    probe = increments * (distance / np.maximum(length, 1e-300))
-    ends = np.hstack([problem.advance(law, sign * probe, dt)[0] for sign in (1, -1, 0)])
+    length, distance = np.sqrt(np.square(increments).sum(axis=0)), _DIFFERENCE_STEP * math.sqrt(dt)
+    shift = increments * (distance / np.maximum(length, 1e-300))
+    ends = np.hstack([problem.advance(law, sign * shift, dt)[0] for sign in (1, -1, 0)])
     ahead, behind, centre = value_function(law.t + dt, ends).reshape(3, -1)
     excess = (length**2 - len(increments) * dt) / distance**2
     return (ahead - behind) * length / (2 * distance) + (ahead + behind - 2 * centre) * excess / 2

@@ -1,11 +1,12 @@
-"""Simple controls of every size, tried by simulation.
+"""A random search over open-loop controls of every size, each tried by simulation.
 
-They give a first control whose cost is finite, the size of the controls that matter, and the states that a better
-control could reach. A probe is a function of time alone, constant on each of a few pieces.
+It gives a first control whose cost is finite, the size of the controls that matter, and the states that a better
+control could reach. A candidate is a function of time alone, constant on each of a few pieces.
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -13,17 +14,18 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError, Unbounded
+from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage
-from fipde_cli.montecarlo.euler import Feedback, simulate, zero_control
+from fipde_cli.montecarlo.euler import Feedback, Path, simulate, zero_control
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
 
 _FEWEST_STEPS, _RATE_PARTICLES = 32, 256
 _PIECES = 8
 _DECADES = (-8.0, 8.0)  # since nothing is known of the units
-_PATHS, _POINTS, _MOST_PROBES = 16, 4096, 512  # paths for each probe, and in all
+_PATHS, _POINTS, _MOST_CANDIDATES = 16, 4096, 512  # paths for each candidate, and in all
 _ROUNDS, _ELITE = 4, 0.05  # Each round after the first varies this share of the best so far.
-_CROWD = 64  # paths, for a probe that must be simulated with its own mean field
+_MEAN_FIELD_PATHS = 64  # paths, for a candidate that must be simulated with its own mean field
 _SHRINKING = 0.3
 _BOOSTS = 10.0 ** np.arange(0, 14, 2)
 
@@ -34,14 +36,14 @@ class OpenLoopResult:
 
     best: Feedback
     sizes: Array  # of each control
-    hull: Array  # of the best probes
+    hull: Array  # of the best candidates
     reach: Array  # of all that cost so little that a better control might pay as much
 
 
 def scattered(
     problem: Problem, random: np.random.Generator, count: int, sizes: Array, decades: tuple[float, float]
 ) -> Array:
-    """Controls of either sign, spread evenly over these powers of ten times `sizes`, and not far beyond any bounds."""
+    """Return controls of either sign, spread over these powers of ten times `sizes`, and not far beyond any bounds."""
     low, high = np.log10(sizes) + np.array(decades)[:, None]
     widest = np.log10(np.maximum(10 * problem.nonsmooth.widths, 1e-300))
     low, high = np.minimum(low, widest - 3)[:, None], np.minimum(high, widest)[:, None]
@@ -54,7 +56,7 @@ def fewest_steps(problem: Problem) -> int:
 
 
 def search(problem: Problem, seed: int) -> tuple[OpenLoopResult, Array]:
-    """The survey, and its times. They grow finer until they follow the dynamics under the best probe."""
+    """Return the search's result and its times, which grow finer until they follow the dynamics under the best."""
     model, steps = problem.model, fewest_steps(problem)
     while True:
         times = np.linspace(0, problem.horizon, steps + 1)
@@ -70,12 +72,16 @@ def search(problem: Problem, seed: int) -> tuple[OpenLoopResult, Array]:
         steps = min(4 * steps, coverage.MOST_STEPS)
 
 
-def survey(problem: Problem, steps: int, seed: int) -> OpenLoopResult:
-    """Raises NumericalError if no probe has a finite cost, and Unbounded if their costs fall without end."""
+def survey(problem: Problem, steps: int, seed: int, frozen: Path | None = None) -> OpenLoopResult:
+    """Search on so many steps. With `frozen`, search for one agent's response to the laws along that path.
+
+    Raise `NumericalError` if no candidate has a finite cost, and `Unbounded` if their costs fall without end.
+    """
     random, model = generator(seed, Stream.OPEN_LOOP), problem.model
-    paths = 1 if model.deterministic else _CROWD if problem.mean_field else _PATHS
-    trial = _Trial(problem, draw(model, paths, steps, random))
-    found = _for_a_crowd(trial, random) if problem.mean_field else _evolved(trial, random)
+    coupled = problem.mean_field and frozen is None
+    paths = 1 if model.deterministic else _MEAN_FIELD_PATHS if coupled else _PATHS
+    trial = _Trial(problem, draw(model, paths, steps, random), frozen)
+    found = _with_mean_field(trial, random) if coupled else _evolved(trial, random)
     order = found.ranked()
     if not order.size:
         simulate(problem, zero_control(problem), trial.sample)  # raises, with the cause
@@ -83,7 +89,7 @@ def survey(problem: Problem, steps: int, seed: int) -> OpenLoopResult:
     best, costs = found.pieces[:, :, order[:1]], found.costs
     _refuse_bottomless(problem, found)
     if order[0]:
-        _refuse_runaway(trial.run(best * _BOOSTS[:4] if problem.mean_field else best * _BOOSTS))
+        _refuse_runaway(trial.run(best * _BOOSTS[:4] if coupled else best * _BOOSTS))
     elite = order[: math.ceil(_ELITE * len(order))]
     # No gain can pay for much more than the cost that there was to begin with.
     start = costs[0] if np.isfinite(costs[0]) else costs[order[len(order) // 4]]
@@ -92,6 +98,14 @@ def survey(problem: Problem, steps: int, seed: int) -> OpenLoopResult:
     return OpenLoopResult(
         _feedback(problem, best), np.where(sizes > 0, sizes, 1.0), found.hull(elite), found.hull(paying)
     )
+
+
+def refuse_unbounded_response(problem: Problem, others: Feedback, seed: int) -> None:
+    """Raise `Unbounded` if one agent of a game can gain without end, while all the others keep this control."""
+    steps = fewest_steps(problem)
+    sample = draw(problem.model, _RATE_PARTICLES, steps, generator(seed, Stream.SOLVE))
+    with suppress(NumericalError):
+        survey(problem, steps, seed, frozen=simulate(problem, others, sample))
 
 
 def _feedback(problem: Problem, pieces: Array) -> Feedback:
@@ -108,7 +122,7 @@ def _feedback(problem: Problem, pieces: Array) -> Feedback:
 
 @dataclass(frozen=True)
 class _Results:
-    """The probes are on the last axis. A probe that fails costs infinity. The first of all is no control."""
+    """The candidates are on the last axis. A candidate that fails costs infinity. The first of all is no control."""
 
     pieces: Array
     costs: Array
@@ -126,7 +140,7 @@ class _Results:
 
 
 def _evolved(trial: "_Trial", random: np.random.Generator) -> _Results:
-    controls, count = trial.problem.controls, min(_POINTS // trial.sample.start.shape[1], _MOST_PROBES)
+    controls, count = trial.problem.controls, min(_POINTS // trial.sample.start.shape[1], _MOST_CANDIDATES)
     pieces = scattered(trial.problem, random, count, np.ones(controls), _DECADES) * _shapes(random, controls, count)
     pieces[:, :, 0] = 0
     found = trial.run(pieces)
@@ -139,10 +153,10 @@ def _evolved(trial: "_Trial", random: np.random.Generator) -> _Results:
     return found
 
 
-def _for_a_crowd(trial: "_Trial", random: np.random.Generator) -> _Results:
-    """Probes for an agent who is the whole crowd can run side by side, and they see what moving the crowd can gain.
+def _with_mean_field(trial: "_Trial", random: np.random.Generator) -> _Results:
+    """Search under a Dirac law, where candidates can run side by side, and then try the best with the true law.
 
-    That agent does not fear the crowd's spread, so its best is scaled down for as long as that helps.
+    A Dirac law has no spread to pay for, so the best is scaled down for as long as that helps.
     """
     model, sample = trial.problem.model, trial.sample
     lone = _evolved(
@@ -158,7 +172,7 @@ def _for_a_crowd(trial: "_Trial", random: np.random.Generator) -> _Results:
 
 
 def _shapes(random: np.random.Generator, controls: int, count: int) -> Array:
-    """Half are constant, and the others change sign or size at random pieces."""
+    """Return profiles in time, of which half are constant and the others change sign or size at random pieces."""
     levels = np.where(random.random(count) < 0.5, 1.0, random.random((_PIECES, controls, count)))
     levels = levels * random.choice([-1.0, 1.0], levels.shape)
     changes = random.random((_PIECES, 1, count)) < random.choice([0, 0, 0.2, 0.5], count)
@@ -170,9 +184,10 @@ def _shapes(random: np.random.Generator, controls: int, count: int) -> Array:
 class _Trial:
     problem: Problem
     sample: Sample
+    frozen: Path | None = None
 
     def run(self, pieces: Array) -> _Results:
-        if not self.problem.mean_field:
+        if self.frozen or not self.problem.mean_field:
             return self._together(pieces)
         return reduce(_Results.joined, (self._together(pieces[:, :, i : i + 1]) for i in range(pieces.shape[2])))
 
@@ -183,11 +198,11 @@ class _Trial:
         costs, low, high = np.zeros(x.shape[1]), problem.wrap(x).copy(), x.copy()
         for step, increments in enumerate(self.sample.increments):
             interrupts.check()
-            law = problem.running.law(step * dt, x, feedback(step * dt, x))
+            law = self._running_law(step, step * dt, x, feedback(step * dt, x))
             costs += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, law.t))
             x = problem.advance(law, np.repeat(increments, count, axis=1), dt)[0]
             low, high = np.minimum(low, x), np.maximum(high, x)
-        final = problem.terminal.law(problem.horizon, x)
+        final = self._final_law(x)
         costs = (costs + problem.terminal.costs(final, final.cloud)).reshape(paths, count).mean(axis=0)
         ends, finals = (
             np.array([least.reshape(-1, paths, count).min(axis=1), most.reshape(-1, paths, count).max(axis=1)])
@@ -197,6 +212,17 @@ class _Trial:
         for barrier in problem.barriers.all:
             allowed &= ~(barrier.forbids & barrier.crossed(ends))
         return _Results(pieces, np.where(allowed, costs, np.inf), ends, finals)
+
+    def _running_law(self, step: int, t: float, x: Array, a: Array) -> Law:
+        if self.frozen is None:
+            return self.problem.running.law(t, x, a)
+        law = self.frozen.laws[step]
+        return replace(law, cloud=self.problem.running.points(law, x, a))
+
+    def _final_law(self, x: Array) -> Law:
+        if self.frozen is None:
+            return self.problem.terminal.law(self.problem.horizon, x)
+        return replace(self.frozen.final, cloud=self.problem.terminal.points(self.frozen.final, x))
 
 
 def _refuse_bottomless(problem: Problem, found: _Results) -> None:
@@ -210,7 +236,7 @@ def _refuse_bottomless(problem: Problem, found: _Results) -> None:
 
 
 def _refuse_runaway(boosted: _Results) -> None:
-    """The best probe, magnified again and again. In a problem with an optimum that soon costs more, or is cut off."""
+    """Raise if the best candidate's cost keeps falling as it is magnified. With an optimum it would soon rise."""
     finite = int(np.isfinite(boosted.costs).cumprod().sum())
     falls, sizes = -np.diff(boosted.costs[:finite]), np.abs(boosted.ends[:, :, :finite])
     if finite < 4 or not (falls[0] > 0 and (falls >= 0).all()):

@@ -62,7 +62,7 @@ def draw(model: Definition, count: int, grid: int | Array, random: np.random.Gen
     half = (count + 1) // 2 if model.brownians else count
     files = max(len(part.rows) for part in model.initial)
     spread = sorted({i for part in model.initial for i, law in part.marginals.items() if law.kind != "point"})
-    leading = (len(model.initial) > 1) + files + len(spread)
+    leading = (1 if len(model.initial) > 1 else 0) + files + len(spread)
     modes = min(_MODES, steps, max(1, (sobol.DIMENSIONS - leading) // max(model.brownians, 1)))
     levels = sobol.uniforms(random, leading + modes * model.brownians, half)
     start = _starts(model, levels[:leading], spread, files)
@@ -91,7 +91,7 @@ def draw(model: Definition, count: int, grid: int | Array, random: np.random.Gen
 
 
 def subdivided(times: Array, parts: int) -> Array:
-    """Each step cut into equal parts."""
+    """Return the times with each step cut into equal parts."""
     return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
 
 

@@ -47,7 +47,7 @@ def _directions() -> Array:
 
         # In Gray-code order, point 2^(k+1) - 1 is direction k itself.
         engine = qmc.Sobol(DIMENSIONS, scramble=False, bits=32)
-        rows = [engine.fast_forward(2**k - 1 + (not k)).random(1)[0] for k in range(_BITS)]
+        rows = [engine.fast_forward(max(2**k - 1, 1)).random(1)[0] for k in range(_BITS)]
         return json.dumps((np.array(rows) * 2**32).astype(np.int64).tolist())
 
     table = json.loads(cache.cached_text(f"sobol_{DIMENSIONS}_{_BITS}.json", tabulate))

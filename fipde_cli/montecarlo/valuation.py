@@ -83,7 +83,7 @@ class _Batches:
         self.value_function = policy.value_function if own is not None and model.brownians else None
         self.on_grid = isinstance(policy.field, GridField | StretchedField)
         self.count = self._particles(particles, own is not None)
-        self.solvers, self.phase = steps if own is None else own, 0.5 * model.switches_in_time
+        self.solvers, self.phase = steps if own is None else own, 0.5 if model.switches_in_time else 0.0
         if self.phase:  # Steps that begin and end at each jump in time leave no error that extrapolation cannot remove.
             own = model.with_breaks(np.linspace(0, problem.horizon, steps + 1) if own is None else own)
         self.own, self.steps = own, steps if own is None else len(own) - 1
@@ -147,7 +147,7 @@ class _Batches:
 def value_control(
     problem: Problem, policy: Policy, steps: int, seed: int, batches: int | None = None, particles: int | None = None
 ) -> Valuation:
-    """With `batches` given the work is fixed, so calls with the same arguments value controls on common noise."""
+    """Value the policy. With `batches` given the work is fixed, so that equal calls use common random numbers."""
     source, wanted = _Batches(problem, policy, steps, seed, particles), batches or _FIRST_BATCHES
     precision = _TRAINED_PRECISION if isinstance(policy.field, TrackerField) else _PRECISION
     whole, rough = list[_Batch](), list[float]()
@@ -165,7 +165,7 @@ def value_control(
         elif (
             not batches
             and wanted < _BATCHES
-            and sampling > 0.2 * max(abs(mean.correction), target * bool(source.value_function))
+            and sampling > 0.2 * max(abs(mean.correction), target if source.value_function else 0.0)
         ):
             wanted = _BATCHES  # So few batches suffice only if sampling hardly adds to the error bar.
         elif not batches and sampling > target and wanted == _BATCHES < most:
@@ -199,7 +199,7 @@ def _estimate(whole: list[_Batch], rough: list[float]) -> tuple[_Batch, float]:
 
 
 def _interval(values: list[float], count: int = 0) -> float:
-    """Half its width, for the mean of these values, or of `count` like them."""
+    """Return the confidence interval's half-width for the mean of these values, or of `count` like them."""
     count = count or len(values)
     return float(student_quantile(_QUANTILE, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
 

@@ -14,7 +14,7 @@ from fipde_cli.arrays import Array, Precision
 from fipde_cli.kernels import threads
 from fipde_cli.kernels.activation import tanh
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import between
+from fipde_cli.policies.in_time import between
 from fipde_cli.policies.inputs import Inputs, Motion
 
 _GATES = 5

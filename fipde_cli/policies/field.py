@@ -1,7 +1,6 @@
 """Functions of time and state, and the policy that one of them defines."""
 
-from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
@@ -10,6 +9,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.policies.box import Box
+from fipde_cli.policies.in_time import between
 
 if TYPE_CHECKING:
     from fipde_cli.policies.stretched import StretchedField
@@ -75,13 +75,13 @@ class Policy:
         return self.field.times if self.field.kind in _TIMED else None  # type: ignore[attr-defined]
 
     def control_variate(self, t: float, a: Array, increments: Array) -> Array:
-        """A guess, from the controls, at what each particle's noise adds to its cost. Its mean is 0."""
+        """Return a martingale increment that estimates what each particle's noise adds to its cost."""
         if self.variate_coefficients is None or self.variate_coefficients.shape[2] != len(increments):
             return np.zeros(1)
         return np.sum(self.variate_slopes(t, a) * increments, axis=0)
 
     def variate_slopes(self, t: float, a: Array) -> Array | float:
-        """In each Brownian motion."""
+        """Return the control variate's coefficient of each Brownian motion."""
         if self.variate_coefficients is None or self.thresholds is None:
             return 0.0
         return -between(self.thresholds[:, 0], self.variate_coefficients, t).T @ a
@@ -114,20 +114,6 @@ class Policy:
         return between(self.thresholds[:, 0], self.thresholds[:, 1:, None], t)
 
 
-def bracket(times: Sequence[float], t: float) -> tuple[int, float]:
-    """The last time at or before t, and how far t is towards the next: exactly 0 at one of the times."""
-    index = max(bisect(times, t + 1e-10 * times[-1]) - 1, 0)
-    if index == len(times) - 1:
-        return index, 0.0
-    fraction = (t - times[index]) / (times[index + 1] - times[index])
-    return index, fraction if fraction > 1e-7 else 0.0
-
-
-def between(times: Array, values: Array, t: float) -> Array:
-    index, fraction = bracket(times.tolist(), t)
-    return values[index] + fraction * (values[index + 1] - values[index]) if fraction else values[index]
-
-
 def distance(first: Array, second: Array, least: Array | float = 0.0) -> float:
     """The L2 distance between two controls' values, relative to the second's size.
 
@@ -138,5 +124,5 @@ def distance(first: Array, second: Array, least: Array | float = 0.0) -> float:
     sizes = np.maximum(sizes, np.square(least))
     if not errors.any():
         return 0.0
-    # A control that is idle beside the others has no size of its own.
+    # A control that is near zero beside the others has no size of its own.
     return float(np.sqrt(np.mean(errors / np.maximum(sizes, max(1e-4 * sizes.max(), errors.max() * 1e-6)))))

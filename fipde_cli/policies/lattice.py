@@ -11,7 +11,7 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import interpolation, threads
 from fipde_cli.kernels.passes import combine
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import bracket
+from fipde_cli.policies.in_time import bracket
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import stretched, threads
 from fipde_cli.kernels.passes import combine
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import bracket
+from fipde_cli.policies.in_time import bracket
 
 
 def interpolate(axes: Array, periods: Array, values: Array, x: Array) -> Array:
@@ -48,7 +48,7 @@ class StretchedField:
     def soon_after(self, t: float, x: Array) -> Array:
         """The values at the first of its own times from t on."""
         index, fraction = bracket(self._times, t)
-        return self.at(index + bool(fraction), x)
+        return self.at(index + 1 if fraction else index, x)
 
     def with_values(self, values: Array) -> "StretchedField":
         return StretchedField(self.box, self.times, self.axes, values)

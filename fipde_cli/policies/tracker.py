@@ -14,7 +14,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.kernels import threads
 from fipde_cli.kernels.activation import tanh
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import bracket
+from fipde_cli.policies.in_time import bracket
 
 _CHUNK = 512
 _SELDOM = 1e-4  # a share of the agents, which is also about what their loss costs, in temperatures
@@ -40,7 +40,7 @@ class Reference:
         return Reference(*(v[index] + s * (v[index + 1] - v[index]) if s else v[index] for v in rows))
 
     def taken_from(self, x: Array) -> "Reference":
-        """Without the paths that hardly any agent takes from these starts."""
+        """Return the reference without the paths that hardly any agent takes from these starts."""
         if self.path.shape[1] == 1:
             return self
         first = Reference(*(v[0] for v in vars(self).values()))
@@ -104,7 +104,7 @@ class TrackerField:
     def first_weights(
         box: Box, controls: int, hidden: list[int], split: int, random: np.random.Generator
     ) -> list[Array]:
-        """With these the network adds nothing."""
+        """Return weights with which the network adds nothing."""
         inputs = len(box.low) + int(box.periodic.sum()) + 2 * split
         sizes = [inputs + 3, *hidden]
         layers = [random.normal(0, (before + 1) ** -0.5, (after, before + 1)) for before, after in pairwise(sizes)]
@@ -180,7 +180,7 @@ class TrackerField:
         return slopes + (tape.choice.pull_back(here, cotangent) if tape.choice else here.gain[0].T @ cotangent)
 
     def weight_gradient(self, tape: Tape, cotangent: Array) -> list[Array]:
-        """Of sum(cotangent * the network's own output)."""
+        """Return the gradient of sum(cotangent * the network's own output) in the weights."""
         sources = [*tape.layers, tape.layers[0][: self.weights[-1].shape[1]]]
         return [bar @ source.T for bar, source in zip(self._bars(tape, cotangent), sources)]
 

@@ -55,7 +55,7 @@ class ClosedLoop:
 
     @cached_property
     def laws_on_cells(self) -> list[Law]:
-        """At the start, the middle of each step, and the end."""
+        """The laws at the start, the middle of each step, and the end."""
         from fipde_cli.schemes.markov_chain.cells import Occupancy
 
         (chain, flow), law, horizon = self.flow, self.problem.running.law, self.problem.horizon
@@ -94,14 +94,14 @@ class ClosedLoop:
 
     def _batch_of_paths(self, count: int, random: np.random.Generator) -> Iterator[Array]:
         # The second half of a sample mirrors the first, and a few agents need a whole crowd around them.
-        size = 2 * max(count, _FEWEST // 2 * self.problem.mean_field)
+        size = max(2 * count, _FEWEST) if self.problem.mean_field else 2 * count
         laws = simulate(
             self.problem, self.policy, draw(self.problem.model, size, subdivided(self.times, _PARTS), random)
         ).laws
         return (np.array([getattr(law.cloud, name)[:, :count].T for law in laws[::_PARTS]]) for name in "xa")
 
     def observe(self, nodes: Sequence[Node], times: Array) -> Array:
-        """(time, node): the means over those who remain."""
+        """Return the means over the agents who remain, as (time, node)."""
         if self.on_cells:
             laws = self.laws_on_cells
             return np.transpose([np.interp(times, [law.t for law in laws], row) for row in self._means(nodes, laws).T])
@@ -125,7 +125,7 @@ class ClosedLoop:
 
 
 def mean_of(values: Array, law: Law) -> Any:
-    """Along the last axis."""
+    """Return the population's mean along the last axis."""
     if law.masses is None:
         return values.mean(axis=-1)
     there = law.masses.weights > 0

@@ -9,7 +9,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import simulate
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
-from fipde_cli.policies.field import bracket
+from fipde_cli.policies.in_time import bracket
 from fipde_cli.policies.stretched import nodes_of
 from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.schemes.semi_lagrangian.region import Region

@@ -75,7 +75,7 @@ def _turning(closed_loop: ClosedLoop) -> Array:
 
 
 def _table(laws: list[Law]) -> Array:
-    """(time, state or control, kind)"""
+    """Return the statistics as (time, state or control, kind)."""
     table = []
     for law in laws:
         values = _values(law)

@@ -162,7 +162,7 @@ def laws_side_by_side(runs: Mapping[str, Run], view: View) -> Figure:
                 *_marginal(run, view.main, frame), color=look["color"], linestyle=look["linestyle"], linewidth=1.5
             )
             axes.set(xlabel=view.names[view.main], ylabel="density", title=f"t = {share * times[-1]:g}")
-    row[0].set(xlabel="t", ylabel=view.names[view.main], title="Median, and the middle 80%" * spread)
+    row[0].set(xlabel="t", ylabel=view.names[view.main], title="Median, and the middle 80%" if spread else "")
     row[0].legend()
     return figure
 

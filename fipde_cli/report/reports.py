@@ -70,7 +70,7 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
         from fipde_cli.report import crowd_figures
 
         scene = crowd_figures.Scene(run)
-        arrows = " Arrows show how the control pushes; the longest are shortened." * (len(scene.names) > 1)
+        arrows = " Arrows show how the control pushes; the longest are shortened." if len(scene.names) > 1 else ""
         yield (
             "crowd",
             crowd_figures.crowd(scene),

@@ -1,7 +1,7 @@
 """The search for the cheapest control at many points, whatever prices it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,15 @@ class Minimum:
     initial_q_values: Array  # of the controls that the search started from
 
 
+class QFunction(NamedTuple):
+    """A scheme's kernel for Q(x, a), the cost of one step under a plus the value after it, with what it reads."""
+
+    address: int
+    callees: tuple[int, ...]  # the addresses of the kernels that it calls
+    step: Any  # the model's program and the step's numbers, as `kernels.minimisation` states them
+    spline: Any  # of the value function
+
+
 class Minimiser:
     """`sizes` are typical of the controls."""
 
@@ -43,10 +52,21 @@ class Minimiser:
         self._kernels = minimisation.newton.address, proximal.of_group.address if self._groups.size else 0
 
     def __call__(
-        self, q_value: Any, for_q_value: Any, step: Any, spline: Any, x: Array, cells: Array, w: Array, start: Array,
-        nodes: int | None, thorough: bool = False,
-    ) -> Minimum:  # fmt: skip
-        """As `minimisation.minimise`. If the points are a grid with `nodes` on each axis, more candidates are tried."""
+        self,
+        q_function: QFunction,
+        x: Array,
+        *,
+        cells: Array,
+        w: Array,
+        start: Array,
+        nodes: int | None,
+        thorough: bool,
+    ) -> Minimum:
+        """Minimise the Q-value at each point x, from the controls `start`. `cells` and `w` are passed on to it.
+
+        If the points are a grid with `nodes` on each axis, random controls and those of neighbours are tried too.
+        """
+        step = q_function.step
         pool, neighbours = self._candidates(nodes, thorough) if nodes else (self.zero_control, np.empty(0, np.int64))
         start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
         out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
@@ -55,7 +75,8 @@ class Minimiser:
             weight = self.problem.nonsmooth.weight(step[2][:, 0].mean())
             limits, groups = limits * [[weight], [1], [1], [1]], groups * [1, 1, weight, 1, 1, weight]
         rules = limits, groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
-        arguments = (q_value, *self._kernels), for_q_value, step, spline, *rules, x, cells, w, start, *out
+        kernels = (q_function.address, *self._kernels), q_function.callees
+        arguments = *kernels, step, q_function.spline, *rules, x, cells, w, start, *out
         threads.split(minimisation.minimise, x.shape[1], _NANOSECONDS * len(x), *arguments)
         return Minimum(out[0], out[1], *out[2])
 

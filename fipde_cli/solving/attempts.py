@@ -18,6 +18,8 @@ from fipde_cli.model.language.features import Feature
 from fipde_cli.model.language.incentives import incentive_warnings
 from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo import open_loop
+from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.guess import first_guess
 from fipde_cli.solvers.catalog import run_method, spec_for
@@ -72,6 +74,7 @@ class Attempts:
             for place, attempt in enumerate(plan(self.profile, self.settings)):
                 self._try(place, attempt)
             self._warn_of_other_equilibria()
+            self._refuse_unbounded_game()
         except Unbounded as error:
             known = self.best or Outcome(method=self.settings.method)
             return Outcome(history=known.history, method=known.method, failure=str(error))
@@ -161,6 +164,13 @@ class Attempts:
         if best and best.policy and best.passed and seeks_other_equilibria(self.profile, self.settings):
             with self.context.limit.checking():
                 best.warnings += equilibria_warnings(self.problem, self.settings.seed, best.policy, self._others)
+
+    def _refuse_unbounded_game(self) -> None:
+        """A grid or a network bounds the controls that it can try, so no check shows that one agent has no optimum."""
+        problem, policy = self.problem, self.best.policy if self.best else None
+        if problem.game and not (self.profile.exact or problem.model.needs_cells):  # The search knows no boundaries.
+            with self.context.limit.checking():
+                open_loop.refuse_unbounded_response(problem, policy or zero_control(problem), self.settings.seed)
 
     def _concluded(self, outcome: Outcome) -> Outcome:
         s, model, known = self.settings, self.problem.model, outcome.certificate

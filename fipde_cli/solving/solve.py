@@ -30,6 +30,7 @@ from fipde_cli.solving.result import Result
 from fipde_cli.solving.status import judge
 
 _SHOWN_FALL = 12  # A problem that is known to be unbounded gets this many iterations, which show the fall of its cost.
+_NO_TIME = 1e-3  # A share of a study's time may be zero, and a stored limit must still count as one.
 
 
 def solve_job(
@@ -64,7 +65,7 @@ def solve_job(
         statistics=statistics,
         particles=particles,
         memory_wanted=memory_wanted,
-        time_limit=limit.seconds if limit.reached else None,
+        time_limit=max(limit.seconds or 0, _NO_TIME) if limit.reached else None,
         seconds=time.perf_counter() - started,
     )
 

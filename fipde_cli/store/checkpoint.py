@@ -1,5 +1,6 @@
 """Checkpoints: the journal's last snapshot, saved often enough to lose little and rarely enough to cost little."""
 
+import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +24,7 @@ class Checkpoints(Observer):
     def __init__(self, path: Path, job: Job, observer: Observer) -> None:
         self.path, self.job, self.configuration, self.observer = path, job, job.configuration, observer
         self.history: list[Row] = []
+        self._loaded = False
         self._snapshot: Callable[[], Snapshot] | None = None
         self._due = time.monotonic() + _LEAST_INTERVAL
 
@@ -37,10 +39,15 @@ class Checkpoints(Observer):
         self.observer.iteration(history, snapshot)
 
     def save(self, path: Path) -> bool:
-        """Whether there was anything to save."""
+        """Write the last snapshot, and tell whether there was one."""
         if self._snapshot is not None:
             write_arrays(path, self._snapshot() | {"owner": np.array([self.configuration, _BUILD])})
         return self._snapshot is not None
+
+    def carry_over(self, path: Path) -> None:
+        """Write the newest state there, which is the loaded one if no iteration has been made since."""
+        if not self.save(path) and self._loaded:
+            shutil.copyfile(self.path, path)
 
     def load(self, force: bool) -> Snapshot | None:
         """This job's snapshot. Another job's is an error, unless it may be discarded."""
@@ -61,4 +68,5 @@ class Checkpoints(Observer):
                 "its own options, choose another --out, or discard it with --force."
             )
         # Another version's state need not lead to this one's numbers, so the run starts again.
-        return snapshot if (configuration, version) == (self.configuration, _BUILD) else None
+        self._loaded = (configuration, version) == (self.configuration, _BUILD)
+        return snapshot if self._loaded else None

@@ -1,4 +1,4 @@
-"""One model as a game and under a planner: what selfishness costs."""
+"""One model as a game and under a planner: the price of anarchy."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _COLUMNS = ("status", "value", "value_error", "optimality_gap")
 
 def anarchy(source: Source, options: Mapping[str, Any], out: Path | None, manner: Manner, listener: Listener) -> Study:
     jobs = {side: make_job(source.with_game(game), options) for side, game in SIDES.items()}
-    return run_study("anarchy", jobs, None, lambda path: _measure(source, path), out, manner, listener)
+    return run_study("anarchy", jobs, None, lambda path, limit: _measure(source, path), out, manner, listener)
 
 
 def _measure(source: Source, path: Path) -> tuple[Table, dict[str, Any]]:

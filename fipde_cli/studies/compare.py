@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
@@ -48,8 +51,23 @@ def box_error(policy: Policy, truth: Policy, box: Box, horizon: float) -> float:
     return distance(*(np.hstack([control(t, x) for t in times]) for control in (policy, truth)))
 
 
-def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: Path) -> tuple[Table, dict[str, Any]]:
+def _measure(
+    jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: Path, limit: TimeLimit
+) -> tuple[Table, dict[str, Any]]:
     runs = {method: Run.read(path / method) for method in jobs}
+    with suppress(OutOfTime), limit.checking():
+        return _on_common_noise(jobs, runs, manner, listener)
+    rows = [
+        [method, s["value"], s["value_error"], s.get("optimality_gap"), math.nan, s["seconds"]["total"]]
+        for method, s in ((method, run.summary) for method, run in runs.items())
+    ]
+    note = "The time limit came before the controls were valued on common noise, so each row is its run's own."
+    return Table(COLUMNS, rows), {"against": None, "note": note}
+
+
+def _on_common_noise(
+    jobs: Mapping[str, Job], runs: Mapping[str, Run], manner: Manner, listener: Listener
+) -> tuple[Table, dict[str, Any]]:
     solved = {method: run for method, run in runs.items() if run.summary["status"] in FINISHED}
     rows = {method: [method, *[math.nan] * 4, run.summary["seconds"]["total"]] for method, run in runs.items()}
     if not solved:
@@ -77,6 +95,7 @@ def _measure(jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: 
         for method, found in values.items():
             error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
             rows[method][1:5] = sense * found.value, found.error, gaps.get(method, found.value - optimum), error
-    note += " Each gap is what one agent gains by deviating." * bool(gaps)
+    if gaps:
+        note += " Each gap is what one agent gains by deviating."
     note += " Control errors are relative L2 errors over the whole box."
     return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": sense * optimum, "note": note}

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError, NumericalError, Unbounded
+from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.iteration.task import Base
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
@@ -63,7 +66,7 @@ def robustness(
 
 
 def _measure(
-    jobs: Mapping[str, Job], grid: values.Grid, manner: Manner, listener: Listener, path: Path
+    jobs: Mapping[str, Job], grid: values.Grid, manner: Manner, listener: Listener, path: Path, limit: TimeLimit
 ) -> tuple[Table, dict[str, Any]]:
     runs = {method: run for method in jobs if (run := Run.read(path / method)).summary["status"] in FINISHED}
     first, points = next(iter(jobs.values())), values.combinations(grid) if runs else []
@@ -71,14 +74,14 @@ def _measure(
     used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
     rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
     failures, left_box, exact, sense = [], 0, 0, first.model.sense
-    with threads.using(manner.threads):
+    with threads.using(manner.threads), suppress(OutOfTime), limit.checking():
         for done, point in enumerate(points):
             listener.count("Perturbed models", done, len(points))
             source = first.source.with_parameters(point)
             problem = Problem(source.definition)
             value = partial(value_of, problem, used=used, batches=_BATCHES, particles=_PARTICLES)
             optimal, unbounded = (math.nan, None) if problem.game else exact_value(problem)
-            exact += optimal is not None
+            is_exact = optimal is not None
             try:
                 if unbounded:
                     raise NumericalError("the model is unbounded below")
@@ -108,7 +111,11 @@ def _measure(
                     ]
                 )
             left_box += outside > 0.01
+            exact += is_exact
         listener.count("Perturbed models", len(points), len(points))
+    if (measured := min(map(len, rows.values()), default=0)) < len(points):
+        failures.insert(0, f"The time limit came after {measured} of {len(points)} models. Repeat with a larger one.")
+        points, rows = points[:measured], {method: part[:measured] for method, part in rows.items()}
     warnings = failures[:10]
     if left_box:
         warnings.append(
@@ -132,6 +139,8 @@ def _solve_from(run: Run | None, source: Source, problem: Problem, given: Settin
         job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
         job = replace(job, base=Base(run.control(), run.adjoint)) if run is not None else job
     outcome = find_control(job, problem, Observer(), assess=False)
+    if outcome.out_of_time:
+        raise OutOfTime
     if failure := judge(outcome, job.settings).failure:
         raise NumericalError(failure)
     return outcome.policy

@@ -69,7 +69,8 @@ class Request:
                     f"fipde writes the array itself, so --sbatch cannot set {name}. Use --max-tasks or --throttle."
                 )
             # A quiet sbatch would not print the job's id, and fipde shows nothing else of what it prints.
-            options += [(name, value)] * (name != "-Q" and not (len(name) > 3 and "--quiet".startswith(name)))
+            if name != "-Q" and not (len(name) > 3 and "--quiet".startswith(name)):
+                options.append((name, value))
         return options
 
 
@@ -145,7 +146,7 @@ def wait_for(job: Submitted) -> None:
         "--jobs",
         job.id,
         "--format=%i",
-        *[f"--clusters={job.cluster}"] * bool(job.cluster),
+        *([f"--clusters={job.cluster}"] if job.cluster else []),
     ]
     # SQUEUE_* variables filter the queue, and a job that they hide would seem to have ended.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}

@@ -8,6 +8,7 @@ from typing import Any
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
 from fipde_cli.iteration.settings import METHODS, OPTIONS, read_options
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
@@ -24,6 +25,7 @@ _ONLY_FOR = {
     "accuracy": ("fipde", "ipde", "hjb", "shooting"),
     "adjoint": ("fipde", "ipde"),
 }
+_MEASURING_SHARE = 0.5  # Under a time limit, the table gets this much time for each unit that a run gets.
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def run_study(
     kind: str,
     jobs: Mapping[str, Job],
     design: Any,
-    measure: Callable[[Path], tuple[Table, dict[str, Any]]],
+    measure: Callable[[Path, TimeLimit], tuple[Table, dict[str, Any]]],
     out: Path | None,
     manner: Manner,
     listener: Listener,
@@ -78,7 +80,7 @@ def run_study(
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
         as_given = digest(repr([kind, design, [job.configuration_as_given for job in jobs.values()]]))
         record, earlier = claim_study(folder, [configuration, as_given], manner.force), folder.record() or {}
-        if record is not None and not record["failed"]:
+        if record is not None and not (record["failed"] or record.get("time_limit")):
             listener.note(f"This study is already in {folder.path}; --force repeats it")
             if outdated(record):
                 record["warnings"].append(
@@ -87,11 +89,15 @@ def run_study(
             if manner.plots and not (folder.path / "report.html").exists():
                 draw_study(record, folder.path, folder.path)
         else:
-            summaries = {name: run_in_folder(job, folder.path / name, manner, listener) for name, job in jobs.items()}
-            table, found = measure(folder.path)
+            summaries, limit = {}, TimeLimit(manner.time_limit)
+            for index, (name, job) in enumerate(jobs.items()):
+                share = limit.share(len(jobs) - index + _MEASURING_SHARE)
+                summaries[name] = run_in_folder(job, folder.path / name, manner, listener, share)
+            table, found = measure(folder.path, limit)
             warnings = [f"{name}: {text}" for name, summary in summaries.items() for text in summary["warnings"]]
             record = study_record(kind, first, configuration) | {"methods": list(jobs)} | found
             record["failed"] = found.get("failed") or any(summary.get("failure") for summary in summaries.values())
+            record["time_limit"] = limit.seconds if limit.reached else None
             record["warnings"] = warnings + found.get("warnings", [])
             listener.stage("Writing the results")
             with folder.replacement() as staging:

@@ -48,7 +48,7 @@ class PointState:
     value_error: float | None = None
     seconds: float | None = None
     outdated: bool = False
-    short_of_memory: bool = False
+    cut_short: bool = False  # by a limit of memory or of time
 
     @property
     def finished(self) -> bool:
@@ -57,7 +57,7 @@ class PointState:
     @property
     def settled(self) -> bool:
         """Whether running it again would only repeat the result."""
-        return (self.finished or self.status in ("diverged", "not_converged")) and not self.short_of_memory
+        return (self.finished or self.status in ("diverged", "not_converged")) and not self.cut_short
 
 
 class Sweep:
@@ -238,9 +238,9 @@ def _state(index: int, summary: Mapping[str, Any]) -> PointState:
         index,
         summary["status"],
         reason,
-        summary["value"],
-        summary["value_error"],
-        summary["seconds"].get("total"),
-        outdated(summary),
-        bool(summary.get("memory_wanted")),
+        value=summary["value"],
+        value_error=summary["value_error"],
+        seconds=summary["seconds"].get("total"),
+        outdated=outdated(summary),
+        cut_short=bool(summary.get("memory_wanted") or summary.get("time_limit")),
     )

@@ -31,9 +31,8 @@ def read_grid(texts: Iterable[str], flag: str, parameters: Collection[str], sett
         name, spec = split_assignment(text, flag)
         known = [*parameters, *(OPTIONS if settings else ())]
         if name not in known:
-            raise InputError(
-                f"{flag}: there is no parameter{' or setting' * settings} {quoted(name)}. {suggest(name, known)}"
-            )
+            kind = "parameter or setting" if settings else "parameter"
+            raise InputError(f"{flag}: there is no {kind} {quoted(name)}. {suggest(name, known)}")
         if name in grid:
             raise InputError(f"{flag} names '{name}' twice. List its values once, as in {name}=1,2,3.")
         words = name not in parameters and OPTIONS[name].kind is str

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import PROBLEMS, numbers, process, started, summary
+from helpers import PROBLEMS, numbers, process, source_of, started, summary
 
 import fipde_cli
 from fipde_cli.interrupts import STOPPING
@@ -18,6 +18,16 @@ from fipde_cli.store.npz import read_arrays, write_arrays
 from fipde_cli.store.run import Run
 
 LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
+ONE_STATE = "horizon: 1\nstates: {x: {drift: a, noise: NOISE}}\ncontrols: {a: {}}\ninitial: {x: 0}\n"
+CYCLING = ONE_STATE.replace("NOISE", "0") + "cost:\n  running: a^2/2\n  terminal: x*where(mean(x) > 0, 1, -1)"
+FAR_EXIT = ONE_STATE.replace("NOISE", "0.3") + "exit: x > 1000\ncost: {running: a^2/2 + x^2}"
+TWO_PARTS = """\
+horizon: 1
+states: {x: {size: 3, drift: a, noise: 0.3}, y: {drift: b - y^3, noise: 0.2}}
+controls: {a: {size: 3}, b: {}}
+initial: {x: 0.5, y: 1}
+cost: {running: sum(a^2 + x^4) + b^2 + y^2}
+"""
 
 
 @pytest.mark.parametrize(
@@ -37,13 +47,39 @@ LONG = ("run", "liquidation", "--k2", "1", "--iterations", "100", "--no-plots")
         ("aversion", {"game": True, "nodes": 64}),
         ("trade-crowding", {"game": True, "method": "hjb"}),
         ("liquidation", {"game": True, "method": "fipde"}),
+        (CYCLING, {"game": True, "method": "hjb"}),
+        (CYCLING, {"game": True, "method": "hjb", "nodes": 41}),
+        (FAR_EXIT, {}),
+        (PROBLEMS / "textbook/crowded-wells.yaml", {}),
+        ("double-well", {"base": "hjb"}),
+        ("liquidation", {"method": "riccati"}),
+        (TWO_PARTS, {}),
     ],
-    ids=["fipde", "ipde", "emreg", "network", "adam", "nnpg", "hjb", "shooting", "cells", "hjb game", "fipde game"],
+    ids=[
+        "fipde",
+        "ipde",
+        "emreg",
+        "network",
+        "adam",
+        "nnpg",
+        "hjb",
+        "shooting",
+        "cells",
+        "hjb game",
+        "fipde game",
+        "cycling game",
+        "cycling on fixed sizes",
+        "far exit",
+        "second method",
+        "from hjb",
+        "riccati",
+        "parts",
+    ],
 )
 @pytest.mark.slow
-def test_every_method_resumes_to_the_same_numbers(model, options):
-    options = dict(options)
-    job, saved = make_job(Source.open(model).with_game(options.pop("game", None)), options), []
+def test_every_checkpoint_resumes_to_the_same_result(model, options):
+    options, source = dict(options), source_of(model) if "\n" in str(model) else Source.open(model)
+    job, saved = make_job(source.with_game(options.pop("game", None)), options), []
 
     class Saver(Observer):
         def iteration(self, history, snapshot):
@@ -52,10 +88,15 @@ def test_every_method_resumes_to_the_same_numbers(model, options):
 
     def outcome(result):
         run = Run.of(job, result)
-        return run.summary["value"], run.summary["policy_digest"], repr([row[:4] for row in run.history])
+        timeless = {key: value for key, value in run.summary.items() if key != "seconds"}
+        return timeless, repr([row[:4] for row in run.history])
 
     unbroken = outcome(solve_job(job, Saver()))
-    for path in (saved[len(saved) // 2], saved[-2]):
+    if model == CYCLING:
+        assert unbroken[0]["status"] == "not_converged"
+    if model == FAR_EXIT:
+        assert any("exit holds nowhere" in text for text in unbroken[0]["warnings"])
+    for path in {*saved[:: len(saved) // 12 + 1], *saved[-2:]}:
         assert outcome(solve_job(job, Observer(), read_arrays(path))) == unbroken
 
 

@@ -120,9 +120,9 @@ class Compiled:
 
     @cached_property
     def characteristics(self) -> Program:
-        """One agent's drift, running cost, noise, and how each noise that a control scales bends along itself.
+        """One agent's drift, running cost, noise, and the derivative of each controlled noise along itself.
 
-        The drift gives up the mean of that bend, as in Stratonovich's form.
+        The drift gives up half of that derivative, as in Stratonovich's form.
         """
         d, corrections = self.derivation, []
         drift, states = list(d.drift), [symbol("x", i) for i in range(len(d.drift))]

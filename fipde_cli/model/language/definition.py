@@ -4,7 +4,6 @@ import hashlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -245,27 +244,28 @@ class Definition:
         return np.union1d(np.r_[times[[0, -1]], times[~near]], breaks)
 
     @cached_property
-    def _courses(self) -> list[Array]:
+    def _coefficients_in_time(self) -> list[Array]:
         """The coefficients that depend on time alone, at even times."""
         parents = (node for node in walk([Node("add", *self.dynamics, self.running)]) if node.uses & _VARIABLES)
-        courses = {
+        coefficients = {
             a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
         }
         clock, times = Node("time").digest, np.linspace(0, self.horizon, 4097).tolist()
-        small = islice((node for node in courses.values() if node.size < 200), 10)
-        return [np.array([evaluate(course, {clock: t}) for t in times]) for course in small]
+        return [np.array([evaluate(node, {clock: t}) for t in times]) for node in coefficients.values()]
 
     @cached_property
     def variation_in_time(self) -> Array:
         """At even times, how far those coefficients have moved so far, in units of their ranges."""
-        changes = [np.nan_to_num(np.abs(np.diff(v)) / (np.ptp(np.nan_to_num(v)) or 1)) for v in self._courses]
+        changes = [
+            np.nan_to_num(np.abs(np.diff(v)) / (np.ptp(np.nan_to_num(v)) or 1)) for v in self._coefficients_in_time
+        ]
         return np.r_[0, np.cumsum(np.max(changes, axis=0))] if changes else np.zeros(2)
 
     @cached_property
     def steps_to_resolve_time(self) -> int:
-        """How many equal steps follow every coefficient's own course in time, so that no short pulse is missed."""
+        """How many equal steps follow every coefficient's changes in time, so that no short pulse is missed."""
         times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
-        for values in self._courses:
+        for values in self._coefficients_in_time:
             allowed = 0.1 * np.abs(values - np.median(values)).mean() + 1e-12 * np.abs(values).max()
             while needed < 4096:
                 every = 4096 // needed

@@ -209,7 +209,7 @@ class Scope:
             return [_density([node for vector in vectors for node in vector])]
         if name in ("min", "max") and vectors[1:]:
             return self._each(name, vectors)
-        _count(name, vectors, 1 + (name == "atan2"))
+        _count(name, vectors, 2 if name == "atan2" else 1)
         if name == "transpose":
             return vectors[0].transposed() if isinstance(vectors[0], Matrix) else vectors[0]
         if name in _OVER_A_VECTOR:

@@ -84,7 +84,7 @@ def check_coverage(model: Definition, entries: dict[str, Entry]) -> None:
             series, reached = node.leaf, [evaluate(node.arguments[0], {clock: t}) for t in when]
             low, slack = float(series.places[0]), _SLACK * np.ptp(series.places)
             if min(reached) < low - slack or max(reached) > series.end + slack:
-                hint = " With `steps: true`, the last value holds for one more row." * (not series.steps)
+                hint = "" if series.steps else " With `steps: true`, the last value holds for one more row."
                 raise entries[series.name].error(
                     f"the data cover {low:g} to {series.end:g}, and the horizon needs {min(reached):g} to "
                     f"{max(reached):g}. Add rows, or shorten the horizon.{hint}"

@@ -110,7 +110,7 @@ class Latex(Text):
         return r"\begin{pmatrix}" + r" \\ ".join(" & ".join(row) for row in rows) + r"\end{pmatrix}"
 
     def expected(self, inner: str, other: bool = False) -> str:
-        return r"\mathbb{E}" + "'" * other + self.fenced(inner, "[]")
+        return r"\mathbb{E}" + ("'" if other else "") + self.fenced(inner, "[]")
 
     def integral(self, upper: str, inner: str) -> str:
         return rf"\int_0^{{{upper}}} {inner}\,dt"
@@ -165,7 +165,7 @@ class MathMl(Text):
         return self.fenced(f"<mtable>{''.join(lines)}</mtable>")
 
     def expected(self, inner: str, other: bool = False) -> str:
-        return self.row('<mi mathvariant="normal">E</mi>', self.sign("'") * other, self.fenced(inner, "[]"))
+        return self.row('<mi mathvariant="normal">E</mi>', self.sign("'") if other else "", self.fenced(inner, "[]"))
 
     def integral(self, upper: str, inner: str) -> str:
         return self.row(

@@ -219,7 +219,7 @@ class Reader:
     def _coefficient(self, entry: Entry, matrix: bool = False) -> Vector:
         nodes = self.scope.read(entry)
         if isinstance(nodes, Matrix) and not (matrix or isinstance(entry.value, list) or 1 in shape_of(nodes)):
-            hint = " For correlated noise, write `noise: {matrix: S}`." * (".noise" in entry.field)
+            hint = " For correlated noise, write `noise: {matrix: S}`." if ".noise" in entry.field else ""
             raise entry.error(
                 f"mismatched shapes: this is {described(nodes)}, where a number or a vector is needed.{hint}"
             )

@@ -29,7 +29,7 @@ class Series:
     @property
     def end(self) -> float:
         """The last step lasts as long as the one before."""
-        return float(self.places[-1] + self.steps * (self.places[-1] - self.places[-2]))
+        return float(self.places[-1] + (self.places[-1] - self.places[-2] if self.steps else 0))
 
     @cached_property
     def slopes(self) -> Array:

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 
 from fipde_cli.model.language.definition import Definition
@@ -35,7 +36,7 @@ def discontinuity_warnings(model: Definition) -> Iterator[str]:
     for name, roots in fields.items():
         choices = (node for node in walk(roots) if node.operation == "where" and node.arguments[0].degree)
         stairs = any((argument := steps_in(node)) and argument.degree for node in walk(roots))
-        if stairs or any(map(_jumps, islice(choices, 20))):
+        if stairs or any(map(_jumps, choices)):
             yield (
                 f"A {'step' if stairs else 'where(...)'} in {name} jumps as a state or control crosses its threshold. "
                 "Gradients cannot see a "
@@ -48,6 +49,7 @@ def _vanishes_when_idle(node: Node) -> bool:
     return evaluate(node, {leaf.digest: 0.0 if leaf.operation == "control" else 0.7 for leaf in leaves}) == 0
 
 
+@lru_cache(maxsize=2**16)  # A solve asks several times, and a large model has many choices.
 def _jumps(choice: Node) -> bool:
     """Bisect between random points on the two sides of the threshold, and compare the branches there."""
     margin, then, otherwise = choice.arguments

@@ -55,7 +55,9 @@ class Statement:
             forms = {"l1": f"abs({name})", "l2": f"norm({name})", "entropy": f"sum({name}*log({name}))"}
             for key, weight in ((key, e) for key, e in entry.mapping().items() if key in forms):
                 term = n.row(self.entry(weight, _PRODUCT), n.sign("*"), self.tree(parse(forms[key])))
-                terms += [n.sign("-" if model.maximised else "+")] * bool(terms or model.maximised) + [term]
+                if terms or model.maximised:
+                    terms.append(n.sign("-" if model.maximised else "+"))
+                terms.append(term)
         horizon = self.entry(self.sections["horizon"], _PRODUCT)
         end = n.call("min", n.row(n.name("tau"), n.sign(","), horizon)) if model.exit else horizon
         pieces = [n.integral(end, self._discounted(n.fenced(n.row(*terms)), n.name("t")))] if terms else []
@@ -117,7 +119,8 @@ class Statement:
                 n.row(n.name(name), n.fenced(n.number(0)), n.sign("~" if "(" in str(e.plain()) else "="), self.entry(e))
                 for name, e in fields.items()
             ]
-            laws += [n.word("starts drawn from a file")] * bool(file)
+            if file:
+                laws.append(n.word("starts drawn from a file"))
             yield n.row(self._joined(",", laws), *([n.word("with weight"), self.entry(weight)] if weight else []))
 
     def _range(self, entry: Entry) -> str:
@@ -164,7 +167,7 @@ class Statement:
             case "matrix product":
                 return n.row(tree(rest[0], _PRODUCT), n.sign("@"), tree(rest[1], _POWER))
             case "power":
-                return n.power(tree(rest[0], _ATOM), tree(rest[1], _ATOM * self.flat))
+                return n.power(tree(rest[0], _ATOM), tree(rest[1], _ATOM if self.flat else 0))
             case "index":
                 return n.index(tree(rest[0], _ATOM), self._joined(",", list(map(tree, rest[1:]))))
             case "slice":
@@ -179,7 +182,7 @@ class Statement:
                 *(piece for _, sign, _, right in rest for piece in (n.sign(sign), tree(right, _SUM))),
             )
         operands = [piece for part in rest for piece in (n.word(kind), tree(part, _COMPARE if kind == "not" else _AND))]
-        return n.row(*operands[kind != "not" :])
+        return n.row(*(operands if kind == "not" else operands[1:]))
 
     def _product(self, factors: tuple[Tree, ...]) -> str:
         n, first = self.n, factors[0]
@@ -189,7 +192,7 @@ class Statement:
         text = self.tree(first, _OR if divided and not self.flat else _PRODUCT)
         for factor in factors[1:]:
             if factor[0] == "invert":
-                text = n.fraction(text, self.tree(factor[1], _POWER * self.flat))
+                text = n.fraction(text, self.tree(factor[1], _POWER if self.flat else 0))
             else:
                 numeral = not self.flat and (factor[1] if factor[0] == "power" else factor)[0] == "number"
                 text = n.row(text, n.sign("." if numeral else "*"), self.tree(factor, _POWER))

@@ -128,7 +128,7 @@ class _Loader(yaml.BaseLoader):
         while self.flow_level and (letter := self.peek(length)) not in "\0{}#":
             if not depth and letter in ",]:":
                 break
-            depth += (letter in "([") - (letter in ")]")
+            depth += 1 if letter in "([" else -1 if letter in ")]" else 0
             length += 1
         text = " ".join(self.prefix(length).split())
         if depth or not any(letter in text for letter in ",["):

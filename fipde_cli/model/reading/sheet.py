@@ -40,7 +40,7 @@ class _Sheet:
         while start and _damaged(rows[start - 1][1], rows[start][1]):
             start -= 1
         header = rows[start - 1][1] if start else []
-        header = header[header[:1] == ["#"] :]  # as NumPy writes one
+        header = header[1:] if header[:1] == ["#"] else header  # as NumPy writes one
         body = [(line, row) for line, row in rows[start:] if row != header and not table.is_remark(row)]
         used = [
             i

@@ -135,7 +135,7 @@ def _decimal_mark(cells: dict[str, list[str]], lines: list[int], delimiter: str,
             if mark not in cell:
                 continue
             if cell.count(mark) > 1:
-                mark = ".,"[mark == "."]
+                mark = "," if mark == "." else "."
             evidence = doubts if _MAYBE_GROUPED.fullmatch(cell) else proofs
             if mark not in evidence:
                 evidence[mark] = f"line {line}, column {name}: {quoted(cell)}"

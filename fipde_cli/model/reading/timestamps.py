@@ -73,9 +73,11 @@ def _moment(fields: dict[str, str], day_first: bool) -> datetime | None:
         day, month = (whole("first"), whole("other"))[:: 1 if day_first else -1]
         month = _MONTHS.index(fields["name"]) + 1 if "name" in fields else whole("month", month if day else 1)
         year, hour = whole("year", 2000), whole("hour")
-        date = datetime(year + 2000 * (year < 100), month, whole("day", day or "first" not in fields), tzinfo=UTC)
+        date = datetime(
+            year + 2000 if year < 100 else year, month, whole("day", day or "first" not in fields), tzinfo=UTC
+        )
         if hour <= (12 if "half" in fields else 24) and whole("minute") < 60:
-            hour = hour % 12 + 12 * fields["half"].startswith("p") if "half" in fields else hour
+            hour = hour % 12 + (12 if fields["half"].startswith("p") else 0) if "half" in fields else hour
             zone = (60 * whole("hours") + whole("minutes")) * (-1 if fields.get("sign") == "-" else 1)
             seconds = float(fields.get("second", "0").replace(",", "."))
             return date + timedelta(hours=hour, minutes=whole("minute") - zone, seconds=seconds)

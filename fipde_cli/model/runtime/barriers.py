@@ -57,10 +57,10 @@ class Barriers:
         """The least and greatest value of each state. A domain may reach beyond, where the model is defined."""
         walls, domains = np.repeat([[-math.inf], [math.inf]], self.states, axis=1), dict(enumerate(spare_domains))
         for barrier in self.all:
-            side, domain = barrier.inward < 0, domains.get(barrier.state)
+            side, domain = 1 if barrier.inward < 0 else 0, domains.get(barrier.state)
             crossed = domain is not None and barrier.inward * (domain[side] - barrier.level) < 0
             if barrier.forbids or (barrier.holds and (barrier.singular or not crossed)):
-                walls[int(side), barrier.state] = barrier.level
+                walls[side, barrier.state] = barrier.level
         return walls
 
     @cached_property
@@ -68,7 +68,7 @@ class Barriers:
         return [barrier for barrier in self.all if barrier.holds]
 
     def hold(self, before: Array, after: Array, drifted: Callable[[], Array]) -> None:
-        """Bend, in place, the Euler steps that would go more than half the way to a barrier that holds.
+        """Shorten, in place, the Euler steps that would go more than half the way to a barrier that holds.
 
         Noise is shortened in both directions alike, so that its mean stays 0. `drifted()` is the step without it.
         """

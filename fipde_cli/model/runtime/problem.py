@@ -150,7 +150,7 @@ class Problem:
         return rows[0], rows[1], [rows[i] for i in range(2, len(rows))]
 
     def drift(self, law: Law, x: Array, a: Array) -> Array:
-        """Of single agents within the law."""
+        """Return the drift of single agents within the law."""
         return self.coefficients(law, self.running.points(law, x, a))[0]
 
     def noise_matrix(self, noise: Array) -> Array:

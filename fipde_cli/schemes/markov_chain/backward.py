@@ -14,7 +14,7 @@ from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.kernels import machine, markov_chain
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
-from fipde_cli.schemes.minimisation import Minimiser
+from fipde_cli.schemes.minimisation import Minimiser, QFunction
 from fipde_cli.schemes.scheme import BestResponse
 
 _NO_SPLINE = NO_ROWS, np.empty(0), np.empty(0)
@@ -38,20 +38,22 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
     exploitability = 0.0
     values[-1], program, size = v, problem.compiled.chain_hamiltonian, flow.size if np.isfinite(flow.size) else 0.0
     slopes = _slopes(chain, cells.exit_costs(problem.horizon), np.tile(v, (cells.states, 1)))
-    kernels = markov_chain.q_value.address, (machine.evaluate.address, 0, 0)
     for n in range(steps - 1, -1, -1):
         interrupts.check()
         law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
         scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
         step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
+        q_function = QFunction(markov_chain.q_value.address, (machine.evaluate.address, 0, 0), step, _NO_SPLINE)
         for _ in range(1 if near else cells.n):  # An improvement may spread by only one cell in each iteration.
             coefficients = _coefficients(chain, law, a, w)
             slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, coefficients, v.copy(), slopes)[0])
             w = _mean_field_terms(chain, law, slopes, unread) if problem.running.reads_adjoint else w
             rows = np.vstack([w, slopes, chain.least_viscosity(coefficients)])
             first = a is law.cloud.a
-            minimum = minimiser(*kernels, step, _NO_SPLINE, cells.x, cells.x, rows, a, cells.n, n == steps - 1)
+            minimum = minimiser(
+                q_function, cells.x, cells=cells.x, w=rows, start=a, nodes=cells.n, thorough=n == steps - 1
+            )
             a, q_values = minimum.controls, chain.usable(minimum.q_values, "the cost of every control", law.t)
             improved = minimum.initial_q_values - q_values > _SETTLED * dt / problem.horizon * (size + v - v.min())
             if not improved[cells.interior].any():

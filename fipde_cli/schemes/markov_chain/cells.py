@@ -37,14 +37,14 @@ class Cells:
         self.exit_cells = self._exit_places % self.size
 
     def exit_costs(self, t: float) -> Array:
-        """(axis, side, cell)"""
+        """Return the cost of leaving along each link, as (axis, side, cell)."""
         exit_costs = np.zeros((self.states, 2, self.size))
         if self._exit_places.size:
             exit_costs.flat[self._exit_places] = self.domain.exit_cost(self.exit_points, t)
         return exit_costs
 
     def along(self, axis: int, values: Array) -> Array:
-        """One value for each place on an axis, at every cell."""
+        """Spread one value for each place on an axis to every cell."""
         return np.broadcast_to(values.reshape(-1, *[1] * (self.states - 1 - axis)), self.shape).ravel()
 
     @cached_property
@@ -57,12 +57,14 @@ class Cells:
         return _LEAST_DENSITY * self.volumes / self.volumes.sum()
 
     def between(self, values: Array, x: Array) -> Array:
-        """Values at the cells, interpolated to these points."""
+        """Interpolate values at the cells to these points."""
         return interpolate(self.centres, np.zeros(self.states), packed(self.filled(values[None])), x)[0]
 
     def filled(self, values: Array) -> Array:
-        """(..., cell), with each dead cell given the values of a live one nearby."""
-        return values if self.interior.all() else values[..., self._nearest_interior]
+        """Return the values (..., cell), extended from the interior to the other cells."""
+        if self.interior.all() or not self.interior.any():
+            return values
+        return values[..., self._nearest_interior]
 
     @cached_property
     def _nearest_interior(self) -> Array:
@@ -97,7 +99,7 @@ class Cells:
         return (2 * axis + side) * self.size + chosen, self._moved(axis, chosen, (way * gaps * share)[chosen])
 
     def _way_out(self, axis: int, moves: Array, inner: Array) -> tuple[Array, Array]:
-        """How much of each move is made before an obstacle or an exit stops it, and whether an exit does."""
+        """Return the share of each move that is made before a boundary stops it, and whether that is an exit."""
         domain, share, leaves = self.domain, np.full(self.size, np.inf), np.zeros(self.size, bool)
         looks = np.arange(1, _LOOKS + 1) / _LOOKS + _BEYOND
         for look in looks if domain.present else ():
@@ -143,6 +145,6 @@ class Occupancy:
         return density if x is None else cells.between(density, x)
 
     def marginals(self) -> Array:
-        """(state, place)"""
+        """Return the masses along each state, as (state, place)."""
         masses, axes = self.weights.reshape(self.cells.shape), set(range(self.cells.states))
         return np.array([masses.sum(tuple(axes - {axis})) for axis in axes])

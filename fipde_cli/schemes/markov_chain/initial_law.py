@@ -19,7 +19,7 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 def allowed_starts(domain: Domain, count: int, random: np.random.Generator) -> tuple[Array, float]:
-    """Draws of the initial law within the allowed region, and the share of that law which lies outside it."""
+    """Return draws of the initial law within the allowed region, and the share of that law outside it."""
     x = draw(domain.model, 2 * max(count, _DRAWS), 1, random).start[:, : max(count, _DRAWS)]
     kept = np.flatnonzero(domain.allows(x))
     if not kept.size:
@@ -31,11 +31,11 @@ def allowed_starts(domain: Domain, count: int, random: np.random.Generator) -> t
 def cut_warnings(domain: Domain) -> list[str]:
     cut = allowed_starts(domain, 1, np.random.default_rng(0))[1]
     text = f"{cut:.1%} of the initial law lies outside the allowed region. It is left out, and the rest is rescaled."
-    return [text] * (cut > _NOTICED)
+    return [text] if cut > _NOTICED else []
 
 
 def initial_masses(cells: Cells) -> tuple[Array, Array]:
-    """Of the agents who start in a live cell, and of those who start where the exit holds and leave at once."""
+    """Return the masses that start in the interior, and those that start in the exit and leave at once."""
     parts = cells.domain.model.initial
     masses = sum(part.weight * _of_part(cells, part) for part in parts) * (cells.interior | cells.absorbed)
     if not masses.sum() > 0:

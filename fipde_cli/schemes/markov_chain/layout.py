@@ -36,7 +36,7 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 
 @dataclass(frozen=True)
 class Layout:
-    """The coarsest of a ladder of grids, each of which halves the cells and the steps of the one before."""
+    """The coarsest of a sequence of grids, each of which halves the cells and the steps of the one before."""
 
     sides: Array  # (least or greatest, state)
     crowding: Array  # (state, place): the cells' density at even places between the sides
@@ -51,7 +51,7 @@ class Layout:
 
     def chain(self, problem: Problem, domain: Domain, level: int) -> MarkovChain:
         # With noise, the substep follows the square of the cell, as the time to diffuse across one does.
-        parts = min(self.parts * 2 ** (level * bool(problem.model.brownians)), _MOST_PARTS[problem.states])
+        parts = min(self.parts * 2**level if problem.model.brownians else self.parts, _MOST_PARTS[problem.states])
         return MarkovChain(problem, self.cells_at(domain, level), subdivided(self.times, 2**level), parts)
 
     def cells_at(self, domain: Domain, level: int) -> Cells:
@@ -72,7 +72,7 @@ class Layout:
         return np.interp(np.interp(steps, np.r_[0, np.cumsum(counts)], joints), shares, line)
 
     def resolving(self, domain: Domain, most_cells: int) -> "Layout":
-        """With enough cells for every boundary, gap and door. Raises InputError if `most_cells` are too few."""
+        """Return the layout with enough cells for every boundary and gap. Raise if `most_cells` are too few."""
         breakpoints = max(len(domain.breakpoints(axis, *ends)) for axis, ends in enumerate(self.sides.T))
         layout = replace(self, cells=max(self.cells, 3 * (breakpoints + 1) // 2))
         if domain.curved and layout.cells <= most_cells:
@@ -87,7 +87,7 @@ class Layout:
         return layout
 
     def moved(self, chain: MarkovChain, flow: Flow, shrinks: bool = True) -> Array | None:
-        """Other sides, if the crowd reaches an open side or fills too little of the grid."""
+        """Return other sides if the population reaches an open side, or fills too little of the grid."""
         reached, limits = occupied(chain, flow), _limits(chain.problem, chain.cells.domain)
         cramped = (reached == self.sides) & (self.sides != limits)
         if cramped.any():
@@ -96,7 +96,7 @@ class Layout:
         return fitted if shrinks and (np.ptp(self.sides, axis=0) > _OVERSIZED * np.ptp(fitted, axis=0)).any() else None
 
     def following(self, chain: MarkovChain, flow: Flow, steps: int | None, usual_steps: int) -> "Layout":
-        """Closer cells where this flow is dense, and shorter steps while it or its control changes fast."""
+        """Return a layout with closer cells where the flow is dense, and shorter steps while it changes fast."""
         cells, dt = chain.cells, np.diff(chain.times)
         roots = np.sqrt(_marginals(chain, flow) / cells.widths)
         profile = (roots / np.maximum((roots * cells.widths).sum(axis=2, keepdims=True), 1e-300)).mean(axis=0)
@@ -124,7 +124,7 @@ class Layout:
 
 
 def first_sides(problem: Problem, domain: Domain, seed: int) -> Array:
-    """Between the walls. On an open side, as far as the best simple controls go for an agent who is alone."""
+    """Return the walls, or on an open side the reach of the best open-loop controls under a Dirac law."""
     limits, reach = _limits(problem, domain), problem.model.support
     if np.isfinite(limits).all():
         return limits
@@ -156,13 +156,13 @@ def occupied(chain: MarkovChain, flow: Flow) -> Array:
 
 
 def cells_filled(chain: MarkovChain, flow: Flow) -> float:
-    """Along the axis where they are fewest: how many cells the bulk of the crowd passes through."""
+    """Return how many cells the bulk of the population passes through, along the axis where they are fewest."""
     masses = _marginals(chain, flow).mean(axis=0)
     return float((np.sqrt(masses).sum(axis=1) ** 2 / masses.sum(axis=1)).min())
 
 
 def _limits(problem: Problem, domain: Domain) -> Array:
-    """Walls, the ends of a period, and levels that the dynamics cannot cross."""
+    """Return the walls, the ends of a period, and the levels that the dynamics cannot cross."""
     limits = np.clip(problem.barriers.walls(), *domain.walls)
     for axis, state in enumerate(problem.model.states):
         if state.periodic or math.isfinite(np.ptp(state.walls)):
@@ -171,7 +171,7 @@ def _limits(problem: Problem, domain: Domain) -> Array:
 
 
 def _marginals(chain: MarkovChain, flow: Flow) -> Array:
-    """(time, state, place)"""
+    """Return the masses along each state, as (time, state, place)."""
     assert flow.final.masses is not None
     return np.array(
         [Occupancy(chain.cells, m).marginals() for m in (np.add(*chain.start), *flow.masses, flow.final.masses.weights)]
@@ -179,20 +179,20 @@ def _marginals(chain: MarkovChain, flow: Flow) -> Array:
 
 
 def _speeds(chain: MarkovChain, flow: Flow) -> Array:
-    """In cells per unit of time."""
+    """Return the population's mean speed in each step, in cells per unit of time."""
     drifts = (np.nan_to_num(chain.problem.coefficients(law, law.cloud)[0]) for law in flow.laws)
     return np.array([(np.abs(b) * chain.cells.links[:, -1]).max(axis=0) @ m for b, m in zip(drifts, flow.masses)])
 
 
 def _diffusion(chain: MarkovChain, flow: Flow) -> float:
-    """How often the noise makes an agent jump along one axis, per unit of time."""
+    """Return the rate at which the noise moves an agent to a neighbouring cell along one axis."""
     law, states = flow.laws[len(flow.laws) // 2], [state for state, _ in chain.problem.noise_entries]
     rates = np.nan_to_num(chain.problem.coefficients(law, law.cloud)[1] * chain.cells.links[states, -1]) ** 2
     return float((rates @ flow.masses[0]).max(initial=0))
 
 
 def _turning(flow: Flow) -> Array:
-    """How much of its size the control changes by, around each step."""
+    """Return the control's relative change around each step."""
     a, m = np.array([law.cloud.a for law in flow.laws]), flow.masses[:, None]
     size = np.sqrt((a**2 * m).sum(axis=2).mean(axis=0)) + 1e-300
     changes = (np.sqrt((np.diff(a, axis=0) ** 2 * m[1:]).sum(axis=2)) / size).max(axis=1)
@@ -200,7 +200,7 @@ def _turning(flow: Flow) -> Array:
 
 
 def _pieces(cells: Cells) -> list[int]:
-    """How many rooms, obstacles and doors these cells see."""
+    """Count the connected parts of the interior, the obstacle and the exit, as these cells see them."""
     from scipy import ndimage, sparse
 
     linked = cells.links[:, 1] > 0

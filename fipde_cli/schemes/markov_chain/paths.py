@@ -23,7 +23,7 @@ _SHOWN_AGENTS, _SHOWN_TIMES = 256, 25
 def walk(
     chain: MarkovChain, flow: Flow, feedback: Feedback, count: int, parts: int, random: np.random.Generator
 ) -> Iterator[tuple[Law, Points, Array]]:
-    """At each time, with `parts` to a step of the chain: the law, the agents, and which of them are still there."""
+    """Yield the law, the agents, and which of them remain, at `parts` times in each step of the chain."""
     problem, domain, times = chain.problem, chain.cells.domain, subdivided(chain.times, parts)
     x = problem.wrap(allowed_starts(domain, count, random)[0])
     there = ~domain.exit.holds(x)
@@ -41,7 +41,7 @@ def walk(
 
 
 def _moved(domain: Domain, x: Array, move: Array, deviations: Array) -> tuple[Array, Array]:
-    """One axis after another, so that agents slide along what they cannot cross."""
+    """Move the agents along one axis after another, so that they slide along what they cannot cross."""
     leaves = np.zeros(x.shape[1], bool)
     for axis, (low, high) in enumerate(domain.walls.T):
         unit, start = np.eye(len(x))[:, axis, None], x

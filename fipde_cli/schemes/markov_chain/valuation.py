@@ -1,4 +1,4 @@
-"""Costs on ever finer cells, extrapolated, and a control as a policy."""
+"""Richardson extrapolation of costs on ever finer cells, and the policy that a control on cells defines."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ MOST_MOVES = 12
 
 @dataclass(frozen=True)
 class FlowSummary:
-    """Of one flow. The time to leave is the mean over those who do."""
+    """The figures of one flow that are extrapolated. The time to leave is the mean over those who do."""
 
     cost: float
     size: float
@@ -40,7 +40,7 @@ class FlowSummary:
 
 
 def richardson_correction(values: Sequence[float]) -> tuple[float, float]:
-    """What further halvings would add to the last of these values, and a bound on the error of that."""
+    """Return what further halvings would add to the last of these values, and a bound on the error of that."""
     *_, earlier, last = np.r_[np.inf, np.diff(values)].tolist()
     ratio = earlier / last if last else _SMOOTH
     steady = _ROUGH / 1.2 <= ratio <= 2 * _SMOOTH
@@ -62,7 +62,7 @@ def extrapolated(levels: Sequence[FlowSummary], exits: bool, doubt: float = 0.0,
 
 
 def layout_for(problem: Problem, domain: Domain, policy: Policy, cells: int, steps: int) -> Layout:
-    """A layout that holds the crowd under a given control."""
+    """Return a layout that holds the population under a given control."""
     box = policy.field.box
     reach = np.array([np.minimum(box.low, problem.model.support[0]), np.maximum(box.high, problem.model.support[1])])
     sides: Array | None = sides_around(problem, domain, reach)
@@ -83,12 +83,12 @@ def layout_for(problem: Problem, domain: Domain, policy: Policy, cells: int, ste
 
 
 def held(chain: MarkovChain, policy: Feedback) -> Array:
-    """A control from another model is held to this one's constraints."""
+    """Return the policy on the grid, projected onto this model's constraints, which may differ from its own."""
     return chain.sampled(lambda t, x: chain.problem.nonsmooth.prox(policy(t, x), 0.0))
 
 
 def value_on_cells(problem: Problem, policy: Policy, cells: int, steps: int) -> Valuation:
-    """The cost of a given control, on three grids of which the finest has about these sizes."""
+    """Value a control on three grids, of which the finest has about these sizes."""
     domain, coarser = Domain(problem.model), 2 ** (LEVELS - 1)
     starts = allowed_starts(domain, 1024, np.random.default_rng(0))[0]
     layout = layout_for(problem, domain, policy, max(cells // coarser, 4), max(steps // coarser, 2))
@@ -100,7 +100,7 @@ def value_on_cells(problem: Problem, policy: Policy, cells: int, steps: int) -> 
 
 
 def as_policy(chain: MarkovChain, found: Flow, values: Array) -> Policy:
-    """The flow's control, linear between the middles of the cells and steps, and continued to their ends."""
+    """Return the flow's control, linear between the middles of the cells and steps, and continued to their ends."""
     cells, periodic = chain.cells, chain.cells.domain.periodic
     times = np.r_[0, chain.middles, chain.times[-1]]
     axes = np.hstack([cells.edges[:, :1], cells.centres, cells.edges[:, -1:]])
@@ -127,7 +127,7 @@ def as_policy(chain: MarkovChain, found: Flow, values: Array) -> Policy:
 
 
 def _to_ends(table: Array, axis: int, places: Array, periodic: bool) -> Array:
-    """One more entry at each end of an axis. A trend is continued only as far as the entries before bear it out."""
+    """Extrapolate to each end of an axis, with a slope that is limited by the one before it."""
     rows, ends = np.moveaxis(table, axis, 0), []
     for way in (1, -1):
         (first, second, third), gaps = rows[::way][:3], np.abs(np.diff(places[::way][:4]))

@@ -94,7 +94,17 @@ class Region:
             tails = warp.widened(core[:, i], min(_TAIL * half * (1 if state.domain else stretch), longest))
             farthest = warp.widened(core[:, i], longest)
             outer[:, i] = np.clip(_holding(tails, np.clip(reach[:, i], *farthest)), *walls[:, i])
-        return cls(tube, core, outer, levels, scales, periodic, find_discontinuities(problem, path.final, core), walls)
+        discontinuities = find_discontinuities(problem, path.final, core)
+        return cls(
+            tube,
+            core,
+            outer,
+            levels=levels,
+            scales=scales,
+            periodic=periodic,
+            discontinuities=discontinuities,
+            walls=walls,
+        )
 
     @property
     def has_discontinuities(self) -> bool:
@@ -135,7 +145,7 @@ class Region:
         return axes
 
     def spaced(self, sides: Array, parts: int) -> Array:
-        """For each state, the edges of parts that are equal in its own measure of distance."""
+        """Return, for each state, the edges of parts that are equal in its own measure of distance."""
         edges = np.empty((len(self.periodic), parts + 1))
         for i, ends in enumerate(sides.T):
             warp = _Warp(self.levels[:, i], self.scales[:, i], ends)
@@ -154,7 +164,7 @@ class Region:
         )
 
     def suits(self, other: "Region") -> bool:
-        """Whether the other's core lies about within this one's, and fills a fair part of it."""
+        """Tell whether the other's core lies about within this one's, and fills a fair part of it."""
         for i in np.flatnonzero(~self.periodic):
             warp = _Warp(other.levels[:, i], other.scales[:, i], other.core[:, i])
             mine, theirs = warp(self.core[:, i]), warp(other.core[:, i])
@@ -189,7 +199,7 @@ class _Warp:
         return _holding(ends, self.inverse(self(ends) + _OUTWARD * by))
 
     def table(self, core: Array, ends: Array, fine: Sequence[tuple[float, float]] = ()) -> Array:
-        """Points between the ends, close enough everywhere for straight lines between them."""
+        """Return points between the ends that are close enough everywhere for linear interpolation."""
         parts = [ends, np.linspace(core[0], core[1], _TABLE)]
         for centre, scale in [(core.mean(), size_of(*core) / 2), *self.singularities, *fine]:
             first, last = np.arcsinh((ends - centre) / scale)
@@ -219,5 +229,5 @@ def _plateau(x: Array, low: float, high: float) -> Array:
 
 
 def _rising(values: Array) -> Array:
-    """From 0 to 1 along the last axis."""
+    """Rescale the values to run from 0 to 1 along the last axis."""
     return (values - values[..., :1]) / (values[..., -1:] - values[..., :1])

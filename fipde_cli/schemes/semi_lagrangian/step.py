@@ -1,4 +1,4 @@
-"""One agent's problem within a given law, in the form that the kernels take."""
+"""One time step of the semi-Lagrangian scheme, in the form that the kernels take."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from fipde_cli.model.compiler.program import Program
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Hamiltonian, Problem
 from fipde_cli.policies.stretched import nodes_of
-from fipde_cli.schemes.minimisation import Minimiser, Minimum
+from fipde_cli.schemes.minimisation import Minimiser, Minimum, QFunction
 
 _SLOPE_STEP = 0.01  # of the particles' range
 
@@ -37,7 +37,7 @@ class ValueFunction:
         return out
 
     def derivative(self, x: Array, *along: int) -> Array:
-        """In these states, by central differences on the scale of the cloud x."""
+        """Return the derivatives in these states, by central differences on the scale of the cloud x."""
         steps = _SLOPE_STEP * np.maximum(np.ptp(x, axis=1), np.diff(self.axes).min(axis=1))
         return self._derivative(x, np.diag(steps), along)
 
@@ -105,7 +105,7 @@ class HjbStep:
         problem.running.set_multipliers(law, middle, problem.z(law, law.cloud, slopes.reshape(-1, x.shape[1])))
 
     def diffused(self, value: ValueFunction, law: Law, t: float, dt: float) -> ValueFunction:
-        """After this much time of the noise that no control scales."""
+        """Return the value function after this much time of the noise that no control scales."""
         if not self._free:
             return value
         x, cells = nodes_of(value.axes), _cells(value.axes)
@@ -123,16 +123,15 @@ class HjbStep:
         self, value: ValueFunction, law: Law, t: float, dt: float, x: Array, start: Array, axes: Array,
         thorough: bool = False, search: bool = True,
     ) -> Minimum:  # fmt: skip
-        """The cheapest move from each point. With `search` the points are the nodes of `axes`, and more is tried."""
+        """Minimise the Q-value at each point. With `search` the points are the nodes of `axes`, and more is tried."""
         scalars = np.tile(law.scalars, (3, 1))
         # A coefficient that jumps at the end of a step belongs to the side within it.
         scalars[:, 0] = t + dt * np.array([1e-6, 0.5, 1 - 1e-6])
         model = (self._program.code, self._program.numbers, scalars, dt, self._walls, self._entries, self._controlled)
         nodes, cells = (axes.shape[1], _cells(axes)) if search else (None, _cells_at(axes, x))
-        points = x, cells, self._around(self.problem.running, law, x, start, (nodes,) * len(x) if nodes else ())
-        return self._minimiser(
-            characteristics.q_value.address, self._for_q_value, model, value.spline, *points, start, nodes, thorough
-        )
+        w = self._around(self.problem.running, law, x, start, (nodes,) * len(x) if nodes else ())
+        q_function = QFunction(characteristics.q_value.address, self._for_q_value, model, value.spline)
+        return self._minimiser(q_function, x, cells=cells, w=w, start=start, nodes=nodes, thorough=thorough)
 
     def _noise(self, law: Law, x: Array) -> Array:
         """Under no control. A noise that is the same for all is taken at one point, which spares any pair sums."""

@@ -56,8 +56,9 @@ class LayoutSearch:
         self.fixed_cells, self.fixed_steps = (None, None) if task.given.accuracy else (cells, steps)
 
     def run(self) -> LaidOut:
+        warnings = cut_warnings(self.domain)
         layout, solution, sizes = self._on_a_range_that_holds_it()
-        warnings = [*cut_warnings(self.domain), *self._missing_exit(solution.chain)]
+        warnings += self._missing_exit(solution.chain)
         gain = abs(solution.progress.first_cost - solution.flow.cost)
         gain = math.inf if self.task.base or math.isnan(gain) else gain
         for zoom in range(ZOOMS):  # A population that fills a small part of the grid is not yet resolved.

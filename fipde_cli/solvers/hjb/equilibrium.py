@@ -59,7 +59,8 @@ class EquilibriumSolver(GridRefinement):
         start = base.policy if base else zero_control(problem)
         try:
             found, times = open_loop.search(problem, self.seed)
-        except Unbounded:  # What all agents could gain together says nothing of a game.
+        except Unbounded:  # All agents together can gain without end. In a game, what counts is whether one can.
+            open_loop.refuse_unbounded_response(problem, start, self.seed)
             times = np.linspace(0, problem.horizon, open_loop.fewest_steps(problem) + 1)
             uncontrolled = uncontrolled_cost(problem, times, self.seed)
             return _Setup(start, times, np.ones(problem.controls), problem.model.support, uncontrolled)

@@ -15,6 +15,7 @@ next level is not worth its work.
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -53,6 +54,7 @@ class CellState:
     gain: float  # about what control gains
     step: float  # the damping that served last
     warnings: list[str]
+    iteration: int = -1
     levels: tuple[FlowSummary, ...] = ()
     dual: Array | None = None  # on the last level, if its iteration had a dual variable
     scale: float = 1.0
@@ -85,6 +87,8 @@ class CellSolver(Solver[CellState]):
         return CellState(**vars(LayoutSearch(self.task, self.domain, cells, steps).run()))
 
     def step(self, old: CellState) -> CellState:
+        if self.fixed and len(old.levels) == LEVELS:  # --iterations asks for more, on the same sizes.
+            return self._repeated(old)
         state = self._refined(old)
         heap.return_freed_memory()
         if old.gap < math.inf and state.exploitability > max(TOLERANCE * state.scale, old.exploitability):
@@ -93,7 +97,7 @@ class CellSolver(Solver[CellState]):
         return state
 
     def row(self, state: CellState) -> Row:
-        return Row(len(state.levels) - 1, state.levels[-1].cost, min(state.gap / state.scale, 1.0), state.step)
+        return Row(state.iteration, state.levels[-1].cost, min(state.gap / state.scale, 1.0), state.step)
 
     def done(self, state: CellState) -> bool:
         given, level = self.task.given, len(state.levels)
@@ -112,29 +116,17 @@ class CellSolver(Solver[CellState]):
         level = len(state.levels)
         if state.finer_level_failed:
             return "the fixed-point iteration does not converge on finer cells"
-        if level < LEVELS:
+        if level < LEVELS or self.fixed:
             return None
-        if self.fixed:
-            return "each iteration halves the cells and the steps, which have reached the sizes that were given"
         return None if self.task.affords(doubtful=self._doubtful(state), **state.sizes_on(level)) else NO_FINER_GRID
 
     def finish(self, state: CellState) -> Outcome:
-        outcome = self.provisional(state)
-        for name in ("nodes", "time_steps"):
-            asked, used = getattr(self.task.given, name), outcome.used[name]
-            if self.fixed and asked and used > asked:
-                outcome.warnings.append(
-                    f"{flag(name)} was raised from {asked} to {used}. The coarsest grid has 1/{2**self.halvings} as "
-                    f"many, and needs a whole number, at least {tuning.FEWEST_CELLS}, and enough for every boundary."
-                )
-        return outcome
-
-    def provisional(self, state: CellState) -> Outcome:
         compared = len(state.levels) > 1  # One level alone says nothing of its error.
+        sizes = state.sizes_on(max(len(state.levels) - 1, 0))
         return Outcome(
             policy=state.policy,
-            used={**state.sizes_on(max(len(state.levels) - 1, 0)), "tolerance": self.aim},
-            warnings=list(state.warnings),
+            used={**sizes, "tolerance": self.aim},
+            warnings=[*state.warnings, *self._raised_sizes(sizes)],
             cycling=bool(state.levels) and state.exploitability > TOLERANCE * state.scale / 2,
             certificate=Certificate(state.gap, state.scale, "refinement"),
             control_error=state.control_error if compared else None,
@@ -143,6 +135,14 @@ class CellSolver(Solver[CellState]):
 
     def explain(self, error: NumericalError, history: list[Row]) -> str:
         return f"On the cells, {error}."
+
+    def _raised_sizes(self, used: dict[str, int]) -> Iterator[str]:
+        for name, size in used.items():
+            if self.fixed and size > (asked := getattr(self.task.given, name) or size):
+                yield (
+                    f"{flag(name)} was raised from {asked} to {size}. The coarsest grid has 1/{2**self.halvings} as "
+                    f"many, and needs a whole number, at least {tuning.FEWEST_CELLS}, and enough for every boundary."
+                )
 
     def _refined(self, old: CellState) -> CellState:
         problem, level = self.problem, len(old.levels)
@@ -159,6 +159,7 @@ class CellSolver(Solver[CellState]):
         loss = progress.first_exploitability if problem.game else abs(progress.first_cost - flow.cost)
         return replace(
             old,
+            iteration=level,
             policy=solution.policy(),
             gain=gain,
             step=solution.step,
@@ -170,6 +171,23 @@ class CellSolver(Solver[CellState]):
             gap=solution.exploitability + loss / (self._fall(old.loss, loss) - 1) if level else math.inf,
             cost_change=progress.cost_change,
             control_error=flow_distance(chain, flow, old.policy) / 2,
+        )
+
+    def _repeated(self, old: CellState) -> CellState:
+        """Go on with the fixed-point iteration on the last level, and keep its result if that is better."""
+        chain, old = old.layout.chain(self.problem, self.domain, LEVELS - 1), replace(old, iteration=old.iteration + 1)
+        start = CellStart(old.policy, old.sizes, old.gain, old.step, old.dual)
+        solution = solve_on_cells(chain, start, self._precision(old), self.task.given.seed)
+        if not solution.exploitability < old.exploitability:
+            return old
+        return replace(
+            old,
+            policy=solution.policy(),
+            levels=(*old.levels[:-1], FlowSummary.of(chain, solution.flow)),
+            dual=solution.dual,
+            exploitability=solution.exploitability,
+            gap=old.gap - old.exploitability + solution.exploitability,
+            cost_change=solution.progress.cost_change,
         )
 
     def _fall(self, loss_before: float, loss: float) -> float:

@@ -115,6 +115,9 @@ class OptimumSolver(GridRefinement):
         self.refuse_gains_in_the_tails(state)
         return super().finish(state)
 
+    def provisional(self, state: GridState) -> Outcome:
+        return super().finish(state)
+
     def layout_path(self, state: GridState) -> Path:
         return self.paths(*self._start(state))
 

@@ -140,9 +140,6 @@ class GridRefinement(Solver[GridState]):
         return f"In the best response, {error}."
 
     def finish(self, state: GridState) -> Outcome:
-        return self.provisional(state)
-
-    def provisional(self, state: GridState) -> Outcome:
         policy = state.best
         if policy is None or not math.isfinite(state.cost):
             return Outcome(

@@ -11,7 +11,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
-from fipde_cli.policies.field import bracket
+from fipde_cli.policies.in_time import bracket
 
 _STAGES = (
     (1 / 5,),

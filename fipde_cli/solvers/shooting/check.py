@@ -1,7 +1,11 @@
 """The local check of a control: what its best change at sampled points would gain, measured on fresh noise.
 
-From each point the paths branch. Their mean adjoint is the slope of the true cost to go, so a proximal step with it
-is the control's own error, to first order. Two independent sets of branches are multiplied, so noise adds no bias.
+From each point the paths branch. Their mean adjoint gives the slope g of the Q-value in the control. With its
+curvature c, the proximal step d = prox(a - g / c) - a is the control's error to first order, and
+
+    gap = E integral of -(g . d + c |d|^2 / 2 + l(a + d) - l(a)) dt.
+
+The two factors of each product come from independent sets of branches, so that noise adds no bias.
 """
 
 import math
@@ -47,7 +51,7 @@ def local_check(
 def _round(
     problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator, scored: bool
 ) -> Array:
-    """For each particle: its gap, its control's squared error and size, and the sample's cost and that cost's size."""
+    """Return, for each particle, its gap, its control's squared error and size, and the cost and its size."""
     sample = draw(problem.model, 1 if problem.model.deterministic else particles, times, random)
     paths = Paths(problem, policy, sample.start, times, sample.increments)
     chosen = _chosen_steps(times, random)
@@ -69,7 +73,7 @@ def _round(
 
 
 def _chosen_steps(times: Array, random: np.random.Generator) -> Array:
-    """Some even in time, some even in steps, and ever more towards the end, where controls change fast."""
+    """Choose steps that are even in time, even in number, and ever closer to the end, where controls change fast."""
     steps, shares = len(times) - 1, (np.arange(tuning.CHECK_TIMES) + random.random()) / tuning.CHECK_TIMES
     last = 2 ** np.arange(max(steps // tuning.CHECK_TIMES, 4).bit_length())
     in_time = np.searchsorted(times, shares[::2] * times[-1], "right") - 1

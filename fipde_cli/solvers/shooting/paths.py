@@ -12,7 +12,8 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.policies.field import Policy, between
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
 from fipde_cli.solvers.shooting.scores import Scores
 
@@ -79,9 +80,10 @@ class Paths:
         return stage.law
 
     def backward(self, copies: int = 0) -> tuple[Array, Array]:
-        """Fills in each stage's slope. Returns each particle's adjoint at the start, and the z of the first step.
+        """Fill in each stage's slope, and return each particle's adjoint at the start and the z of the first step.
 
-        If the paths are so many `scores.branches` of each start, the adjoint fades into their scores.
+        If the paths are so many `scores.branches` of each start, the adjoint fades into their likelihood-ratio
+        estimate.
         """
         problem, scores = self.problem, Scores.of(self.problem, self._own_costs(), copies) if copies else None
         problem.terminal.set_multipliers(self.final)

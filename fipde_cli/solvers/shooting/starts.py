@@ -27,7 +27,7 @@ class Start:
 def optimal_paths(
     problem: Problem, times: Array, open_loop: Feedback, sizes: Array, start: Array, random: np.random.Generator
 ) -> tuple[list[Start], dict[str, int]]:
-    """The distinct ones, best first, and how many tries there were of each origin. `problem` has no mean field."""
+    """Return the distinct optimal paths, best first, and the starts of each origin. `problem` has no mean field."""
     wells = well_centres(problem, start)
     count = int(np.clip(tuning.TRY_BUDGET / (problem.states + problem.controls) ** 3, 3, tuning.MOST_TRIES))
     origins = ["no control", "a probe", *["a well of the cost"] * len(wells), *["random controls"] * (count - 2)]
@@ -65,7 +65,7 @@ def optimal_paths(
 
 
 def natural_sizes(problem: Problem, path: Path, fallback: Array) -> Array:
-    """The controls whose own running cost would equal this path's whole cost."""
+    """Return the sizes of controls whose own running cost would equal this path's whole cost."""
     law = path.laws[len(path.laws) // 2]
     rows = problem.states, len(problem.z_entries), len(problem.slope_entries)
     y, z, slopes = (np.zeros((count, law.cloud.x.shape[1])) for count in rows)
@@ -96,7 +96,7 @@ def _aim(ilqr: Ilqr, tries: Trajectories, wells: list[tuple[Array, Array]], star
 
 
 def _distinct(tries: Trajectories) -> Array:
-    """From the best down, those with a finite cost whose paths differ from every better one's."""
+    """Return the paths with a finite cost that differ from every better one, from the best down."""
     kept: list[int] = []
     order = np.argsort(tries.costs, kind="stable")[: np.isfinite(tries.costs).sum()]
     for index in order.tolist():

@@ -16,7 +16,8 @@ from fipde_cli.montecarlo.coverage import size_of
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import Sample, draw
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy, between
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
@@ -41,7 +42,16 @@ def first_policy(
     ones = np.ones((len(times), d, 1))
     # The temperature is not known yet, so at first each agent takes the path that is cheapest for it.
     coldest = tuning.COLDEST * max(np.abs([start.cost for start in starts]), default=0.0) or 1.0
-    reference = Reference(path, control, gain, to_go / coldest, 0 * ones, ones, np.ones((len(times), m, 1)), clock)
+    reference = Reference(
+        path,
+        control,
+        gain,
+        to_go=to_go / coldest,
+        centre=0 * ones,
+        spread=ones,
+        size=np.ones((len(times), m, 1)),
+        clock=clock,
+    )
     box = _box(problem, sample.start[None])
     weights = TrackerField.first_weights(box, m, hidden, 0, random)
     # At first the proximal map only projects.
@@ -103,10 +113,10 @@ def _tracks(problem: Problem, starts: list[Start], times: Array, x: Array) -> li
 
 
 def _curvatures(problem: Problem, paths: Paths, laws: list[Law], box: Box) -> tuple[Array, Array | None]:
-    """At each time: the cost's curvature in each control, and the control variate's coefficient.
+    """Return, at each time, the cost's curvature in each control and the control variate's coefficient.
 
-    At the optimum, the slope of the cost to go along each control's push is minus the curvature times that control.
-    So the controls say what the part of the noise that they could undo is worth.
+    At the optimum, the value function's slope along each control's effect is minus the curvature times that control. So
+    the controls give the slope along any noise that they could undo.
     """
     slopes, curvatures, coefficients = LinearSlopes(problem, paths.final, box), [], []
     for law, stage in zip(laws[::-1], [paths.stages[-1], *paths.stages[-2::-2]]):
@@ -120,7 +130,7 @@ def _curvatures(problem: Problem, paths: Paths, laws: list[Law], box: Box) -> tu
 
 
 def _undoing(problem: Problem, law: Law) -> Array:
-    """(control, Brownian motion): the controls whose push is nearest to each noise, at a typical particle."""
+    """Return the controls whose effect on the drift is nearest to each noise, as (control, Brownian motion)."""
     m, middle = problem.controls, np.median(law.cloud.x, axis=1, keepdims=True)
     a = np.median(law.cloud.a, axis=1, keepdims=True)
     step = 1e-4 * (1 + np.abs(a))
@@ -135,7 +145,7 @@ def _undoing(problem: Problem, law: Law) -> Array:
 
 
 def _box(problem: Problem, clouds: Array) -> Box:
-    """Around clouds (time, state, particle), or the declared domains."""
+    """Return a box around the clouds (time, state, particle), or the declared domains."""
     low, high = clouds.min(axis=(0, 2)), clouds.max(axis=(0, 2))
     room = tuning.MARGIN * size_of(low, high)
     sides = np.array(
@@ -146,7 +156,7 @@ def _box(problem: Problem, clouds: Array) -> Box:
 
 
 def boxed(problem: Problem, policy: Policy, paths: Paths) -> Policy:
-    """With the box around these paths."""
+    """Return the policy with its box around these paths."""
     field = policy.field
     assert isinstance(field, TrackerField)
     box = _box(problem, np.array([stage.law.cloud.x for stage in paths.stages[::2]] + [paths.final.cloud.x]))
@@ -199,7 +209,7 @@ def progress(
 
 
 def scores_help(problem: Problem, policy: Policy, stage: TrainingStage, random: np.random.Generator) -> bool:
-    """Whether the gradient scatters less with them. The two ways usually differ tenfold or more."""
+    """Tell whether the gradient has less variance with the likelihood-ratio estimate of the adjoint."""
 
     def scatter(scored: bool) -> float:
         try:
@@ -227,7 +237,7 @@ def _fresh_gradient(
 
 
 def _shifted(times: Array, random: np.random.Generator) -> Array:
-    """As many steps, at other times. On fixed ones the network would learn to exploit the rule's errors."""
+    """Return as many steps, at other times. On fixed ones the network would learn to exploit the rule's errors."""
     steps = len(times) - 1
     places: Array = np.r_[0, np.arange(1, steps) + random.uniform(-0.5, 0.5), steps]
     return np.interp(places, np.arange(steps + 1), times)

@@ -1,7 +1,8 @@
-"""Optimal paths without noise, from many first controls at once, by iterative linear-quadratic regulation.
+"""Optimal paths without noise, from many first controls at once, by the iterative linear-quadratic regulator (iLQR).
 
-Each step solves a Riccati equation along the present path, so it is as good on unstable dynamics and under heavy end
-weights as on any other. Arrays have the time first and the tries second. Second derivatives are differences.
+Each iteration solves the Riccati equation of the problem's linear-quadratic expansion along the present path, and takes
+a damped step with a line search. So it is as good on unstable dynamics and under heavy end weights as on any other. It
+stops when a step gains a negligible share of the cost. Arrays have the time first and the starts second.
 """
 
 from dataclasses import dataclass

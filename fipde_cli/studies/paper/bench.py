@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from fipde_cli.errors import NumericalError
 from fipde_cli.files import digest, write_json
+from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.page import Page
 from fipde_cli.report.study_figures import Gaps
@@ -50,6 +52,7 @@ class Bench:
         self.page, self.options, self.manner, self.listener = page, options, manner, listener
         self.runs = page.folder / "runs"
         self._fresh: set[Path] = set()
+        self._limit = TimeLimit(manner.time_limit)
 
     def job(self, model: str, parameters: Mapping[str, float], options: Mapping[str, Any]) -> Job:
         return make_job(Source.open(model, parameters), {**self.options, **options})
@@ -58,6 +61,8 @@ class Bench:
         job = self.job(model, parameters or {}, options)
         path = self.path(job)
         summary = run_in_folder(job, path, self._manner(path), self.listener)
+        if summary.get("time_limit"):  # No figure of the paper is drawn from a run that was cut short.
+            raise OutOfTime
         if summary["failure"]:
             raise NumericalError(f"The run in {path} ended as {summary['status']}. {summary['failure'].rstrip('.')}")
         return Run.read(path)
@@ -70,18 +75,22 @@ class Bench:
         source = Source.open("liquidation", parameters)
         path = self.runs / f"robustness_{digest(repr([source.parameters, methods, sorted(self.options.items())]))[:8]}"
         grid = inventory_grid(source, 0.5, 2.5)
-        return Gaps(robustness(source, self.options, methods, grid, path, self._manner(path), self.listener).table)
+        study = robustness(source, self.options, methods, grid, path, self._manner(path), self.listener)
+        if study.record.get("time_limit"):
+            raise OutOfTime
+        return Gaps(study.table)
 
     def remembered(self, job: Job, measure: Callable[[Job], Any]) -> Any:
         """A measurement that needs more than a run folder holds, kept so that a repeat can skip it."""
         path = self.path(job).with_name(self.path(job).name + ".json")
         if self._manner(path).force or not path.exists():
             self.runs.mkdir(parents=True, exist_ok=True)
-            write_json(path, measure(job))
+            with self._limit.checking():
+                write_json(path, measure(job))
         return json.loads(path.read_text("utf-8"))
 
     def _manner(self, path: Path) -> Manner:
         """--force redoes each run once, however many items share it."""
         manner = replace(self.manner, force=self.manner.force and path not in self._fresh)
         self._fresh.add(path)
-        return manner
+        return replace(manner, time_limit=self._limit.remaining) if manner.time_limit else manner

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.files import write_csv
+from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.kernels import threads
 from fipde_cli.model.runtime.problem import Problem
@@ -81,7 +82,8 @@ def _errors_by_iteration(bench: Bench, job: Job) -> list[list[float]]:
 
     with threads.using(bench.manner.threads):
         problem = Problem(job.model)
-        find_control(job, problem, Keeper())
+        if find_control(job, problem, Keeper()).out_of_time:
+            raise OutOfTime
         sample = draw(job.model, 4096, 100, generator(job.settings.seed, Stream.VALUE))
         exact, errors = simulate(problem, riccati_base(problem, job.settings).policy, sample), []
         for iteration in _ITERATIONS:

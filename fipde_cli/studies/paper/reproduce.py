@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.files import write_csv, write_json
+from fipde_cli.interrupts import OutOfTime
 from fipde_cli.report import style
 from fipde_cli.report.page import Page
 from fipde_cli.report.tables import Table
@@ -46,21 +48,27 @@ def reproduce(
     formats: Sequence[str],
     manner: Manner,
     listener: Listener,
-) -> Table:
-    """The table of the named items. The folder's own table and page cover every item that it has."""
+) -> tuple[Table, list[str]]:
+    """Return the table of the named items, and those that the time limit left undone.
+
+    The folder's own table and page cover every item that it has.
+    """
     for name in names:
         if name not in ITEMS:
             raise InputError(f"There is no item {quoted(name)}. {suggest(name, ITEMS)}")
     if options.get("preset", "paper") != "paper":
         raise InputError(f"The only preset here is 'paper', not {quoted(options['preset'])}.")
     bench = Bench(Page(out, "", formats), options, manner, listener)
-    for name in names or ITEMS:
-        measure, title = ITEMS[name]
-        listener.note(f"== {title}")
-        bench.page = Page(out, title, formats)
-        with style.styled():
-            rows = [[name, *finding] for finding in measure(bench)]
-        write_json(bench.runs / f"{name}.json", {"rows": rows, "sections": bench.page.sections})
+    left = list(names or ITEMS)
+    with suppress(OutOfTime):
+        while left:
+            measure, title = ITEMS[name := left[0]]
+            listener.note(f"== {title}")
+            bench.page = Page(out, title, formats)
+            with style.styled():
+                rows = [[name, *finding] for finding in measure(bench)]
+            write_json(bench.runs / f"{name}.json", {"rows": rows, "sections": bench.page.sections})
+            del left[0]
     done = {
         name: json.loads(file.read_text("utf-8")) for name in ITEMS if (file := bench.runs / f"{name}.json").exists()
     }
@@ -73,4 +81,4 @@ def reproduce(
         page.heading(ITEMS[name][1])
         page.sections += item["sections"]
     page.write()
-    return Table(table.header, [row for row in table.rows if row[0] in (names or ITEMS)])
+    return Table(table.header, [row for row in table.rows if row[0] in (names or ITEMS)]), left

@@ -82,7 +82,7 @@ class GridSolver(NodalControl):
         return Gradient(measures, partial(self.step, psi, gradient, curvature), adjoint, nodal=(gradient, curvature))
 
     def _at_particles(self, values: Array, rows: slice, law: Law) -> Array:
-        """Only these rows are filled in."""
+        """Interpolate these rows of the values to the particles, and leave the others unset."""
         out = np.empty((len(values), law.cloud.x.shape[1]))
         if rows.stop:
             self.lattice.interpolate(values[rows], law.cloud.x, out[rows])

@@ -1,0 +1,176 @@
+"""Tiny models with every pair of features, and every setting against every method.
+
+Each run must solve, or be refused by name. A new feature joins this table as an entry of FEATURES.
+"""
+
+import math
+from itertools import combinations
+
+import pytest
+from helpers import solved
+
+import fipde_cli
+from fipde_cli.errors import InputError
+from fipde_cli.iteration.settings import METHODS, OPTIONS, flag
+from fipde_cli.model.language.features import Feature
+from fipde_cli.store.jobs import make_job
+
+slow = pytest.mark.slow
+HANG = 100  # seconds, which only a run that would never end can reach
+
+# Each entry adds to the model's sections. Texts for one key are joined by a plus sign.
+FEATURES = {
+    "noise": {"x": {"noise": "0.4"}},
+    "controlled noise": {"x": {"noise": "0.2 + 0.05*tanh(a)"}},
+    "mean field": {"cost": {"running": "(sin(x) - mean(sin(x))/2)^2"}},
+    "pair sum": {"cost": {"running": "0.2*pairwise(cos(x - other(x)))"}},
+    "game": {"top": {"game": True}, "cost": {"running": "0.3*sin(x)*tanh(mean(sin(x)))"}},
+    "l1": {"a": {"l1": 0.1}},
+    "bounds": {"a": {"bounds": [-0.4, 0.4]}},
+    "discount": {"top": {"discount": 0.3}},
+    "periodic": {"x": {"periodic": True, "domain": ["-pi", "pi"]}},
+    "many states": {
+        "states": {"y": {"size": 3, "drift": "sin(x) - y"}},
+        "initial": {"y": 0},
+        "cost": {"terminal": "sum(y^2)/9"},
+    },
+    "walls": {"x": {"walls": [-1, 1.5]}},
+    "obstacle": {"top": {"obstacle": "-0.9 < x < -0.6"}},
+    "exit": {"top": {"exit": "x > 1.2"}},
+    "density": {"cost": {"running": "0.05*density(x)"}},
+    "jump in time": {"cost": {"running": "where(t < 0.3, 0.2*cos(x), 0)"}},
+    "first guess": {"a": {"start": "0.1"}},
+}
+ON_CELLS = {"walls", "obstacle", "exit", "density"}
+REFUSED = {frozenset({"many states", name}): "holds up to 3 states" for name in ON_CELLS}
+REFUSED[frozenset({"periodic", "walls"})] = "walls"
+PAIRS = list(combinations(FEATURES, 2))
+
+VALUES = {
+    "adjoint": "network", "base": "riccati", "preset": "paper", "iterations": 0, "tolerance": 0.01,
+    "max_iterations": 1, "accuracy": 0.1, "step_size": 0.3, "time_steps": 8, "particles": 64, "nodes": 20, "seed": 3,
+    "scheme": "paper", "trainer": "linear", "candidate": "base", "depth": 2, "width": 3, "activation": "sigmoid",
+    "adam_steps": 4, "refit_steps": 4, "batch": 8, "learning_rate": 0.02, "schedule": "steps", "terminal_weight": 1,
+    "boundary_weight": 1, "weights_halve_after": 1,
+}  # fmt: skip
+MODELS = {
+    "one agent": ("noise",),
+    "game": ("noise", "game"),
+    "cells": ("noise", "walls"),
+    "many": ("noise", "many states"),
+}
+
+
+def model_with(*names):
+    sections = {
+        "top": {"horizon": 1},
+        "x": {"drift": "a"},
+        "a": {},
+        "states": {},
+        "initial": {"x": "uniform(-0.2, 0.4)"},
+        "cost": {"running": "a^2/2", "terminal": "2 - 2*cos(x - 0.8)"},
+    }
+    for name in names:
+        for section, entries in FEATURES[name].items():
+            for key, value in entries.items():
+                known = sections[section].get(key)
+                sections[section][key] = value if known is None else f"{known} + {value}"
+    top, x, a, states = (sections.pop(key) for key in ("top", "x", "a", "states"))
+    return top | sections | {"states": {"x": x, **states}, "controls": {"a": a}}
+
+
+def test_the_tables_leave_nothing_out():
+    found = [fipde_cli.load_model(model_with(name))._source.definition.features for name in FEATURES]
+    assert frozenset().union(*found) == set(Feature) and {*VALUES, "method"} == set(OPTIONS)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [pair if index % 15 == 0 else pytest.param(pair, marks=slow) for index, pair in enumerate(PAIRS)],
+    ids=" + ".join,
+)
+def test_every_pair_of_features(pair):
+    if cause := REFUSED.get(frozenset(pair)):
+        with pytest.raises(InputError, match=cause):
+            solved(model_with(*pair))
+        return
+    solution = solved(model_with(*pair), time_limit=HANG)
+    assert solution.status == "converged" and solution.summary["time_limit"] is None, solution.warnings
+    assert solution.checked_by in ("exact", "second method", "refinement")
+
+
+@slow
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("feature", FEATURES)
+def test_every_feature_against_every_method(feature, method):
+    if feature in ON_CELLS and method != "hjb":
+        refusal = f"cannot take (an? )?{feature}"
+    elif feature == "many states" and method in ("hjb", "emreg"):
+        refusal = "cannot take more than 3 states"
+    elif (feature, method) == ("periodic", "riccati"):
+        refusal = "cannot take a periodic state"
+    else:
+        solution = solved(model_with(feature), method=method, iterations=1, adam_steps=4, time_limit=HANG)
+        assert solution.status == "completed" and math.isfinite(solution.value) and not solution.summary["time_limit"]
+        return
+    with pytest.raises(InputError, match=refusal):
+        solved(model_with(feature), method=method)
+
+
+def job_or_refusal(model, options):
+    """A refusal must name the setting or the method."""
+    try:
+        return make_job(fipde_cli.load_model(model)._source, options)
+    except InputError as error:
+        assert any(word in str(error) for word in (*map(flag, options), options["method"], "paper's loop")), error
+    return None
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_setting_that_is_not_read_changes_nothing(kind, method):
+    model = model_with(*MODELS[kind])
+    plain = job_or_refusal(model, {"method": method})
+    for name, value in VALUES.items():
+        job = job_or_refusal(model, {"method": method, name: value})
+        if job and job.warnings:
+            assert job.warnings[0].startswith(f"{flag(name)} has no effect") and job.settings == plain.settings
+        elif job:
+            assert name in job.spec.reads and getattr(job.settings, name) == value
+
+
+@slow
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", MODELS)
+def test_every_setting_against_every_method(kind, method):
+    model = model_with(*MODELS[kind])
+    for name, value in VALUES.items():
+        options = {"method": method, name: value}
+        job = job_or_refusal(model, options)
+        if job is None or job.warnings:
+            continue
+        # Training and the paper's sizes take minutes, and the setting is as well tried on a few steps.
+        if job.settings.trainer == "adam" or method == "nnpg" or name == "preset":
+            options = {"iterations": 1, "adam_steps": 4, "refit_steps": 4, "particles": 64} | options
+        solution = solved(model, **options, time_limit=HANG)
+        summary = solution.summary
+        assert solution.value is not None and summary["time_limit"] is None, (name, solution.warnings)
+        if name == "iterations":
+            assert solution.iterations == value and solution.status == "completed"
+        if name == "tolerance" and solution.status == "converged":
+            assert solution._run.history[-1].residual <= value
+        if name == "nodes" and summary["settings"].get(name) != value:
+            assert any(flag(name) in text for text in solution.warnings), summary["settings"]
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "riccati"])
+@pytest.mark.parametrize("kind", ["game", pytest.param("one agent", marks=slow), "cells"])
+def test_iterations_mean_the_same_to_every_method(kind, method):
+    options = {"method": method, "iterations": 3, "nodes": 32, "time_steps": 16, "particles": 64}
+    options |= {"adam_steps": 2} if method in ("shooting", "nnpg") else {}
+    if kind == "cells" and method not in ("auto", "hjb"):
+        assert job_or_refusal(model_with(*MODELS[kind]), options) is None
+        return
+    solution = solved(model_with(*MODELS[kind]), **options)
+    assert (solution.status, solution.iterations) == ("completed", 3)
+    assert solution.summary["settings"].get("nodes") == (None if method in ("shooting", "nnpg") else 32)
