@@ -9,7 +9,7 @@ from fipde_cli import interrupts
 _RESERVE, _LONGEST_RESERVE = 0.2, 60.0
 # A control without a value is of little use, so the valuation and the statistics may overrun the limit by this many
 # reserves. The reserve of a very short limit counts as this many seconds.
-_VALUATION_OVERRUN, _STATISTICS_OVERRUN, _SHORTEST_OVERRUN = 0.75, 1.1, 2.0
+_VALUATION_OVERRUN, _STATISTICS_OVERRUN, _SHORTEST_OVERRUN = 0.5, 0.9, 2.0
 
 
 class TimeLimit:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.problem import Problem
@@ -40,6 +41,7 @@ def final_layer(problem: Problem, path: Path, sizes: Array, scale: float, discon
     x, a = last.cloud.x[:, :_POINTS].copy(), last.cloud.a[:, :_POINTS].copy()
 
     def drift(controls: Array) -> Array:
+        interrupts.check()
         return problem.drift(last, x, controls)
 
     def cost(points: Array) -> Array:

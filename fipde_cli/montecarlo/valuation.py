@@ -33,7 +33,7 @@ _QUANTILE = 0.99
 _PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of what `converged` allows
 _COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
-_PARTICLES_IF_DIRECT = 1024  # whatever the caller asks, since direct pair sums are quadratic
+_PARTICLES_IF_DIRECT = 1024  # at most, whatever the caller asks, since direct pair sums are quadratic
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class _Batches:
     def _particles(self, asked: int | None, timed: bool) -> int:
         problem = self.problem
         if problem.model.deterministic or problem.pair_axes > 1:
-            return 1 if problem.model.deterministic else _PARTICLES_IF_DIRECT
+            return 1 if problem.model.deterministic else min(asked or _PARTICLES_IF_DIRECT, _PARTICLES_IF_DIRECT)
         if asked or self.value_function or self.on_grid:
             return asked or (1024 if self.value_function else 4096)
         return min(1024 if timed else 2048, 2 * (_COORDINATES // problem.states // 2))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from fipde_cli.errors import InputError, NumericalError, Unbounded
 from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration import multistart
-from fipde_cli.iteration.certificate import NETWORK_ACCURACY
+from fipde_cli.iteration.certificate import NETWORK_ACCURACY, Certificate
 from fipde_cli.iteration.journal import Journal
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Observer
@@ -66,6 +66,7 @@ class Attempts:
         self.best: Outcome | None = None
         self._made: dict[int, tuple[Attempt, bool]] = {}  # by its place in the plan, with whether it gave a control
         self._found_by_check: Policy | None = None
+        self._first_control: Base | None = None
         self._warnings: list[str] = []
 
     def run(self) -> Outcome:
@@ -80,7 +81,9 @@ class Attempts:
             return Outcome(history=known.history, method=known.method, failure=str(error))
         except OutOfTime:
             if self.best is None or self.best.policy is None:
-                raise
+                if self._first_control is None:
+                    raise
+                self.best = self._unimproved(self._first_control)
         assert self.best is not None
         return self._concluded(self.best)
 
@@ -145,8 +148,15 @@ class Attempts:
 
     @cached_property
     def _given_start(self) -> Base | None:
-        base, self._warnings = self.context.given_start()
-        return base
+        self._first_control, self._warnings = self.context.given_start()
+        return self._first_control
+
+    def _unimproved(self, start: Base) -> Outcome:
+        """Return the first guess as the outcome, for a run that had no time to improve on it."""
+        sizes = self.context.task(self.settings, start).settings
+        used = {"time_steps": sizes.time_steps} | ({"nodes": sizes.nodes} if sizes.nodes else {})
+        outcome = Outcome(start.policy, method=self.settings.method, used=used, out_of_time=True)
+        return replace(outcome, certificate=Certificate.missing(), warnings=["This control is only the first guess."])
 
     @cached_property
     def _others(self) -> list[multistart.Limit]:

@@ -18,7 +18,7 @@ _SHOWN_CELLS = {1: 192, 2: 64, 3: 24}  # by the number of states. A figure shows
 # An error bar above these shares of the value, and of the size of its terms, gets a warning.
 _VAGUE, _VAGUE_OF_SIZE = 0.05, 0.01
 _HURRIED = {"batches": 4, "particles": 128}  # the least work that gives a value with an error bar
-_HURRIED_CELLS, _HURRIED_STEPS = 32, 32
+_HURRIED_SIZES = {"nodes": 32, "time_steps": 64}
 
 Columns = dict[str, Array]
 
@@ -33,8 +33,7 @@ def value_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeLimi
             with limit.valuing():
                 outcome.valuation = value_of(problem, outcome.policy, used)
         except OutOfTime:
-            if problem.model.needs_cells:
-                used |= {"nodes": min(used["nodes"], _HURRIED_CELLS), "time_steps": _HURRIED_STEPS}
+            used |= {name: min(used[name], most) for name, most in _HURRIED_SIZES.items() if name in used}
             outcome.valuation = value_of(problem, outcome.policy, used, **_HURRIED)
     except NumericalError as error:
         _withdraw(outcome, error)

@@ -1,4 +1,4 @@
-"""--time-limit. A clock that counts the safe points stands in for the real one, so that no test depends on timing."""
+"""The time limit. A clock that counts the safe points stands in for the real one, so that no test depends on timing."""
 
 import itertools
 import json

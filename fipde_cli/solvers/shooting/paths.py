@@ -90,6 +90,7 @@ class Paths:
         y = problem.terminal.gradient(self.final, self.final.cloud)
         quiet = np.zeros((len(problem.z_entries), y.shape[1]))
         for first, second, noise in zip(self.stages[-2::-2], self.stages[::-2], self.increments[::-1]):
+            interrupts.check()
             pulled = self._pulled(second, y, quiet, None)
             at_guess = y + pulled
             if scores:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fipde_cli import interrupts
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
@@ -120,6 +121,7 @@ def _curvatures(problem: Problem, paths: Paths, laws: list[Law], box: Box) -> tu
     """
     slopes, curvatures, coefficients = LinearSlopes(problem, paths.final, box), [], []
     for law, stage in zip(laws[::-1], [paths.stages[-1], *paths.stages[-2::-2]]):
+        interrupts.check()
         x, a = law.cloud.x, law.cloud.a
         y, z = np.zeros_like(x), np.zeros((len(problem.z_entries), x.shape[1]))
         raw = problem.curvature(law, law.cloud, y, z, slopes.last(x.shape[1]))

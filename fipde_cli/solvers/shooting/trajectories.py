@@ -88,6 +88,7 @@ class Ilqr:
         problem, x, a = self.problem, np.empty_like(reference), np.empty_like(controls)
         x[0], costs = self.start, np.zeros(x.shape[1])
         for n, (t, dt) in enumerate(zip(self.times.tolist(), np.diff(self.times).tolist())):
+            interrupts.check()
             u = problem.nonsmooth.prox(
                 packed((controls[n] + (gains[n] @ (x[n] - reference[n])[:, :, None])[:, :, 0]).T), 0.0
             )
@@ -131,6 +132,7 @@ class Ilqr:
         shifts, gains, size = np.empty_like(tries.a), np.empty_like(tries.gains), len(sizes)
         typical = (np.abs(tries.costs).min() + 1e-300) / (problem.horizon * self.sizes**2)
         for n in range(len(tries.a) - 1, -1, -1):
+            interrupts.check()
             t, dt = self.times[n], self.times[n + 1] - self.times[n]
             points, steps = self._around(np.hstack([(tries.x[n] + tries.x[n + 1]) / 2, tries.a[n]]), sizes)
             law = problem.running.law(t + dt / 2, points[:d], points[d:])
