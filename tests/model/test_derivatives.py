@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import MINIMAL, TANGLED, problem_of
 
+from fipde_cli.model.compiler import pairs
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.pairsum import PairKernel, PairSummer
 from fipde_cli.model.runtime.problem import Problem
@@ -133,13 +134,35 @@ def test_a_pair_sum_takes_any_exponent(k):
     assert problem.coefficients(law, law.cloud)[0][0] == pytest.approx(((1 + (x - x.T) ** 2) ** k).mean(axis=1), 1e-12)
 
 
+def test_a_long_pair_kernel_is_not_compiled_and_sums_rightly(monkeypatch):
+    monkeypatch.setattr(pairs, "_kernel", lambda source: pytest.fail("This would take many minutes to compile."))
+    problem = Problem(Source.open("cs6d", {"beta": 1, "d": 40}).definition)
+    states, y, direction = np.random.default_rng(0).random((3, 80, 90))
+
+    def drift(points):
+        law = problem.running.law(0.3, points, np.zeros((40, 90)))
+        return law, problem.coefficients(law, law.cloud)[0]
+
+    def hamiltonian(points):
+        law, values = drift(points)
+        return (values * y).sum(axis=0).mean() + problem.running.mean_cost(law)
+
+    (law, values), (x, v) = drift(states), np.split(states, 2)
+    weights = 1 / (1 + np.square(x[:, :, None] - x[:, None]).sum(axis=0))
+    assert values[40:] == pytest.approx((weights * (v[:, None] - v[:, :, None])).mean(axis=2), abs=1e-12)
+    problem.running.set_multipliers(law, y, y[:0])
+    slope = (problem.running.gradient(law, law.cloud, y, y[:0])[:80] * direction).sum(axis=0).mean()
+    difference = (hamiltonian(states + 1e-5 * direction) - hamiltonian(states - 1e-5 * direction)) / 2e-5
+    assert slope == pytest.approx(difference, rel=1e-6)
+
+
 def test_pair_sums_in_three_coordinates_take_linear_work_and_match_direct_ones(monkeypatch):
-    problem, total, pairs = Problem(Source.open("cs6d", {"beta": 1}).definition), PairKernel._total, []
-    monkeypatch.setattr(PairKernel, "_total", lambda *a: pairs.append(a[2].shape[1] * a[3].shape[1]) or total(*a))
+    problem, total, work = Problem(Source.open("cs6d", {"beta": 1}).definition), PairKernel._total, []
+    monkeypatch.setattr(PairKernel, "_total", lambda *a: work.append(a[2].shape[1] * a[3].shape[1]) or total(*a))
 
     def evaluate(count, summer):
         x = np.random.default_rng(0).normal(0.5, 0.35, (6, count))
-        pairs.clear()
+        work.clear()
         law = problem.running.law(0.3, x, np.zeros((3, count)), summer)
         problem.running.set_multipliers(law, x, x[:0])
         return np.vstack([problem.coefficients(law, law.cloud)[0], problem.running.gradient(law, law.cloud, x, x[:0])])
@@ -147,4 +170,4 @@ def test_pair_sums_in_three_coordinates_take_linear_work_and_match_direct_ones(m
     exact = evaluate(4000, lambda kernel, *arguments: kernel.direct(*arguments))
     assert np.sqrt(np.mean((evaluate(4000, PairSummer()) - exact) ** 2)) < 2e-4
     evaluate(32000, PairSummer())
-    assert sum(pairs) < 0.1 * 32000**2
+    assert sum(work) < 0.1 * 32000**2

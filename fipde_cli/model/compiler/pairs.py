@@ -1,4 +1,4 @@
-"""Kernels for sums over pairs. Their inner loop is all the work, so they alone are generated and compiled."""
+"""Kernels for sums over pairs. Their inner loop is all the work, so the short ones are generated and compiled."""
 
 import importlib.util
 import sys
@@ -8,11 +8,12 @@ from functools import cache as remembered
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.files import digest
 from fipde_cli.kernels import cache
 from fipde_cli.kernels.jit import Kernel
 from fipde_cli.model.compiler.lowering import lowered
+from fipde_cli.model.compiler.program import Places, Program
 from fipde_cli.model.compiler.terms import Term, in_order
 
 _HEADER = """\
@@ -43,26 +44,60 @@ _SLOW = {
     "atan2": 500,
     "erf": 500,
 }  # in multiplications
+_NANOSECONDS = 0.03  # of one multiplication
+# The time to compile a kernel grows faster than its length, and neither a signal nor a time limit can end it. This many
+# operations and sums take about ten seconds. A longer kernel is interpreted, and sums by matrix products.
+_LONGEST_COMPILED = 200
+_PAIRS_AT_ONCE = 4096  # enough to hide the cost of a call
 
 
 @dataclass(frozen=True)
-class PairProgram:
-    """Row (d * charges + j) of the result sums charge j against the d-th core."""
-
+class CompiledPairs:
     source: str
     numbers: Array  # A formula's numbers are arguments, so that editing one compiles nothing.
     rows: int
     nanoseconds: float
 
-    @property
-    def kernel(self) -> Kernel:
-        return _kernel(self.source)
+    def run(self, lo: int, hi: int, c: Array, targets: Array, sources: Array, charges: Array, out: Array) -> None:
+        _kernel(self.source)(lo, hi, self.numbers, c, targets, sources, charges, out)
+
+
+@dataclass(frozen=True)
+class InterpretedPairs:
+    cores: Program  # It reads the target's variables and then the source's from the rows of w.
+    rows: int
+    nanoseconds: float
+
+    def run(self, lo: int, hi: int, c: Array, targets: Array, sources: Array, charges: Array, out: Array) -> None:
+        count = sources.shape[1]
+        block = max(_PAIRS_AT_ONCE // count, 1)
+        for first in range(lo, hi, block):
+            some = targets[:, first : min(first + block, hi)]
+            pairs = np.vstack([np.repeat(some, count, axis=1), np.tile(sources, some.shape[1])])
+            cores = np.empty((self.cores.rows, pairs.shape[1]))
+            self.cores.run(0, pairs.shape[1], c, pairs, NO_ROWS, pairs, NO_ROWS, NO_ROWS, NO_ROWS, cores)
+            sums = (cores.reshape(-1, count) @ charges.T).reshape(len(cores), some.shape[1], len(charges))
+            out[:, first : first + some.shape[1]] = sums.transpose(0, 2, 1).reshape(self.rows, -1)
+
+
+# `run` fills the columns lo to hi of `out`. Row (d * charges + j) sums charge j against the d-th core.
+PairProgram = CompiledPairs | InterpretedPairs
 
 
 def pair_program(
     cores: list[Term], here: list[Term], there: list[Term], charges: int, scalars: Mapping[str, int]
 ) -> PairProgram:
     """`here` are the symbols that the rows of the targets give, and `there` those of the sources."""
+    sums = len(cores) * charges
+    if len(in_order(cores)) + sums <= _LONGEST_COMPILED:
+        return _generated(cores, here, there, charges, scalars)
+    program = Places(scalars, {symbol.name: row for row, symbol in enumerate(here + there)}).program(cores)
+    return InterpretedPairs(program, sums, program.nanoseconds + _NANOSECONDS * sums)
+
+
+def _generated(
+    cores: list[Term], here: list[Term], there: list[Term], charges: int, scalars: Mapping[str, int]
+) -> CompiledPairs:
     order = in_order(cores := lowered(cores))
     names = {term: f"v{index}" for index, term in enumerate(order)}
     numbers = [term for term in order if term.operation == "number"]
@@ -107,7 +142,7 @@ def pair_program(
     lines += _block(_HEAD, body + loops("_cores"))
     work = sum(_SLOW.get(term.operation, len(term.arguments) / 2) for term in order) + len(channels)
     values = np.array([term.value for term in numbers], float)
-    return PairProgram(_HEADER + "\n".join(lines) + "\n", values, len(channels), 0.03 * work)
+    return CompiledPairs(_HEADER + "\n".join(lines) + "\n", values, len(channels), _NANOSECONDS * work)
 
 
 def _formula(term: Term, names: Mapping[Term, str]) -> str:

@@ -51,8 +51,8 @@ class PairKernel:
 
     def _total(self, c: Array, targets: Array, sources: Array, charges: Array) -> Array:
         out = np.empty((self.rows, targets.shape[1]))
-        arrays = self.program.numbers, c, targets, sources, charges, out
-        threads.split(self.program.kernel, out.shape[1], self.program.nanoseconds * sources.shape[1], *arrays)
+        arrays = c, targets, sources, charges, out
+        threads.split(self.program.run, out.shape[1], self.program.nanoseconds * sources.shape[1], *arrays)
         return out
 
 
