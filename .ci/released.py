@@ -13,7 +13,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-RELEASES = ("10f760d",)
+RELEASES = ("10f760d", "a419c3a")
 PAGES = ("tutorial", "python", "models", "commands", "clusters")
 ROOT = Path(__file__).resolve().parent.parent
 
