@@ -47,7 +47,7 @@ class Solver(ABC, Generic[State]):
     def done(self, state: State) -> bool:
         """Tell whether the stopping rule is met, or a further step is not worth its work."""
 
-    def obstacle(self, state: State) -> str | None:
+    def cannot_continue(self, state: State) -> str | None:
         """Return the reason why no further step is possible, if there is one."""
         return None
 
@@ -129,8 +129,8 @@ class _Run(Generic[State]):
                 iteration = self.history[-1].iteration
                 if iteration >= last or (not fixed and solver.done(self.state)):
                     return []
-                if obstacle := solver.obstacle(self.state):
-                    return [f"Only {iteration} of {last} iterations were made: {obstacle}."] if fixed else []
+                if reason := solver.cannot_continue(self.state):
+                    return [f"Only {iteration} of {last} iterations were made: {reason}."] if fixed else []
             interrupts.check()
             self.state = solver.step(self.state)
             self._record(solver.row(self.state)._replace(seconds=time.perf_counter() - self._started))

@@ -17,7 +17,8 @@ class Outcome:
     adjoint: "Field | None" = None
     history: list[Row] = field(default_factory=list)
     method: str = ""  # that produced the control
-    used: dict[str, Any] = field(default_factory=dict)  # the sizes that the solver ended with
+    # The sizes that the solver ended with. The check and the valuation read "time_steps", and on cells "nodes" too.
+    used: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     failure: str | None = None  # why there is no control, or why it is not what the user asked for

@@ -184,7 +184,7 @@ class Attempts:
 
     def _concluded(self, outcome: Outcome) -> Outcome:
         s, model, known = self.settings, self.problem.model, outcome.certificate
-        if known and known.scope == "local" and any(discontinuity_warnings(model)):  # A gradient cannot see a jump.
+        if known and known.scope == "local" and any(discontinuity_warnings(model)):  # No gradient can see these.
             outcome.certificate = replace(known, gap=math.inf)
         loop_in_many_states = outcome.method in PROXIMAL_METHODS and Feature.MANY_STATES in model.features
         if outcome.policy is None and loop_in_many_states and not s.paper:

@@ -86,6 +86,7 @@ def check_locally(problem: Problem, policy: Policy, steps: int, seed: int) -> tu
     """Return the certificate of the local check, and its estimate of the control's error."""
     from fipde_cli.solvers.shooting.check import local_check
 
+    spec_for(Settings(method="shooting"), problem.model.features)  # The check takes only what shooting does.
     # Heun's rule is of second order, so half of Euler's steps serve.
     times = np.linspace(0, problem.horizon, max(steps, _FEWEST_STEPS) // 2 + 1)
     times = times if policy.times is None else subdivided(policy.times, 2)

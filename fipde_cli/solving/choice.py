@@ -34,29 +34,29 @@ class Choice:
         if earlier.certificate is None or later.certificate is None:
             return later if later.policy or not earlier.policy else earlier
         if rule is Keep.CHEAPER:
-            return self._cheaper(*((later, earlier) if earlier.method == "shooting" else (earlier, later)))
+            return self._cheaper(later, earlier) if earlier.method == "shooting" else self._cheaper(earlier, later)
         return later if later.certificate.gap <= earlier.certificate.gap else earlier
 
-    def _cheaper(self, looped: Outcome, shot: Outcome) -> Outcome:
+    def _cheaper(self, by_fipde: Outcome, by_shooting: Outcome) -> Outcome:
         """Of FIPDE's and shooting's, keep the cheaper. If they cost the same and both pass, keep the more accurate."""
-        assert looped.policy and looped.certificate and shot.certificate
+        assert by_fipde.policy and by_fipde.certificate and by_shooting.certificate
         if self.problem.game:
-            return looped if looped.certificate.gap <= shot.certificate.gap else shot
-        loss = self._loss(shot, looped.policy)
-        loop_wins = loss > 0
-        if abs(loss) <= _INDISTINCT * shot.certificate.scale:
-            loop_wins = looped.passed and (looped.control_error or math.inf) < (shot.control_error or 0)
-        return replace(looped, starts=shot.starts) if loop_wins else shot
+            return by_fipde if by_fipde.certificate.gap <= by_shooting.certificate.gap else by_shooting
+        loss = self._loss(by_shooting, by_fipde.policy)
+        fipde_wins = loss > 0
+        if abs(loss) <= _INDISTINCT * by_shooting.certificate.scale:
+            fipde_wins = by_fipde.passed and (by_fipde.control_error or math.inf) < (by_shooting.control_error or 0)
+        return replace(by_fipde, starts=by_shooting.starts) if fipde_wins else by_shooting
 
-    def _if_more_accurate(self, response: Outcome, looped: Outcome) -> Outcome:
+    def _if_more_accurate(self, response: Outcome, by_fipde: Outcome) -> Outcome:
         """Keep FIPDE's polish of a best response if it has a smaller error and costs no more."""
         assert response.policy and response.certificate
-        if not looped.ended_well or (looped.control_error or math.inf) > (response.control_error or math.inf):
+        if not by_fipde.ended_well or (by_fipde.control_error or math.inf) > (response.control_error or math.inf):
             return response
-        if self._certified_by(response, looped) > 0:
+        if self._certified_by(response, by_fipde) > 0:
             return response
-        resolve_doubt_locally(self.problem, looped, self.settings.seed)
-        return looped
+        resolve_doubt_locally(self.problem, by_fipde, self.settings.seed)
+        return by_fipde
 
     def _unless_worse(self, response: Outcome, later: Outcome) -> Outcome:
         """A method that started from the best response is checked against it, and may not leave it worse."""

@@ -20,7 +20,7 @@ class Profile:
     features: frozenset[Feature]
     states: int
     exact: bool = False  # whether the Riccati equations solve it
-    smooth: bool = False  # whether it has no jumps, a quadratic cost of control, and noise in every state
+    smooth: bool = False  # whether it has no discontinuities, a quadratic cost of control, and noise in every state
 
 
 class When(Enum):

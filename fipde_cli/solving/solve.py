@@ -50,7 +50,7 @@ def solve_job(
         problem = Problem(job.model)
         outcome, reference = _solved(Context(problem, job.settings, observer, job.base, journal, limit))
         heap.return_freed_memory()
-        if outcome.certificate is None or outcome.certificate.scope == "local":  # Only a best response sees a jump.
+        if outcome.certificate is None or outcome.certificate.scope == "local":  # A best response would see these.
             outcome.warnings[:0] = discontinuity_warnings(job.model)
         outcome.warnings[:0] = [*job.model.remarks, *job.warnings]
         if outcome.policy is not None:

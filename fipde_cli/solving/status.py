@@ -47,14 +47,15 @@ def _judged(outcome: Outcome, settings: Settings, rival: bool, suggests_remedy: 
     failed_check = () if outcome.certificate is None or outcome.passed else (outcome.certificate.describe(),)
     if outcome.cycling and failed_check and not outcome.fixed_work:
         return Verdict("not_converged", f"{_CYCLING} {failed_check[0]}")
-    free = not (rival or settings.fixes_work)
-    demanding = settings.tolerance or settings.max_iterations or settings.accuracy
-    excused = outcome.passed and free and not demanding
-    if failure := outcome.failure or (None if excused else outcome.unmet_rule):
+    solver_chose_work = not (rival or settings.fixes_work)
+    user_set_rule = settings.tolerance or settings.max_iterations or settings.accuracy
+    # A passed check overrules a stopping rule that the method set itself.
+    unmet_rule = None if outcome.passed and solver_chose_work and not user_set_rule else outcome.unmet_rule
+    if failure := outcome.failure or unmet_rule:
         return Verdict("not_converged", failure, failed_check)
     if outcome.passed and not outcome.fixed_work:
         return Verdict("converged")
-    if failed_check and free and not outcome.fixed_work:
+    if failed_check and solver_chose_work and not outcome.fixed_work:
         remedy = _remedy(outcome, settings) if suggests_remedy and not outcome.out_of_time else ""
         return Verdict("not_converged", f"{failed_check[0]} {remedy}".strip())
     return Verdict("completed", None, failed_check)

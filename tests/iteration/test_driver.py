@@ -48,7 +48,7 @@ class Halving(Solver):
     def done(self, state):
         return state >= 4
 
-    def obstacle(self, state):
+    def cannot_continue(self, state):
         return "there is no room" if state >= self.blocked_at else None
 
     def finish(self, state):

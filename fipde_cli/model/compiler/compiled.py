@@ -162,7 +162,8 @@ def compile_model(model: Definition) -> Compiled:
     """Parameter values are arguments of the programs, so models that differ only in them share one entry."""
     structure = [
         [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest, model.exit is None],
-        *([state.drift.digest, *((k, e.digest) for k, e in state.noise.items())] for state in model.states),
+        [list(state.noise) for state in model.states],
+        [node.digest for node in model.dynamics],
     ]
     key = repr(structure)
     compiled = _kept.get(key) or Compiled(model)

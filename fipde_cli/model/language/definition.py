@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.features import GRID_STATES, ONLY_ON_CELLS, Feature
+from fipde_cli.model.language.features import GRID_STATES, IN_RICCATI, ONLY_ON_CELLS, Feature
 from fipde_cli.model.language.graph import (
     LAW_OPERATIONS,
     Node,
@@ -121,6 +121,7 @@ class Definition:
 
     @property
     def dynamics(self) -> list[Node]:
+        """Every coefficient of the dynamics. The mean field, the breaks in time and the barriers are found in these."""
         return [node for state in self.states for node in (state.drift, *state.noise.values())]
 
     @cached_property
@@ -279,6 +280,5 @@ class Definition:
         return (
             all(node.degree <= 1 for node in self.dynamics)
             and max(self.running.degree, self.terminal.degree) <= 2
-            and not (self.nonsmooth.present or self.needs_cells)
-            and not any(state.periodic for state in self.states)
+            and self.features <= IN_RICCATI
         )

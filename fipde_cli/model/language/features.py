@@ -23,6 +23,9 @@ class Feature(Enum):
 
 # Interacting particles can represent a model with these features.
 ON_PARTICLES = frozenset({Feature.NOISE, Feature.MEAN_FIELD, Feature.GAME, Feature.NONSMOOTH, Feature.PERIODIC})
+# Riccati equations and the split into independent parts hold only for these. A new feature is thus excluded by default.
+IN_RICCATI = frozenset({Feature.NOISE, Feature.MEAN_FIELD, Feature.GAME, Feature.MANY_STATES})
+IN_PARTS = ON_PARTICLES | {Feature.MANY_STATES}
 # These need the law as masses on a grid of cells.
 ONLY_ON_CELLS = frozenset({Feature.WALLS, Feature.OBSTACLE, Feature.EXIT, Feature.DENSITY})
 

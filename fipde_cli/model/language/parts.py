@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from fipde_cli.model.language.definition import Definition, MixtureComponent
+from fipde_cli.model.language.features import IN_PARTS
 from fipde_cli.model.language.graph import Node, number, walk
 from fipde_cli.model.language.nonsmooth import Penalty
 
@@ -29,7 +30,9 @@ class Part:
 
 
 def independent_parts(model: Definition) -> list[Part]:
-    """Empty if the model is all of a piece."""
+    """Return the parts, or none if the model does not split."""
+    if not model.features <= IN_PARTS:
+        return []
     running, terminal = _terms(model.running), _terms(model.terminal)
     if any(len(_read_by([term])) >= len(model.states) for term in (*running, *terminal)):
         return []

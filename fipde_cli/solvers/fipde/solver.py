@@ -90,7 +90,7 @@ class ProximalGradient(Solver[LoopState]):
     def done(self, state: LoopState) -> bool:
         return state.outcome is not None
 
-    def obstacle(self, state: LoopState) -> str | None:
+    def cannot_continue(self, state: LoopState) -> str | None:
         return state.outcome.failure if state.outcome else None
 
     def finish(self, state: LoopState) -> Outcome:

@@ -119,7 +119,7 @@ class LayoutSearch:
                 continue
             policy = other.policy()
             distinct = all(flow_distance(chain, limit.flow, policy) > multistart.DISTINCT for limit in limits)
-            if distinct and other.exploitability <= tuning.ROUGH * flow_scale(other.flow, gain):
+            if distinct and other.exploitability <= tuning.ROUGH_EXPLOITABILITY * flow_scale(other.flow, gain):
                 limits.append(other)
         if not self.problem.game:
             return min(limits, key=lambda limit: limit.flow.cost), []
@@ -131,4 +131,4 @@ class LayoutSearch:
         return layout.following(solution.chain, solution.flow, self.fixed_steps, self.steps)
 
     def _roughly(self, chain: MarkovChain, start: CellStart, most_iterates: int | None = None) -> CellSolution:
-        return solve_on_cells(chain, start, tuning.ROUGH, self.seed, most_iterates)
+        return solve_on_cells(chain, start, tuning.ROUGH_EXPLOITABILITY, self.seed, most_iterates)

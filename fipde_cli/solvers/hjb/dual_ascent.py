@@ -76,19 +76,22 @@ class DualAscent(Update[Flow]):
         assert isinstance(proposed, DualIterate)
         uniform, power, last = self._uniform, self._power, self._accepted
         (assumed, actual), (new_assumed, new_actual) = self._masses(last), self._masses(proposed)
-        move = boxcox(new_assumed / uniform, power) - boxcox(assumed / uniform, power)
-        fall = (actual - assumed) - (new_actual - new_assumed)  # of the gradient
-        if (repelled := move @ (actual - new_actual)) > 0:
-            ratio = move @ self._laplacian @ move / repelled / self.step
+        # As usual in L-BFGS, s is the change of the variable, and y that of the negative gradient.
+        s = boxcox(new_assumed / uniform, power) - boxcox(assumed / uniform, power)
+        y = (actual - assumed) - (new_actual - new_assumed)
+        # The population's measured response to s calibrates the Laplacian, which predicts that response.
+        if (response := s @ (actual - new_actual)) > 0:
+            ratio = s @ self._laplacian @ s / response / self.step
             self.step *= float(np.clip(ratio, 0.5, 2)) ** tuning.ADAPTATION
-        paid = uniform @ ((new_assumed / uniform) ** (1 + power) - (assumed / uniform) ** (1 + power)) / (1 + power)
-        # The dual rises, by the trapezoid rule. On cells that is not exact, so a lower exploitability is progress too.
-        ascends = move @ (actual + new_actual) / 2 > paid or proposed.exploitability < last.exploitability
+        before, after = (uniform @ (masses / uniform) ** (1 + power) / (1 + power) for masses in (assumed, new_assumed))
+        # The dual rises if the agents' cost, by the trapezoid rule, rises by more than the convex conjugate of G. On
+        # cells that is not exact, so a lower exploitability is progress too.
+        ascends = s @ (actual + new_actual) / 2 > after - before or proposed.exploitability < last.exploitability
         if ascends and proposed.exploitability <= self._setback * progress.best.exploitability:
             self._accepted, self._length = proposed, min(2 * self._length, 1.0)
             # Secants see only where the mass is. In a game, one agent gains from any error in the empty places.
-            if move @ fall > 0 and not self._game:
-                self._secants = [*self._secants, (move, fall)][-tuning.SECANTS :]
+            if s @ y > 0 and not self._game:
+                self._secants = [*self._secants, (s, y)][-tuning.SECANTS :]
             return
         self._secants, self._length = [], self._length / BACKTRACKING
         if ascends:
@@ -151,16 +154,16 @@ def _weighted_laplacian(cells: Cells, masses: Array) -> sparse.csr_array:
 
 def _direction(curvature: sparse.csr_array, states: int, secants: list[tuple[Array, Array]], slope: Array) -> Array:
     """Apply the two-loop recursion of L-BFGS. SciPy's own takes no preconditioner."""
-    shares = []
-    for move, fall in reversed(secants):
-        shares.append(move @ slope / (move @ fall))
-        slope = slope - shares[-1] * fall
+    alphas = []
+    for s, y in reversed(secants):
+        alphas.append(s @ slope / (s @ y))
+        slope = slope - alphas[-1] * y
     if states < 3:
         direction = linalg.splu(curvature.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(slope)
     else:  # The factors would fill in.
         direction = linalg.cg(
             curvature, slope, rtol=tuning.LINEAR_TOLERANCE, M=sparse.diags_array(1 / curvature.diagonal())
         )[0]
-    for (move, fall), share in zip(secants, reversed(shares)):
-        direction += (share - fall @ direction / (move @ fall)) * move
+    for (s, y), alpha in zip(secants, reversed(alphas)):
+        direction += (alpha - y @ direction / (s @ y)) * s
     return np.asarray(direction)

@@ -74,11 +74,11 @@ class EquilibriumSolver(GridRefinement):
     def step(self, old: GridState) -> GridState:
         grid = self.next_grid(old)
         self.task.observer.stage(grid.describe(self.problem))
-        precision = tuning.FINE if old.level else tuning.ROUGH
+        precision = tuning.FINE_EXPLOITABILITY if old.level else tuning.ROUGH_EXPLOITABILITY
         found = self._solve(old, grid, old.best or self._setup.start, precision, tuning.MOST_ITERATES)
         gap = error = math.inf
         if old.best:
-            gap = max(found.exploitability, found.first_exploitability / tuning.LEFT_BY_REFINEMENT)
+            gap = max(found.exploitability, found.first_exploitability / tuning.FALL_PER_LEVEL)
             error = coverage.difference(old.best, found.policy, found.path)
         state = replace(
             self._around(old, found.path),
@@ -102,8 +102,8 @@ class EquilibriumSolver(GridRefinement):
         passes = (state.cost - state.optimum) / state.scale <= TOLERANCE
         return self.next_grid(state).work(self.problem) > (tuning.GAME_AMPLE_WORK if passes else tuning.GAME_MOST_WORK)
 
-    def obstacle(self, state: GridState) -> str | None:
-        return None if state.level < 2 else super().obstacle(state)
+    def cannot_continue(self, state: GridState) -> str | None:
+        return None if state.level < 2 else super().cannot_continue(state)
 
     def layout_path(self, state: GridState) -> Path:
         return self._paths_under(state.best or self._setup.start)
@@ -119,7 +119,8 @@ class EquilibriumSolver(GridRefinement):
             found = self._solve(state, grid, start, 0.0, 1)
             before, gap = gap, found.exploitability
             state = replace(state, best=found.policy, level=state.level + 1)
-            if gap <= self.aim * state.scale or abs(gap - before) <= tuning.KNOWN_WELL * gap or not math.isfinite(gap):
+            steady = abs(gap - before) <= tuning.GAP_UNCERTAINTY * gap
+            if gap <= self.aim * state.scale or steady or not math.isfinite(gap):
                 break
         return Certificate(gap, state.scale, "second method"), state
 
@@ -138,7 +139,7 @@ class EquilibriumSolver(GridRefinement):
         for _ in range(tuning.MOST_REGION_MOVES // 2):
             state = self._first_state(start)
             grid = self.grid_for(state, self._paths_under(start))
-            found = self._solve(state, grid, start, tuning.ROUGH, tuning.MOST_ITERATES // 2)
+            found = self._solve(state, grid, start, tuning.ROUGH_EXPLOITABILITY, tuning.MOST_ITERATES // 2)
             start = found.policy
             if state.region.suits(Region.around(self.problem, found.path, self._setup.reach)):
                 break

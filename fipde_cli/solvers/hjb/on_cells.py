@@ -112,7 +112,7 @@ class CellSolver(Solver[CellState]):
         too_much = cell_work(sizes["nodes"] ** self.problem.states, sizes["time_steps"]) > most
         return too_much and not (given.accuracy or given.tolerance)
 
-    def obstacle(self, state: CellState) -> str | None:
+    def cannot_continue(self, state: CellState) -> str | None:
         level = len(state.levels)
         if state.finer_level_failed:
             return "the fixed-point iteration does not converge on finer cells"
@@ -204,7 +204,7 @@ class CellSolver(Solver[CellState]):
         if len(state.levels) < 2:
             return tightest
         allowed = tuning.OF_THE_GRIDS_ERROR * abs(state.levels[-1].cost - state.levels[-2].cost) / state.scale
-        return float(np.clip(allowed**2 if game else allowed, tightest, tuning.ROUGH))
+        return float(np.clip(allowed**2 if game else allowed, tightest, tuning.ROUGH_EXPLOITABILITY))
 
     def _finer_dual(self, state: CellState, chain: MarkovChain) -> Array | None:
         """Interpolate the dual variable by cubics, since the population responds to its curvature."""

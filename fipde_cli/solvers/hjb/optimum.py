@@ -93,7 +93,7 @@ class OptimumSolver(GridRefinement):
         found = self._solve(state, grid, start, generator(self.seed, Stream.RESPONSE, state.passes))
         state = replace(state, passes=state.passes + 1)
         checks_start = self.checks and start is self.given
-        if checks_start and tuning.FLATNESS * found.first_exploitability <= self.aim * state.scale:
+        if checks_start and tuning.GAP_PER_FRANK_WOLFE_GAP * found.first_exploitability <= self.aim * state.scale:
             optimum = state.given_cost - found.first_exploitability
             return replace(state, best=found.policy, cost=state.given_cost, optimum=optimum, done=True)
         state = self._moved_on(state, self._judged(state, grid, found, checks_start))
@@ -172,11 +172,11 @@ class OptimumSolver(GridRefinement):
         exploitability, aim = progress.latest.exploitability, self.aim * state.scale
         if self.checks:
             gained = progress.first_cost - progress.latest.cost
-            return tuning.FLATNESS * exploitability <= max(tuning.KNOWN_WELL * gained, aim)
+            return tuning.GAP_PER_FRANK_WOLFE_GAP * exploitability <= max(tuning.GAP_UNCERTAINTY * gained, aim)
         if exploitability > tuning.STAGNANT * progress.least_before_latest:
             return exploitability <= aim
         # A control errs by about the root of its exploitability, and may take half of the accuracy.
-        return tuning.FLATNESS * exploitability <= min(self.aim, self.accuracy**2 / 4) * state.scale
+        return tuning.GAP_PER_FRANK_WOLFE_GAP * exploitability <= min(self.aim, self.accuracy**2 / 4) * state.scale
 
     def _judged(self, old: GridState, grid: Grid, found: _Pass, checks_start: bool) -> GridState:
         """Compare the pass's control with the earlier ones by simulation, and estimate the optimum."""
@@ -191,7 +191,7 @@ class OptimumSolver(GridRefinement):
         predicted = float(found.response.start(estimator.sample.start).mean())
         optimum = kept.cost - self._gap(found, new, before, predicted, old.predicted_cost)
         gained = given.cost - new.cost
-        if checks_start and problem.mean_field and tuning.KNOWN_WELL * found.first_exploitability <= gained:
+        if checks_start and problem.mean_field and tuning.GAP_UNCERTAINTY * found.first_exploitability <= gained:
             optimum = max(optimum, new.cost - found.response.exploitability)
         lowest = min(kept, given, simple, key=lambda estimate: estimate.cost)
         state = replace(
@@ -251,7 +251,7 @@ class OptimumSolver(GridRefinement):
             return state.runner_up is not None
         allowed = self.aim * state.scale
         if self.checks:
-            allowed = max(allowed, tuning.KNOWN_WELL * (state.given_cost - state.lowest))
+            allowed = max(allowed, tuning.GAP_UNCERTAINTY * (state.given_cost - state.lowest))
         close = state.lowest - state.optimum <= allowed and state.lowest < math.inf
         if self.checks:
             return bool(close and (state.level > 0 or self.problem.mean_field))

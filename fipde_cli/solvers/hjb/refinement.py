@@ -132,7 +132,7 @@ class GridRefinement(Solver[GridState]):
     def row(self, state: GridState) -> Row:
         return Row(state.passes - 1, state.cost, min((state.cost - state.optimum) / state.scale, 1.0))
 
-    def obstacle(self, state: GridState) -> str | None:
+    def cannot_continue(self, state: GridState) -> str | None:
         grid = self.next_grid(state)
         return None if self.task.affords(nodes=grid.nodes, time_steps=len(grid.times)) else NO_FINER_GRID
 

@@ -24,32 +24,35 @@ def confirmed(
     box, states, hull = policy.box, problem.model.states, region.tube.hull
     edges = region.spaced(np.array([box.low, box.high]), tuning.SLABS)
     places = tuning.SLABS * sobol.uniforms(np.random.default_rng(0), len(states), tuning.POINTS)
-    errors, slab = _differences(problem.horizon, policy, other, edges, places), places.astype(int)
-    kept = np.array([[0], [tuning.SLABS - 1]]).repeat(len(states), axis=1)
-
-    def error(axis: int, index: int) -> float:
-        inside = ((slab >= kept[0, :, None]) & (slab <= kept[1, :, None])).all(axis=0) & (slab[axis] == index)
-        return float(np.quantile(errors[:, inside], tuning.QUANTILE)) if inside.any() else 0.0
-
-    def spare(side: int, axis: int) -> bool:
-        inner = edges[axis, kept[side, axis] + 1 - side]
-        return states[axis].domain is None and (inner >= hull[1, axis] if side else inner <= hull[0, axis])
-
-    while ends := [(error(i, kept[side, i]), side, i) for side in (0, 1) for i in range(len(states)) if spare(side, i)]:
-        worst, side, axis = max(ends)
+    errors, slabs = _differences(problem.horizon, policy, other, edges, places), places.astype(int)
+    first, last = np.zeros(len(states), int), np.full(len(states), tuning.SLABS - 1)  # the slabs that are kept
+    while True:
+        removable = []  # as (error, whether it is on the upper side, axis)
+        for axis in (axis for axis, state in enumerate(states) if state.domain is None):
+            if edges[axis, first[axis] + 1] <= hull[0, axis]:
+                removable.append((_slab_error(errors, slabs, first, last, axis, first[axis]), False, axis))
+            if edges[axis, last[axis]] >= hull[1, axis]:
+                removable.append((_slab_error(errors, slabs, first, last, axis, last[axis]), True, axis))
+        worst, upper, axis = max(removable, default=(0.0, False, 0))
         if worst <= tolerance:
             break
-        kept[side, axis] += -1 if side else 1
-    if kept[0].any() or (kept[1] < tuning.SLABS - 1).any():
-        low, high = np.take_along_axis(edges.T, kept + np.array([[0], [1]]), axis=0)
+        if upper:
+            last[axis] -= 1
+        else:
+            first[axis] += 1
+    axes = np.arange(len(states))
+    if first.any() or (last < tuning.SLABS - 1).any():
+        low, high = edges[axes, first], edges[axes, last + 1]
         policy = replace(policy, trusted=replace(box, low=low, high=high, centre=np.clip(box.centre, low, high)))
-    bad = np.array(
-        [
-            [error(axis, i) > tuning.WARNING_FACTOR * tolerance for i in range(tuning.SLABS)]
-            for axis in range(len(states))
-        ]
-    )
-    return policy, _named(problem, bad, edges) if bad.any() else []
+    left = [[_slab_error(errors, slabs, first, last, axis, i) for i in range(tuning.SLABS)] for axis in axes.tolist()]
+    doubtful = np.array(left) > tuning.WARNING_FACTOR * tolerance
+    return policy, _named(problem, doubtful, edges) if doubtful.any() else []
+
+
+def _slab_error(errors: Array, slabs: Array, first: Array, last: Array, axis: int, index: int) -> float:
+    """Return the typical error in one slab, among the points that lie between the first and the last kept slabs."""
+    inside = ((slabs >= first[:, None]) & (slabs <= last[:, None])).all(axis=0) & (slabs[axis] == index)
+    return float(np.quantile(errors[:, inside], tuning.QUANTILE)) if inside.any() else 0.0
 
 
 def _differences(horizon: float, ours: Feedback, theirs: Feedback, edges: Array, places: Array) -> Array:

@@ -26,16 +26,16 @@ GAME_MOST_WORK, GAME_AMPLE_WORK = 3e6, 6e5  # These are for one response, of whi
 
 MOST_ITERATES = 30  # Anderson acceleration that has not converged by then is limited by the grid or the particles.
 STAGNANT = 0.7  # The same holds for an exploitability that falls by less than this factor.
-FLATNESS = 8  # Where agents gain by moving together, the planner's gap may be this many times the Frank-Wolfe gap.
+GAP_PER_FRANK_WOLFE_GAP = 8  # The planner's gap may be this much larger, where agents gain by moving together.
 # A control errs by about the root of its exploitability. So the first gives 1%, for grids that only find the region
 # or the basin, and the second gives 0.15%.
-ROUGH, FINE = 1e-4, 2e-6
+ROUGH_EXPLOITABILITY, FINE_EXPLOITABILITY = 1e-4, 2e-6
 
 # The estimate of the gap
 
-KNOWN_WELL = 0.3  # Another method's gap is known well enough once the doubt is this share of the gap itself.
+GAP_UNCERTAINTY = 0.3  # Another method's gap is known well enough once the doubt is this share of the gap itself.
 HIDDEN_GAIN = 0.05  # This share of the value function's last change counts, since it may hide a better control.
-LEFT_BY_REFINEMENT = 3  # A finer grid divides a control's exploitability by at least this.
+FALL_PER_LEVEL = 3  # A finer grid divides a control's exploitability by at least this.
 # A problem is unbounded if the cost falls by this share when the region grows, or when the tails are so much longer.
 STEEP_FALL, LONG_TAILS = 0.25, 2.0
 

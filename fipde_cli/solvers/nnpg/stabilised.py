@@ -61,7 +61,7 @@ class StabilisedNnpg(Solver[StabilisedState]):
     def done(self, state: StabilisedState) -> bool:
         return False
 
-    def obstacle(self, state: StabilisedState) -> str | None:
+    def cannot_continue(self, state: StabilisedState) -> str | None:
         return "the training kept leaving the finite numbers" if state.stopped else None
 
     def finish(self, state: StabilisedState) -> Outcome:

@@ -42,7 +42,7 @@ def local_check(
         rounds.append(_round(problem, policy, times, particles, random, scored))
         sums = np.hstack(rounds)
         (gap, error, control, cost, size), doubt = sums.mean(axis=1).tolist(), sums[0].std() / math.sqrt(sums.shape[1])
-        if doubt <= max(tuning.KNOWN_WELL * gap, tuning.NEGLIGIBLE * size):
+        if doubt <= max(tuning.GAP_UNCERTAINTY * gap, tuning.NEGLIGIBLE * size):
             break
     control_error = math.sqrt(abs(error) / max(control, abs(error), tuning.NO_CONTROL * size, 1e-300))
     return LocalCheck(cost, size, abs(gap) + float(doubt), control_error)

@@ -1,4 +1,13 @@
-"""Paths under a feedback by Heun's rule, and the exact gradient of their cost."""
+"""Paths under a feedback by Heun's rule, and the exact gradient of their cost.
+
+With b and f taken under the feedback, a step of length h has a predictor and a corrector:
+
+    X* = X + h b(t, X) + sigma dW,    X' = X* + h/2 (b(t + h, X*) - b(t, X)),    cost += h/2 (f(t, X) + f(t + h, X*)).
+
+With G(X, Y) the total derivative of f + b . Y in X, through the feedback too, the discrete adjoint is
+
+    P = h/2 G(X*, Y'),    Y* = Y' + P,    Y = Y* + h/2 G(X, Y* + P) + D sigma^T Y* dW,    Y(T) = Dg.
+"""
 
 import math
 from dataclasses import dataclass
@@ -54,11 +63,11 @@ class Paths:
     def _step(self, x: Array, t: float, later: float, noise: Array) -> Array:
         problem, dt = self.problem, later - t
         first = self._read(t, x, dt / 2)
-        guess, running = problem.advance(first, noise, dt)
-        second = self._read(later, guess, dt / 2)
+        predictor, running = problem.advance(first, noise, dt)
+        second = self._read(later, predictor, dt / 2)
         ahead, more = problem.advance(second, 0 * noise, dt / 2, wrap=False)
         moved = ahead - dt / 2 * problem.coefficients(first, first.cloud)[0]
-        problem.barriers.hold(guess, moved, lambda: moved)
+        problem.barriers.hold(predictor, moved, lambda: moved)
         self.cost += dt / 2 * (running + more) - float(self.policy.control_variate(t, first.cloud.a, noise).mean())
         self.size += dt / 2 * abs(running + more)
         return problem.wrap(moved)
@@ -82,23 +91,23 @@ class Paths:
     def backward(self, copies: int = 0) -> tuple[Array, Array]:
         """Fill in each stage's slope, and return each particle's adjoint at the start and the z of the first step.
 
-        If the paths are so many `scores.branches` of each start, the adjoint fades into their likelihood-ratio
+        If the paths are so many `scores.branches` of each start, the adjoint is blended with their likelihood-ratio
         estimate.
         """
         problem, scores = self.problem, Scores.of(self.problem, self._own_costs(), copies) if copies else None
         problem.terminal.set_multipliers(self.final)
         y = problem.terminal.gradient(self.final, self.final.cloud)
-        quiet = np.zeros((len(problem.z_entries), y.shape[1]))
+        no_z = np.zeros((len(problem.z_entries), y.shape[1]))
         for first, second, noise in zip(self.stages[-2::-2], self.stages[::-2], self.increments[::-1]):
             interrupts.check()
-            pulled = self._pulled(second, y, quiet, None)
-            at_guess = y + pulled
+            corrector = self._total_derivative(second, y, no_z, None)
+            at_predictor = y + corrector
             if scores:
                 variate_slopes = self.policy.variate_slopes(first.law.t, first.law.cloud.a)
-                at_guess = scores.faded(at_guess, first.law, noise, 2 * first.weight, variate_slopes)
-            z = np.array([at_guess[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(quiet.shape)
-            y = at_guess + self._pulled(first, at_guess + pulled, z, noise)
-        return y, z / 2
+                at_predictor = scores.blended(at_predictor, first.law, noise, 2 * first.weight, variate_slopes)
+            z = np.array([at_predictor[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(no_z.shape)
+            y = at_predictor + self._total_derivative(first, at_predictor + corrector, z, noise)
+        return y, z / 2  # The stage has half of the step's weight, and all of its noise.
 
     def _own_costs(self) -> Array:
         problem, costs = self.problem, self.problem.terminal.costs(self.final, self.final.cloud)
@@ -110,7 +119,8 @@ class Paths:
             costs -= self.policy.control_variate(stage.law.t, stage.law.cloud.a, noise)
         return costs
 
-    def _pulled(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
+    def _total_derivative(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
+        """Return h/2 G(X, y) at a stage, and store the slope in its controls."""
         problem, law = self.problem, stage.law
         problem.running.set_multipliers(law, y, z)
         derivatives = problem.running.gradient(law, law.cloud, y, z)

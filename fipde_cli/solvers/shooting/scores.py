@@ -1,8 +1,8 @@
-"""An estimate of the adjoint that stays tame at a ridge, where noise decides which way a path goes.
+"""An estimate of the adjoint that has a finite variance at a ridge, where noise decides which way a path goes.
 
 There a path's own derivative has no finite variance. But the adjoint's mean is also the covariance of the cost with
-the step's noise (the likelihood ratio, or score). An adjoint that keeps fading into that has the same mean, and no
-long memory. Away from ridges it is the noisier of the two.
+the step's noise (the likelihood ratio, or score). An adjoint that is relaxed towards that estimate at each step has
+the same mean, and no long memory. Away from ridges it is the noisier of the two.
 """
 
 import math
@@ -39,7 +39,7 @@ class Scores:
         rows = costs.reshape(copies, -1)
         return cls(problem, ((rows - rows.mean(axis=0)) * copies / (copies - 1)).ravel())
 
-    def faded(self, y: Array, law: Law, noise: Array, dt: float, variate_slopes: Array | float) -> Array:
+    def blended(self, y: Array, law: Law, noise: Array, dt: float, variate_slopes: Array | float) -> Array:
         """Return the adjoint just after a step's noise, relaxed towards the likelihood-ratio estimate.
 
         `variate_slopes` is the slope in that noise which the control variate has already taken out of the costs.

@@ -109,7 +109,7 @@ class Setup:
         sample, found = draw(problem.model, self.particles, self.times, random), []
         for starts in [*([path] for path in paths[: tuning.TRACKED_PATHS]), *choices, []]:
             with suppress(NumericalError):
-                share = tuning.LEFT_BY_A_PATH if starts else 1.0
+                share = tuning.GAIN_BESIDE_TRACKING if starts else 1.0
                 policy, unit = first_policy(problem, starts, sample, share, [s.width] * (s.depth - 1), random)
                 tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
                 if tracks > 1 or len(starts) < 2:

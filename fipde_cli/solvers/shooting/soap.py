@@ -13,20 +13,28 @@ from fipde_cli.solvers.shooting import tuning
 
 @dataclass
 class _Layer:
-    mean: Array
-    square: Array
-    left: Array
-    right: Array
-    rows: Array
-    columns: Array
+    """Running averages for one weight matrix with gradients G."""
+
+    first_moment: Array
+    second_moment: Array  # of G in the eigenbases
+    left_factor: Array  # of G G^T
+    right_factor: Array  # of G^T G
+    left_basis: Array
+    right_basis: Array
+
+    def update_bases(self) -> None:
+        left, right = np.linalg.eigh(self.left_factor)[1], np.linalg.eigh(self.right_factor)[1]
+        from_left, to_right = np.square(left.T @ self.left_basis), np.square(self.right_basis.T @ right)
+        self.second_moment = from_left @ self.second_moment @ to_right
+        self.left_basis, self.right_basis = left, right
 
 
 class Optimiser:
-    """Without `rotate` it is plain Adam."""
+    """SOAP with clipped gradients, on a copy of the weights. Without `rotate` the bases stay fixed, which is Adam."""
 
     def __init__(self, weights: list[Array], rotate: bool = True) -> None:
         self.rotate = rotate
-        self.weights, self.steps, self.usual = [w.copy() for w in weights], 0, 0.0
+        self.weights, self.steps, self._mean_norm = [w.copy() for w in weights], 0, 0.0
         self._layers = [
             _Layer(np.zeros(w.shape), np.zeros(w.shape), *(np.zeros((n, n)) for n in w.shape), *map(np.eye, w.shape))
             for w in weights
@@ -35,23 +43,18 @@ class Optimiser:
     def step(self, gradients: list[Array], rate: float) -> None:
         gradients = [gradient.astype(float) for gradient in gradients]
         norm = np.sqrt(sum(np.vdot(g, g) for g in gradients))
-        kept = min(norm, tuning.CLIP * self.usual) if self.usual else norm
-        self.steps, self.usual = self.steps + 1, self.usual + (kept - self.usual) / min(self.steps + 1, 20)
+        clipped = min(norm, tuning.CLIP * self._mean_norm) if self._mean_norm else norm
+        self.steps += 1
+        self._mean_norm += (clipped - self._mean_norm) / min(self.steps, 20)
         rate *= np.sqrt(1 - tuning.MEMORY**self.steps) / (1 - tuning.MOMENTUM**self.steps)
         for weight, layer, gradient in zip(self.weights, self._layers, gradients):
-            gradient = gradient * (kept / norm if norm else 0.0)
-            layer.left += (1 - tuning.MEMORY) * (gradient @ gradient.T - layer.left)
-            layer.right += (1 - tuning.MEMORY) * (gradient.T @ gradient - layer.right)
+            gradient = gradient * (clipped / norm if norm else 0.0)
+            layer.left_factor += (1 - tuning.MEMORY) * (gradient @ gradient.T - layer.left_factor)
+            layer.right_factor += (1 - tuning.MEMORY) * (gradient.T @ gradient - layer.right_factor)
             if self.rotate and (self.steps % tuning.REFRESH == 0 or self.steps < tuning.REFRESH):
-                self._turn(layer)
-            layer.mean += (1 - tuning.MOMENTUM) * (gradient - layer.mean)
-            mean, turned = (layer.rows.T @ v @ layer.columns for v in (layer.mean, gradient))
-            layer.square += (1 - tuning.MEMORY) * (turned**2 - layer.square)
-            change = mean / (np.sqrt(layer.square) + 1e-7 * kept + 1e-300)
-            weight -= rate * (layer.rows @ change @ layer.columns.T)
-
-    @staticmethod
-    def _turn(layer: _Layer) -> None:
-        rows, columns = np.linalg.eigh(layer.left)[1], np.linalg.eigh(layer.right)[1]
-        layer.square = np.square(rows.T @ layer.rows) @ layer.square @ np.square(layer.columns.T @ columns)
-        layer.rows, layer.columns = rows, columns
+                layer.update_bases()
+            layer.first_moment += (1 - tuning.MOMENTUM) * (gradient - layer.first_moment)
+            mean, rotated = (layer.left_basis.T @ v @ layer.right_basis for v in (layer.first_moment, gradient))
+            layer.second_moment += (1 - tuning.MEMORY) * (rotated**2 - layer.second_moment)
+            change = mean / (np.sqrt(layer.second_moment) + 1e-7 * clipped + 1e-300)
+            weight -= rate * (layer.left_basis @ change @ layer.right_basis.T)

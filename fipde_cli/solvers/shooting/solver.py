@@ -40,7 +40,7 @@ class ShootingState:
     check: LocalCheck | None = None
     iteration: int = -1
     ridges: bool = False  # whether noise chooses between several paths, so that the value function has ridges
-    caution: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
+    rate_factor: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
     work: float = 0.0
 
     @property
@@ -74,7 +74,7 @@ class ShootingSolver(Solver[ShootingState]):
             return True
         if given.max_iterations or not trained:
             return False
-        sure = gap <= tuning.SURE and not (given.accuracy or given.tolerance)
+        sure = gap <= tuning.SAFE_GAP and not (given.accuracy or given.tolerance)
         work = self._work(state, self._steps(state, state.iteration + 1), state.times)
         return state.work + work > (tuning.AMPLE_WORK if sure else tuning.MOST_WORK)
 
@@ -108,7 +108,7 @@ class ShootingSolver(Solver[ShootingState]):
         state = replace(state, candidates=())
         if leader.tracks > 1 and can_score(self.problem):
             ready = replace(state, check=self._check(state, leader.policy, scored=True))
-            if ready.checked.gap <= tuning.SURE * self._scale(ready):
+            if ready.checked.gap <= tuning.SAFE_GAP * self._scale(ready):
                 return ready
         within_reach = leader.cost + tuning.CONTENDER * setup.scale(leader.cost, abs(leader.cost))
         tracking = [candidate for candidate in candidates if candidate.tracks and candidate.cost <= within_reach]
@@ -145,7 +145,8 @@ class ShootingSolver(Solver[ShootingState]):
         policy = train(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration))
         cost, old = setup.cost(policy), replace(old, work=old.work + self._work(old, stage.steps, stage.times))
         # Of two that cannot be told apart, the one that has trained for longer has the better control.
-        indistinct, dropped = tuning.INDISTINCT * self._scale(old), replace(old, caution=old.caution / tuning.CAUTION)
+        indistinct = tuning.INDISTINCT * self._scale(old)
+        dropped = replace(old, rate_factor=old.rate_factor / tuning.RATE_CUT)
         if not (math.isfinite(cost) if problem.game else cost <= leader.cost + indistinct):
             return dropped
         check = self._check(old, policy, scored)
@@ -160,11 +161,11 @@ class ShootingSolver(Solver[ShootingState]):
         s, leader, check, times = self.settings, state.leader, state.checked, state.times
         share = np.clip(tuning.RATE_PER_ERROR * math.sqrt(check.gap / leader.unit), tuning.LEAST_RATE, 1)
         # Every second time serves, while that changes the cost by little beside the control's own error.
-        allowed = 0.0 if state.ridges or state.caution < 1 else math.sqrt(check.gap * check.size) / 4
+        allowed = 0.0 if state.ridges or state.rate_factor < 1 else math.sqrt(check.gap * check.size) / 4
         if not self.task.given.time_steps and abs(self._setup.cost(leader.policy, halvings=2) - leader.cost) <= allowed:
             times = times[::2]
         steps = s.adam_steps if self.task.fixed_iterations else self._steps(state, state.iteration)
-        return TrainingStage(steps, s.batch * _effort(state), s.learning_rate * share * state.caution, times)
+        return TrainingStage(steps, s.batch * _effort(state), s.learning_rate * share * state.rate_factor, times)
 
     def _steps(self, state: ShootingState, iteration: int) -> int:
         return int(self.settings.adam_steps * 2 ** (iteration - 1) * _effort(state))

@@ -33,8 +33,8 @@ def optimal_paths(
     origins = ["no control", "a probe", *["a well of the cost"] * len(wells), *["random controls"] * (count - 2)]
     middles, x = (times[1:] + times[:-1]) / 2, start[:, None]
     rest, simple = (np.array([control(t, x)[:, 0] for t in middles]) for control in (zero_control(problem), open_loop))
-    waves = np.cos(np.pi * np.outer(middles / times[-1], np.arange(tuning.WAVES)))
-    amplitudes = random.normal(size=(tuning.WAVES, count - 2, problem.controls)) * 10 ** random.uniform(
+    waves = np.cos(np.pi * np.outer(middles / times[-1], np.arange(tuning.COSINES)))
+    amplitudes = random.normal(size=(tuning.COSINES, count - 2, problem.controls)) * 10 ** random.uniform(
         -2, 0, (count - 2, 1)
     )
     around = np.where(np.arange(count - 2)[:, None] % 2, simple[:, None], rest[:, None])

@@ -72,7 +72,7 @@ def first_policy(
     spread = np.maximum(clouds.std(axis=2), tuning.NARROWEST * box.width)
     ends = clouds[-1] - clouds[-1].mean(axis=1, keepdims=True)
     split = np.flatnonzero(
-        (np.mean(ends**4, axis=1) < tuning.TWO_CLUMPS * np.mean(ends**2, axis=1) ** 2) & ~box.periodic
+        (np.mean(ends**4, axis=1) < tuning.BIMODAL_KURTOSIS * np.mean(ends**2, axis=1) ** 2) & ~box.periodic
     )
     weights = TrackerField.first_weights(box, m, hidden, len(split), random)
     scale = share * paths.size or 1.0
@@ -173,7 +173,7 @@ class TrainingStage:
     times: Array
     noise_boost: float = 1.0  # The noise starts this many times too strong.
     rotate: bool = True
-    scored: bool = False  # whether the adjoint fades into the scores
+    scored: bool = False  # whether the adjoint is blended with its likelihood-ratio estimate
 
 
 def train(problem: Problem, policy: Policy, stage: TrainingStage, random: np.random.Generator) -> Policy:

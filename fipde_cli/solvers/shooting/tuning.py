@@ -5,7 +5,7 @@ from fipde_cli.iteration.certificate import LOCAL_TOLERANCE
 # The stages of training
 
 AIM = LOCAL_TOLERANCE / 3  # Training aims below the tolerance, since a gap is only an estimate.
-SURE = 2 * AIM  # A gap below this leaves the status in no doubt.
+SAFE_GAP = 2 * AIM  # A gap below this leaves the status in no doubt.
 INDISTINCT = AIM / 3  # Two controls whose costs differ by less cannot be told apart on the comparison sample.
 # The work is counted in time steps of a whole batch. The limits are those while the status is in doubt, and otherwise.
 MOST_WORK, AMPLE_WORK = 1.3e5, 1e5
@@ -14,7 +14,7 @@ CONTENDER = 0.5  # A first control that costs this share more than the best is n
 # has further to go than a tracking feedback, and takes this many times the steps.
 NOISE_BOOST, LONGER_FROM_NOTHING = 2.0, 3
 RATE_PER_ERROR, LEAST_RATE = 3.0, 0.2  # The learning rate follows the control's error, down to this share of the first.
-CAUTION = 3  # A stage that does harm is dropped, and the rate is divided by this.
+RATE_CUT = 3  # A stage that does harm is dropped, and the rate is divided by this.
 DOUBTFUL_ERROR = 0.15  # An L2 error of twice the aim gets a warning.
 BATCH_COORDINATES = 2048  # A batch has about this many, since a particle with many states tells as much as several.
 
@@ -23,9 +23,9 @@ BATCH_COORDINATES = 2048  # A batch has about this many, since a particle with m
 FEW_PARTICLES = 256  # This many show how fast the dynamics are.
 STEPS_PER_RATE = 1.5  # Heun's rule is stable up to 2 / rate, and the rate varies between the particles.
 TRACKED_PATHS = 3  # Each of the best so many distinct paths becomes a first control, which may then need training.
-LEFT_BY_A_PATH = 0.1  # The network can expect to gain this share of the cost beside a tracking feedback.
+GAIN_BESIDE_TRACKING = 0.1  # The network can expect to gain this share of the cost beside a tracking feedback.
 MOST_TRIES, TRY_BUDGET = 48, 4e5  # The work of one start of iLQR grows with the cube of the states and controls.
-WAVES = 4  # A random control is a sum of this many cosines in time, since basins differ in the slow modes.
+COSINES = 4  # A random control is a sum of this many cosines in time, since basins differ in the slow modes.
 # Most starts show their basin early. So each round takes so many iterations, and this share of the starts goes on.
 ROUNDS = ((12, 0.5), (12, 0.5), (25, 0.5), (100, 1.0))
 FEWEST_KEPT, CHOICES = 3, 16  # So many go on in any case: for one agent, and for agents that may part ways.
@@ -47,7 +47,7 @@ NEGLIGIBLE_GAIN = 1e-5  # A gain of this share of the cost is not worth another 
 NARROWEST = 0.05  # A state's spread at one time counts as at least this share of its range, so inputs stay bounded.
 MARGIN = 0.1  # The box exceeds the particles' range by this share, for those of other samples.
 COLDEST = 1e-3  # A difference of this share of the cost between two paths is not worth a sharper choice.
-TWO_CLUMPS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with one peak and even tails has less.
+BIMODAL_KURTOSIS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with one peak and even tails has less.
 WARM_UP = 10  # The rate rises over this many steps, while the optimiser's second moments are still poor.
 COOLING = 0.7  # Boosted noise returns to its true size within this share of the steps, so training ends on the model.
 SETBACKS = 8  # Training stops after this many steps have left the finite numbers, each of which cut the rate.
@@ -67,6 +67,7 @@ SCORE_MEMORY = (
 # The local check
 
 CHECK_TIMES, MOST_CHECK_ROUNDS = 6, 4  # Branching from one time costs a whole simulation.
-KNOWN_WELL, NEGLIGIBLE = 0.3, 2e-3  # A standard error of this share of the gap, or of the cost, needs no further round.
+# A standard error of this share of the gap, or of the cost, needs no further round.
+GAP_UNCERTAINTY, NEGLIGIBLE = 0.3, 2e-3
 OUTLIER = 4.0  # A slope is cut to this many times the median, unless that is less than the control itself accounts for.
 NO_CONTROL = 1e-8  # A control that costs less than this share of the whole has no size of its own.
