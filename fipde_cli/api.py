@@ -17,6 +17,7 @@ from fipde_cli.iteration.progress import Observer, Row, Snapshot
 from fipde_cli.iteration.settings import read_count, read_options, read_seconds, read_threads
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels.threads import using
+from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import entry_of
@@ -103,7 +104,8 @@ class Solution:
         For a reward it is what the agent gains. With a discount it is as of time t. It is NaN beyond the grid.
         """
         definition, (times, x) = self._run.source.definition, self._points(t, states)
-        return self._field("cost_to_go", times, x) * definition.sense / definition.nonsmooth.weight(times)
+        constants = definition.offset.total - np.vectorize(definition.offset.until)(times)
+        return (self._field("cost_to_go", times, x) + constants) * definition.sense / definition.nonsmooth.weight(times)
 
     def density(self, t: ArrayLike, states: ArrayLike) -> Array:
         """The population's density in all its states."""
@@ -165,14 +167,14 @@ class Solution:
 class _Progress(Observer):
     """One line that rewrites itself, which works in a terminal and in a notebook."""
 
-    def __init__(self, sense: int) -> None:
-        self.sense = sense
+    def __init__(self, model: Definition) -> None:
+        self.model = model
 
     def stage(self, description: str) -> None:
         print(f"\r{description:<64}", end="", file=sys.stderr, flush=True)
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
-        self.stage(history[-1].describe(self.sense))
+        self.stage(history[-1].describe(self.model))
 
 
 def _floats(values: ArrayLike, what: str) -> Array:
@@ -212,7 +214,7 @@ def solve(
     if not isinstance(game, bool | np.bool_ | None):
         raise InputError(f"`game` is True, False or None, not {game!r}.")
     job = make_job(model._source.with_initial(initial).with_game(game), settings)
-    observer = _Progress(job.model.sense) if progress else Observer()
+    observer = _Progress(job.model) if progress else Observer()
     limit = TimeLimit(read_seconds(time_limit))
     run = Run.of(job, solve_job(job, observer, thread_count=read_threads(threads), limit=limit))
     if progress:

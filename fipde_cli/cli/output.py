@@ -66,7 +66,7 @@ class Quiet(Listener):
 
 class Lines(Quiet):
     def __init__(self) -> None:
-        self._next_count, self._sense = 0.0, 1
+        self._next_count = 0.0
 
     def note(self, text: str) -> None:
         tell(text)
@@ -75,11 +75,11 @@ class Lines(Quiet):
         tell(description)
 
     def begin(self, job: Job) -> None:
-        self._sense = job.model.sense
+        self._model = job.model
         tell(f"Solving {job.model.name} by {job.settings.method}")
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
-        tell(history[-1].describe(self._sense))
+        tell(history[-1].describe(self._model))
 
     def count(self, description: str, done: int, total: int) -> None:
         if done == total or time.monotonic() > self._next_count:
@@ -103,7 +103,6 @@ class Bar(Lines):
         )
         self._task = self._progress.add_task("", total=None)
         self._settings: Any = None
-        self._sense = 1
 
     def __enter__(self) -> "Bar":
         self._progress.start()
@@ -113,7 +112,7 @@ class Bar(Lines):
         self._progress.stop()
 
     def begin(self, job: Job) -> None:
-        self._settings, self._sense = job.sized(), job.model.sense
+        self._settings, self._model = job.sized(), job.model
 
     def stage(self, description: str) -> None:
         self._progress.update(self._task, description=description)
@@ -125,7 +124,7 @@ class Bar(Lines):
         else:
             share = row.iteration / max(s.iterations, 1)
         self._progress.update(
-            self._task, description=f"{s.method} {row.describe(self._sense)}", total=1.01, completed=max(share, 0)
+            self._task, description=f"{s.method} {row.describe(self._model)}", total=1.01, completed=max(share, 0)
         )
 
     def count(self, description: str, done: int, total: int) -> None:

@@ -8,6 +8,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.features import Feature
+
 TOLERANCE = 5e-3  # This share of the scale passes a check on a grid, or against an exact solution.
 LOCAL_TOLERANCE = 1e-2  # This share passes beyond three states, where the gap is a Monte Carlo estimate.
 AIM = TOLERANCE / 10  # Refinement aims well below the tolerance, since a gap is only an estimate.
@@ -44,13 +47,20 @@ class Certificate:
         return f"The cost is about {self.gap:.2g} above the best, where {self.tolerance * self.scale:.2g} would pass."
 
 
-def cost_scale(value: float, size: float, uncontrolled_cost: float, vanishes: bool = False) -> float:
-    """Return the scale for gaps: the magnitude of the value, or what control gains if that is less.
+def tolerance_for(model: Definition) -> float:
+    return LOCAL_TOLERANCE if Feature.MANY_STATES in model.features else TOLERANCE
+
+
+def cost_scale(model: Definition, value: float, size: float, uncontrolled_cost: float, vanishes: bool = False) -> float:
+    """Return the scale for gaps: the magnitude of the centred model's cost, or what control gains if that is less.
 
     `size` is the sum of the magnitudes of the value's terms. `vanishes` says that the value and all its terms tend to
     zero under refinement, so that they give no scale.
     """
-    gain, scale = abs(uncontrolled_cost - value), max(abs(value), _CANCELLED * size)
+    gain, magnitude = abs(uncontrolled_cost - value), max(abs(value), _CANCELLED * size)
     if vanishes and size < _NOTHING_LEFT * gain < math.inf:
         return _NOTHING_LEFT * gain
-    return max(min(scale, max(gain, _LEAST_GAIN * scale)), 1e-300)
+    # A deep well that no agent reaches makes the centred cost large, and must not loosen the check.
+    unlifted = abs(value - model.lift) if model.lift else magnitude
+    least = max(gain, _LEAST_GAIN * min(magnitude, unlifted)) if gain < math.inf else max(unlifted, _CANCELLED * size)
+    return max(min(magnitude, least), 1e-300)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from fipde_cli.arrays import Array
+from fipde_cli.model.language.definition import Definition
 
 if TYPE_CHECKING:
     from fipde_cli.policies.field import Policy
@@ -21,8 +22,8 @@ class Row(NamedTuple):
     step_size: float = math.nan
     seconds: float = 0.0
 
-    def describe(self, sense: int) -> str:
-        amount = f"{'cost' if sense > 0 else 'reward'} {sense * self.value:<12.6g}"
+    def describe(self, model: Definition) -> str:
+        amount = f"{'reward' if model.maximised else 'cost'} {model.reported(self.value):<12.6g}"
         return f"iteration {self.iteration:3d}  {amount} residual {self.residual:.2e}"
 
 

@@ -100,6 +100,19 @@ def newton(
         lanes[_PREDICTED, i] = predicted
 
 
+@kernel()
+def minimise_quadratic(
+    kernels: tuple[int, int], dt: float, limits: Matrix, groups: Matrix, a: Matrix, gradient: Matrix, hessian: Tensor,
+    out: Matrix,
+) -> None:  # fmt: skip
+    """For each column, write the minimiser u of gradient . (u - a) + (u - a) . hessian (u - a) / 2 + dt l(u)."""
+    lanes, column = np.empty((_CONTROL + a.shape[0], a.shape[1])), np.empty((a.shape[0], 1))
+    _copy(a, 0, a.shape[1], lanes[_CONTROL:])
+    for i in range(a.shape[1]):
+        lanes[_RADIUS, i] = 1e12  # The model is exact, so it needs no trust region.
+    call(kernels[0], (kernels[1], a.shape[1], dt, limits, groups, lanes, gradient, hessian, out, column))
+
+
 @inline
 def _copy(source: Array, first: int, count: int, target: Array) -> None:
     for row in range(source.shape[0]):

@@ -1,4 +1,4 @@
-"""The Euler scheme for interacting particles under a feedback control."""
+"""The Euler and Heun schemes for interacting particles under a feedback control."""
 
 import math
 from collections.abc import Callable
@@ -38,6 +38,7 @@ def simulate(
     keep: bool = True,
     phase: float = 0.0,
     value_function: Feedback | None = None,
+    heun: bool = False,
 ) -> Path:
     """Simulate the particles. Without `keep`, only the cost and the final law are returned.
 
@@ -48,19 +49,28 @@ def simulate(
     summer = PairSummer()
     x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
     own = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0]
+    own_variate = None
+    if value_function is None and isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
+        own_variate = feedback
     for (start, dt), increments in zip(sample.clock(problem.horizon), sample.increments):
         interrupts.check()
         t = start + phase * dt
-        law = problem.running.law(t, x, feedback(t, x), summer)
+        if own_variate:
+            raw = own_variate.field.nearest(t, x)
+            cost -= float(own_variate.control_variate(t, raw, increments).mean())
+        a = own_variate.from_raw(t, raw) if own_variate else feedback(t, x)
+        law = problem.running.law(t, x, a, summer)
         x, running = problem.advance(law, increments, dt)
+        if heun:
+            later = start + (1 - phase) * dt
+            x, more = heun_corrector(problem, law, problem.running.law(later, x, feedback(later, x), summer), dt)
+            running = (running + more) / 2
         if value_function is not None:
             control_variate = _control_variate(problem, law, increments, dt, value_function)
             cost -= float(control_variate.mean())
             own += (
                 dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t)) - control_variate
             )
-        elif isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
-            cost -= float(feedback.control_variate(t, law.cloud.a, increments).mean())
         if keep:
             laws.append(law)
         if not math.isfinite(running):
@@ -70,12 +80,22 @@ def simulate(
     terminal = problem.terminal.mean_cost(final)
     if not math.isfinite(running + terminal + x.sum()):
         if not keep:
-            simulate(problem, feedback, sample, phase=phase)  # raises, with the laws at hand
+            simulate(problem, feedback, sample, phase=phase, heun=heun)  # raises, with the laws at hand
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
     if keep:
         laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
     scatter = 0.0 if value_function is None else float(np.std(own + problem.terminal.costs(final, final.cloud)))
     return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
+
+
+def heun_corrector(problem: Problem, first: Law, predicted: Law, dt: float) -> tuple[Array, float]:
+    """Return the particles after Heun's step from `first`, and the mean running cost at its Euler predictor."""
+    ahead, running = problem.advance(
+        predicted, np.zeros((problem.model.brownians, len(first.cloud.x.T))), dt / 2, False
+    )
+    moved = ahead - dt / 2 * problem.coefficients(first, first.cloud)[0]
+    problem.barriers.hold(predicted.cloud.x, moved, lambda: moved)
+    return problem.wrap(moved), running
 
 
 def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, value_function: Feedback) -> Array:

@@ -3,12 +3,14 @@
 Independent batches of fresh particles run on three nested time steps with the same Brownian paths. Two rounds
 of extrapolation give the value; the size of the second bounds the time-step error, and the spread between
 batches gives the sampling error. Where the cost on the longest step shares nearly all of that error, further batches
-run on that step alone, at a seventh of the work.
+run on that step alone, at a seventh of the work. The steps are Euler's, or Heun's where those are far more accurate, as
+for an oscillator.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -31,6 +33,9 @@ _MOST_STEPS_IN_ALL = 2**14  # of the batches that only narrow the error bar
 # Batch means are few and skewed, and it takes the 98% interval of the t law to cover 95% of the time.
 _QUANTILE = 0.99
 _PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of what `converged` allows
+# The second round of extrapolation falls by this factor when the steps are halved. If it is so many times too large,
+# one halving is not enough, and Heun's rule is tried.
+_FALL_PER_HALVING = _HEUN_FROM = 4
 _COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
 _PARTICLES_IF_DIRECT = 1024  # at most, whatever the caller asks, since direct pair sums are quadratic
@@ -46,6 +51,9 @@ class Valuation:
     exit_share: float | None = None
     exit_time: float | None = None  # the mean over those who leave
 
+    def plus(self, constant: float) -> "Valuation":
+        return replace(self, value=self.value + constant, discrete=self.discrete + constant)
+
 
 @dataclass(frozen=True)
 class Extrapolated:
@@ -56,10 +64,15 @@ class Extrapolated:
 
 
 def extrapolated_cost(
-    problem: Problem, feedback: Feedback, sample: Sample, value_function: Feedback | None = None, phase: float = 0.0
+    problem: Problem,
+    feedback: Feedback,
+    sample: Sample,
+    value_function: Feedback | None = None,
+    phase: float = 0.0,
+    heun: bool = False,
 ) -> Extrapolated:
-    path, half = simulate(problem, feedback, sample, False, phase, value_function), sample.halved()
-    middle, coarse = (_cost_or_nan(problem, feedback, s, phase, value_function) for s in (half, half.halved()))
+    path, half = simulate(problem, feedback, sample, False, phase, value_function, heun), sample.halved()
+    middle, coarse = (_cost_or_nan(problem, feedback, s, phase, value_function, heun) for s in (half, half.halved()))
     first, second = 2 * path.cost - middle, 2 * middle - coarse
     costs = {sample.steps: path.cost, half.steps: middle, half.steps // 2: coarse}
     return Extrapolated(first + (first - second) / 3, (first - second) / 3, path, costs)
@@ -82,6 +95,7 @@ class _Batches:
         own = policy.times if policy.times is not None and policy.times[-1] == problem.horizon else None
         self.value_function = policy.value_function if own is not None and model.brownians else None
         self.on_grid = isinstance(policy.field, GridField | StretchedField)
+        self.heun = False
         self.count = self._particles(particles, own is not None)
         self.solvers, self.phase = steps if own is None else own, 0.5 if model.switches_in_time else 0.0
         if self.phase:  # Steps that begin and end at each jump in time leave no error that extrapolation cannot remove.
@@ -113,7 +127,7 @@ class _Batches:
 
     def rough(self, indices: range) -> list[float]:
         def cost(index: int, sample: Sample) -> float:
-            return _cost_or_nan(self.problem, self.feedback, sample, self.phase, self.value_function)
+            return _cost_or_nan(self.problem, self.feedback, sample, self.phase, self.value_function, self.heun)
 
         return self._each(cost, indices, 4)
 
@@ -128,17 +142,15 @@ class _Batches:
         return draw(self.problem.model, self.count, grid, generator(self.seed, Stream.VALUE, index))
 
     def _whole(self, index: int, sample: Sample) -> _Batch:
-        problem, found = (
-            self.problem,
-            extrapolated_cost(self.problem, self.feedback, sample, self.value_function, self.phase),
-        )
-        discrete = None if self.phase else found.costs.get(self.steps)
+        problem = self.problem
+        found = extrapolated_cost(problem, self.feedback, sample, self.value_function, self.phase, self.heun)
+        discrete = None if self.phase or self.heun else found.costs.get(self.steps)
         if self.phase:
             sample = draw(problem.model, self.count, self.solvers, generator(self.seed, Stream.VALUE, index))
         if discrete is None:
             while sample.steps > self.steps and not self.phase:
                 sample = sample.halved()
-            discrete = _cost_or_nan(problem, self.feedback, sample, 0.0, self.value_function)
+            discrete = _cost_or_nan(problem, self.feedback, sample, 0.0, self.value_function, False)
         outside = float(self.policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
         rough = found.costs[self.finest // 4]
         return _Batch(found.value, found.correction, discrete, found.path.cost_size, outside, rough)
@@ -150,7 +162,7 @@ def value_control(
     """Value the policy. With `batches` given the work is fixed, so that equal calls use common random numbers."""
     source, wanted = _Batches(problem, policy, steps, seed, particles), batches or _FIRST_BATCHES
     precision = _TRAINED_PRECISION if isinstance(policy.field, TrackerField) else _PRECISION
-    whole, rough = list[_Batch](), list[float]()
+    whole, rough, tried_heun = list[_Batch](), list[float](), False
     while True:
         whole = whole or source.whole(range(batches or _FIRST_BATCHES))
         _extend(source, whole, rough, wanted)
@@ -158,6 +170,11 @@ def value_control(
         target = (_PRECISION / 10 if problem.model.deterministic else precision) * max(abs(mean.value), 0.1 * mean.size)
         most, failed = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // source.finest), math.isnan(mean.value)
         may_refine = (batches is None or failed) and source.finest < min(16 * max(source.steps, 32), 4 * MOST_STEPS)
+        if not tried_heun and (failed or abs(mean.correction) > _HEUN_FROM * target):
+            tried_heun = True
+            if by_heun := _by_heun(source, whole):
+                whole, rough, wanted = by_heun, [], len(by_heun)
+                continue
         if may_refine and (failed or abs(mean.correction) > max(target, sampling)):
             source.finest, whole, rough = 2 * source.finest, [], []
         elif failed:
@@ -175,6 +192,18 @@ def value_control(
             bias = abs(mean.value) / source.count if problem.pair_axes else 1e-7 * mean.size
             error = sampling + abs(mean.correction) + bias
             return Valuation(mean.value, error, mean.discrete, mean.size, mean.outside)
+
+
+def _by_heun(source: _Batches, by_euler: list[_Batch]) -> list[_Batch]:
+    """Turn to Heun's rule and return its first batches, unless it does no better than shorter Euler steps would."""
+    source.heun = True
+    with suppress(NumericalError):
+        found = source.whole(range(len(by_euler)))
+        ours, theirs = (abs(float(np.mean([batch.correction for batch in some]))) for some in (found, by_euler))
+        if math.isfinite(ours) and not ours > theirs / _FALL_PER_HALVING:
+            return found
+    source.heun = False
+    return []
 
 
 def _extend(source: _Batches, whole: list[_Batch], rough: list[float], wanted: int) -> None:
@@ -212,10 +241,10 @@ def student_quantile(level: float, degrees: int) -> float:
 
 
 def _cost_or_nan(
-    problem: Problem, feedback: Feedback, sample: Sample, phase: float, value_function: Feedback | None
+    problem: Problem, feedback: Feedback, sample: Sample, phase: float, value_function: Feedback | None, heun: bool
 ) -> float:
     """The longer time steps may be unstable where the shortest is not."""
     try:
-        return simulate(problem, feedback, sample, False, phase, value_function).cost
+        return simulate(problem, feedback, sample, False, phase, value_function, heun).cost
     except NumericalError:
         return np.nan

@@ -61,9 +61,7 @@ class Policy:
     thresholds: Array | None = None
     trusted: Box | None = None  # where it was confirmed, if that is less than where it was computed
     cost_to_go: "StretchedField | None" = None  # the best response's own, on the times that its control needs
-    variate_coefficients: Array | None = (
-        None  # at the thresholds' times: (control, Brownian motion), for `control_variate`
-    )
+    variate_coefficients: Array | None = None  # at the thresholds' times: (control, Brownian motion)
 
     @property
     def box(self) -> Box:
@@ -74,17 +72,20 @@ class Policy:
         """Steps that are short where its feedback is stiff, if it has such."""
         return self.field.times if self.field.kind in _TIMED else None  # type: ignore[attr-defined]
 
-    def control_variate(self, t: float, a: Array, increments: Array) -> Array:
-        """Return a martingale increment that estimates what each particle's noise adds to its cost."""
+    def control_variate(self, t: float, raw: Array, increments: Array) -> Array:
+        """Return a martingale increment that estimates what each particle's noise adds to its cost.
+
+        `raw` holds the field's values, before the proximal map.
+        """
         if self.variate_coefficients is None or self.variate_coefficients.shape[2] != len(increments):
             return np.zeros(1)
-        return np.sum(self.variate_slopes(t, a) * increments, axis=0)
+        return np.sum(self.variate_slopes(t, raw) * increments, axis=0)
 
-    def variate_slopes(self, t: float, a: Array) -> Array | float:
+    def variate_slopes(self, t: float, raw: Array) -> Array | float:
         """Return the control variate's coefficient of each Brownian motion."""
         if self.variate_coefficients is None or self.thresholds is None:
             return 0.0
-        return -between(self.thresholds[:, 0], self.variate_coefficients, t).T @ a
+        return -between(self.thresholds[:, 0], self.variate_coefficients, t).T @ raw
 
     @property
     def beyond_its_box(self) -> str:
@@ -99,10 +100,13 @@ class Policy:
         return self.cost_to_go.soon_after if self.cost_to_go else None
 
     def __call__(self, t: float, x: Array) -> Array:
-        values = self.field.nearest(t, x)
+        return self.from_raw(t, self.field.nearest(t, x))
+
+    def from_raw(self, t: float, raw: Array) -> Array:
+        """Apply the proximal map to the field's values, in place."""
         if self.thresholds is None and not self.nonsmooth.constrained:
-            return values
-        return self.nonsmooth.prox(values, self.tau(t), t)
+            return raw
+        return self.nonsmooth.prox(raw, self.tau(t), t)
 
     def outside(self, x: Array) -> Array:
         """Which points lie beyond its box. An affine control holds everywhere."""

@@ -115,9 +115,8 @@ class ClosedLoop:
         still = tuple(replace(state, drift=zero, noise={}) for state in model.states)
         means = np.empty((len(laws), len(nodes)))
         for column, node in zip(means.T, nodes):
-            measured = Problem(
-                replace(model, states=still, running=node, terminal=zero, nonsmooth=Nonsmooth(()))
-            ).running
+            observed = replace(model, states=still, running=node, terminal=zero, nonsmooth=Nonsmooth(()))
+            measured = Problem(observed, as_stated=True).running
             for index, law in enumerate(laws):
                 own = measured.law(law.t, law.cloud.x, law.cloud.a, None, law.masses)
                 column[index] = mean_of(measured.costs(own, own.cloud), law)

@@ -105,6 +105,7 @@ def _costs(closed_loop: ClosedLoop, path: Path) -> Array:
 def _columns(closed_loop: ClosedLoop, times: Array, table: Array, costs: Array) -> Columns:
     model = closed_loop.problem.model
     names = (f"{name}_{kind}" for name in (*model.state_names, *model.controls) for kind in _KINDS)
+    costs = costs + np.r_[[closed_loop.problem.offset.until(t) for t in times[:-1]], closed_loop.problem.offset.total]
     so_far = {"reward_so_far" if model.maximised else "cost_so_far": model.sense * costs + 0.0}
     columns = {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far
     return {name: np.array([float(f"{value:.8g}") for value in values.tolist()]) for name, values in columns.items()}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import minimisation, proximal, threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import zero_control
@@ -70,15 +70,24 @@ class Minimiser:
         pool, neighbours = self._candidates(nodes, thorough) if nodes else (self.zero_control, np.empty(0, np.int64))
         start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
         out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
-        limits, groups = self._limits, self._groups
-        if self.problem.nonsmooth.discount:
-            weight = self.problem.nonsmooth.weight(step[2][:, 0].mean())
-            limits, groups = limits * [[weight], [1], [1], [1]], groups * [1, 1, weight, 1, 1, weight]
-        rules = limits, groups, pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
+        rules = *self._tables(step[2][:, 0].mean()), pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
         kernels = (q_function.address, *self._kernels), q_function.callees
         arguments = *kernels, step, q_function.spline, *rules, x, cells, w, start, *out
         threads.split(minimisation.minimise, x.shape[1], _NANOSECONDS * len(x), *arguments)
         return Minimum(out[0], out[1], *out[2])
+
+    def of_quadratic(self, a: Array, gradient: Array, hessian: Array, dt: float, t: float) -> Array:
+        """Minimise a quadratic expansion at `a` plus dt times the nonsmooth cost. Arrays have the points last."""
+        out = np.empty(a.shape)
+        minimisation.minimise_quadratic(self._kernels, dt, *self._tables(t), *map(packed, (a, gradient, hessian)), out)
+        return out
+
+    def _tables(self, t: float) -> tuple[Array, Array]:
+        """Return the nonsmooth cost at this time, as the `limits` and `groups` of the kernels."""
+        if not self.problem.nonsmooth.discount:
+            return self._limits, self._groups
+        weight = self.problem.nonsmooth.weight(t)
+        return self._limits * [[weight], [1], [1], [1]], self._groups * [1, 1, weight, 1, 1, weight]
 
     def _candidates(self, nodes: int, thorough: bool) -> tuple[Array, Array]:
         problem, random, states = self.problem, self.random, self.problem.states

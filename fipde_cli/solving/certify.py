@@ -78,7 +78,7 @@ def loss_against(problem: Problem, outcome: Outcome, other: Policy, seed: int) -
     estimator = CostEstimator(problem, times, _PARTICLES, seed, outcome.policy.value_function or other.value_function)
     # Each policy's own control variate is left out, or their noise would differ.
     ours, theirs = (estimator(replace(policy, variate_coefficients=None)) for policy in (outcome.policy, other))
-    scale = cost_scale(theirs.cost, theirs.size, uncontrolled_cost(problem, even, seed))
+    scale = cost_scale(problem.model, theirs.cost, theirs.size, uncontrolled_cost(problem, even, seed))
     return ours.cost - theirs.cost if math.isfinite(theirs.cost) else math.inf, scale
 
 
@@ -93,7 +93,7 @@ def check_locally(problem: Problem, policy: Policy, steps: int, seed: int) -> tu
     enough = min(2 * (_COORDINATES // (2 * problem.states)), _PARTICLES)
     particles = _FEW_PARTICLES if problem.mean_field else max(enough, _FEW_PARTICLES)
     found = local_check(problem, policy, times, particles, generator(seed, Stream.CHECK, 1))
-    scale = cost_scale(found.cost, found.size, uncontrolled_cost(problem, times, seed))
+    scale = cost_scale(problem.model, found.cost, found.size, uncontrolled_cost(problem, times, seed))
     return Certificate(found.gap, scale, "second method", "local", LOCAL_TOLERANCE), found.control_error
 
 

@@ -1,11 +1,13 @@
 """What is measured of the final control: its value, its statistics over time, and a few paths to draw."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration.certificate import TOLERANCE, cost_scale
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.model.runtime.problem import Problem
@@ -15,8 +17,6 @@ from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.postprocess.statistics import described
 
 _SHOWN_CELLS = {1: 192, 2: 64, 3: 24}  # by the number of states. A figure shows no more.
-# An error bar above these shares of the value, and of the size of its terms, gets a warning.
-_VAGUE, _VAGUE_OF_SIZE = 0.05, 0.01
 _HURRIED = {"batches": 4, "particles": 128}  # the least work that gives a value with an error bar
 _HURRIED_SIZES = {"nodes": 32, "time_steps": 64}
 
@@ -45,7 +45,9 @@ def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeL
         return {}, {}
     used, found = {"time_steps": outcome.used["time_steps"], "seed": seed}, outcome.valuation
     closed_loop = ClosedLoop(problem, outcome.policy, used, _SHOWN_CELLS.get(problem.states))
-    if found.error > max(_VAGUE * abs(found.value), _VAGUE_OF_SIZE * found.size):
+    tolerance = outcome.certificate.tolerance if outcome.certificate else TOLERANCE
+    scale = cost_scale(problem.model, found.value, found.size, math.inf)
+    if found.error > tolerance * max(scale, outcome.certificate.scale if outcome.passed and outcome.certificate else 0):
         cause = (
             "The cells are coarse for it." if closed_loop.on_cells else "It may have heavy tails, or change too fast."
         )

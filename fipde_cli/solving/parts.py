@@ -44,7 +44,8 @@ def by_parts(context: Context, parts: list[Part], solve: Callable[[Context], Out
         outcome.failure = verdict.failure and f"In the part with {names}: {verdict.failure}"
         if outcome.policy is None:
             return replace(outcome, parts=len(parts))
-        solved.append(outcome)
+        assert outcome.valuation is not None
+        solved.append(replace(outcome, valuation=outcome.valuation.plus(own.problem.offset.total)))
     uses = np.array([distinct.index(likeness) for likeness in likenesses])
     states, controls = np.empty(len(model.states), int), np.empty(len(model.controls), int)
     for index, placed in enumerate(parts):

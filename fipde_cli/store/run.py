@@ -50,7 +50,7 @@ class Run:
         solve = outcome.history[-1].seconds if outcome.history else 0.0
         # The median leaves out the loading of kernels, and the checks before a refinement.
         typical = float(np.median(np.diff([row.seconds for row in outcome.history]))) if iterations else 0.0
-        method, sense = outcome.method or job.settings.method, job.model.sense
+        method, reported = outcome.method or job.settings.method, job.model.reported
         check = outcome.certificate if outcome.certificate and math.isfinite(outcome.certificate.gap) else None
         sized = job.sized(method) if outcome.parts == 1 else replace(job.settings, method=method, automatic=False)
         settings = sized.recorded() | outcome.used | {"preset": job.settings.preset}
@@ -66,10 +66,10 @@ class Run:
             "objective": "reward" if job.model.maximised else "cost",
             "status": verdict.status,
             "iterations": iterations,
-            "value": valuation and sense * valuation.value + 0.0,
+            "value": valuation and reported(valuation.value),
             "value_error": valuation and valuation.error,
-            "value_discrete": valuation and sense * valuation.discrete + 0.0,
-            "reference": result.reference and sense * result.reference,
+            "value_discrete": valuation and reported(valuation.discrete),
+            "reference": None if result.reference is None else reported(result.reference),
             "optimality_gap": check and float(check.gap),
             "optimality_check": check and check.scope,
             "checked_by": check and check.checked_by,
@@ -96,7 +96,7 @@ class Run:
             "versions": {"fipde": __version__, "python": platform.python_version()}
             | {package.__name__: package.__version__ for package in (np, scipy, numba)},
         }
-        history = [row._replace(value=sense * row.value) for row in outcome.history]
+        history = [row._replace(value=reported(row.value)) for row in outcome.history]
         return cls(summary, job.source, history, outcome.policy, outcome.adjoint, result.particles, result.statistics)
 
     @classmethod

@@ -83,8 +83,9 @@ def _on_common_noise(
         }
         # In a game a lower cost is no merit. What counts is how much one agent could gain by deviating.
         gaps = {name: exploitability(problem, run.control(), used) for name, run in solved.items() if problem.game}
-        sense, reference = job.model.sense, first.summary["reference"]
-        optimum, measured = reference and sense * reference, "control errors" if gaps else "gaps and control errors"
+        reported, reference = job.model.reported, first.summary["reference"]
+        optimum = None if reference is None else job.model.sense * reference - problem.offset.total
+        measured = "control errors" if gaps else "gaps and control errors"
         if optimum is None:
             against = min(values, key=lambda name: gaps.get(name, values[name].value))
             optimum, truth = values[against].value, solved[against].control()
@@ -94,8 +95,8 @@ def _on_common_noise(
             note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
         for method, found in values.items():
             error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
-            rows[method][1:5] = sense * found.value, found.error, gaps.get(method, found.value - optimum), error
+            rows[method][1:5] = reported(found.value), found.error, gaps.get(method, found.value - optimum), error
     if gaps:
         note += " Each gap is what one agent gains by deviating."
     note += " Control errors are relative L2 errors over the whole box."
-    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": sense * optimum, "note": note}
+    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": reported(optimum), "note": note}

@@ -73,7 +73,7 @@ def _measure(
     steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
     used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
     rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
-    failures, left_box, exact, sense = [], 0, 0, first.model.sense
+    failures, left_box, exact = [], 0, 0
     with threads.using(manner.threads), suppress(OutOfTime), limit.checking():
         for done, point in enumerate(points):
             listener.count("Perturbed models", done, len(points))
@@ -99,17 +99,8 @@ def _measure(
                 except NumericalError as error:
                     failures.append(f"{method} has no finite cost at {values.label(point)}: {error}.")
                     cost = math.nan
-                gap = cost - optimal
-                rows[method].append(
-                    [
-                        method,
-                        *point.values(),
-                        sense * cost,
-                        sense * optimal,
-                        gap,
-                        gap / abs(optimal) if optimal else math.nan,
-                    ]
-                )
+                gap, (ours, best) = cost - optimal, map(source.definition.reported, (cost, optimal))
+                rows[method].append([method, *point.values(), ours, best, gap, gap / abs(best) if best else math.nan])
             left_box += outside > 0.01
             exact += is_exact
         listener.count("Perturbed models", len(points), len(points))

@@ -46,9 +46,9 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
     about = {"model": model.name, "method": run.summary["method"], "parameters": source.all_parameters}
     costs = {"value": found.value, "value_discrete": found.discrete, "reference": reference}
-    costs = {"value_error": found.error} | {name: cost and model.sense * cost for name, cost in costs.items()}
+    costs = {name: None if cost is None else model.reported(cost) for name, cost in costs.items()}
     more = {"game": model.game, "optimality_gap": gap, "exit_share": found.exit_share, "exit_time": found.exit_time}
-    return about | costs | more | {"warnings": warnings}
+    return about | {"value_error": found.error} | costs | more | {"warnings": warnings}
 
 
 def control_at(run: Run, points: Path, encoding: str | None) -> tuple[Table, list[str]]:

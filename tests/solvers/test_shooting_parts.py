@@ -9,11 +9,12 @@ from helpers import TANGLED, problem_of
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.solvers.shooting.check import local_check
+from fipde_cli.solvers.shooting.initial_policy import first_policy
 from fipde_cli.solvers.shooting.paths import Paths
 from fipde_cli.solvers.shooting.scores import branches
 from fipde_cli.solvers.shooting.soap import Optimiser
 from fipde_cli.solvers.shooting.starts import optimal_paths
-from fipde_cli.solvers.shooting.training import _gradient, first_policy
+from fipde_cli.solvers.shooting.training import _gradient
 from fipde_cli.solvers.shooting.wells import well_centres
 
 TIMES = np.linspace(0, 1, 33)
@@ -97,7 +98,7 @@ def regulated(problem):
 def test_a_convex_problem_has_one_path_with_the_exact_cost_and_gains():
     (path,) = regulated(problem_of(PLAIN))
     assert path.cost == pytest.approx(4 / 3, rel=1e-4)
-    assert path.gains[0] == pytest.approx(-2 / 3 * np.eye(4), abs=1e-3)
+    assert path.expansion.gain[0] == pytest.approx(-2 / 3 * np.eye(4), abs=1e-3)
 
 
 def test_a_narrow_well_far_from_every_path_is_found():

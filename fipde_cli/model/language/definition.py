@@ -21,6 +21,7 @@ from fipde_cli.model.language.graph import (
     walk,
 )
 from fipde_cli.model.language.nonsmooth import Nonsmooth
+from fipde_cli.model.language.offset import Offset, Split, discount_factor
 
 _VARIABLES = {"state", "control"}
 NO_WALLS = (-math.inf, math.inf)
@@ -111,6 +112,46 @@ class Definition:
         """A cost times this is a value as the user sees it."""
         return -1 if self.maximised else 1
 
+    def reported(self, cost: Any) -> Any:
+        """Return the value that the user sees, for a total cost of the `centred` model."""
+        return self.sense * (cost + self.offset.total) + 0.0
+
+    @property
+    def centred(self) -> "Definition":
+        """The model that is solved, whose costs have no constant. See `offset`."""
+        return self._without_constants[0]
+
+    @property
+    def offset(self) -> Offset:
+        return self._without_constants[1]
+
+    @property
+    def lift(self) -> float:
+        """The part of the centred model's total cost that only raises each term's lower bound to zero."""
+        return self._without_constants[2]
+
+    @cached_property
+    def _without_constants(self) -> tuple["Definition", Offset, float]:
+        horizon, discount = self.horizon, self.nonsmooth.discount
+        nothing, terminal = Offset(horizon, discount), Split.of(self.terminal)
+        if self.exit_cost is not None:
+            # Agents run for different times, so only what every one of them pays once is a constant.
+            if discount:
+                return self, nothing, 0.0
+            leaving = Split.of(self.exit_cost)
+            least = min(terminal, leaving, key=lambda split: split.k)
+            centred = replace(self, terminal=terminal.less(least.k), exit_cost=leaving.less(least.k))
+            return centred, replace(nothing, final=least.k), -least.floor
+        weight = discount_factor(discount, Node("time"))
+        weighted = self.running.operation == "mul" and self.running.arguments[0].digest == weight.digest
+        rate = Split.of(self.running.arguments[1] if weighted else self.running)
+        if discount and not weighted:
+            rate = Split(self.running, 0.0, 0.0)
+        running = Node("mul", weight, rate.less(rate.k)) if weighted else rate.less(rate.k)
+        centred = replace(self, running=running, terminal=terminal.less(terminal.k))
+        floors = Offset(horizon, discount, rate.floor, terminal.floor)
+        return centred, Offset(horizon, discount, rate.k, terminal.k), -floors.total
+
     @property
     def state_names(self) -> tuple[str, ...]:
         return tuple(state.name for state in self.states)
@@ -183,6 +224,12 @@ class Definition:
         ]
         return replace(self, states=tuple(states), running=change(self.running), terminal=change(self.terminal))
 
+    def deterministic_from(self, start: Array) -> "Definition":
+        """The model of one agent who starts at this point, and has no noise."""
+        points = {i: Marginal("point", x) for i, x in enumerate(start.tolist())}
+        states = tuple(replace(state, noise={}) for state in self.states)
+        return replace(self, states=states, brownians=0, initial=(MixtureComponent(1.0, points, ()),))
+
     def identity(self) -> str:
         """Equal for two definitions of one problem, however their files are laid out."""
         digest = partial(stored_digest, known={})
@@ -212,7 +259,7 @@ class Definition:
             parts.append(self.nonsmooth.discount)
         return repr(parts)
 
-    @property
+    @cached_property
     def switches_in_time(self) -> bool:
         choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where" or steps_in(node))
         return any("time" in node.arguments[0].uses for node in choices)

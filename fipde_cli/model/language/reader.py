@@ -17,6 +17,7 @@ from fipde_cli.model.language.given import Files, check_coverage, is_array, para
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, read_initial
 from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
+from fipde_cli.model.language.offset import discount_factor
 from fipde_cli.model.language.smoothness import misplaced_norm
 from fipde_cli.model.language.syntax import is_name
 from fipde_cli.model.reading.document import Entry
@@ -110,7 +111,7 @@ class Reader:
     def _weighted(self, amount: Node, rate: float, time: Node) -> Node:
         """As a cost at time 0."""
         amount = Node("mul", number(-1.0), amount) if "reward" in self.sections else amount
-        return Node("mul", Node("exp", Node("mul", number(-rate), time)), amount) if rate else amount
+        return Node("mul", discount_factor(rate, time), amount) if rate else amount
 
     def _start(self, name: str, slot: range) -> list[Node | None]:
         if (entry := self.declared[name].mapping().get("start")) is None:

@@ -99,7 +99,10 @@ class Hamiltonian:
 
 
 class Problem:
-    def __init__(self, model: Definition) -> None:
+    """Its costs are those of the centred model, unless `as_stated`. Adding `offset` gives the stated ones."""
+
+    def __init__(self, model: Definition, as_stated: bool = False) -> None:
+        self.offset, model = model.offset, model if as_stated else model.centred
         self.compiled = compiled = compile_model(model)
         derivation, parameters = compiled.derivation, [parameter.value for parameter in model.parameters.values()]
         self.model, self.horizon, self.nonsmooth = model, model.horizon, model.nonsmooth

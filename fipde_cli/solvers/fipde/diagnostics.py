@@ -20,7 +20,7 @@ from fipde_cli.solvers.fipde.extrapolation import Errors
 def divergence(point: Point, first_cost: float, scale: float, last: bool) -> str | None:
     """Return a failure if the cost has run away. `scale` is the size of a plausible change in it."""
     rise = (point.state.cost - first_cost) / scale if scale else 0.0
-    where = f"At iteration {point.state.iteration}, the cost has gone from {first_cost:.4g} to {point.state.cost:.4g}"
+    where = f"At iteration {point.state.iteration}, the cost has changed by {point.state.cost - first_cost:+.4g}"
     if rise < -tuning.ENDLESS_FALL:
         return f"{where} and keeps falling: the problem looks unbounded below. {UNBOUNDED_ADVICE}"
     if point.state.steps.fixed and rise > (tuning.OVERSHOT if last else tuning.EXPLODED):
@@ -35,9 +35,8 @@ def stall(point: Point, first_cost: float, scale: float) -> str:
     if state.steps.fixed:
         return f"{text} Try another --step-size, or leave the choice to the solver."
     if state.cost < first_cost - tuning.STEEP_FALL * scale:
-        return (
-            f"{text} The cost has fallen to {state.cost:.4g}, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
-        )
+        fall = first_cost - state.cost
+        return f"{text} The cost has fallen by {fall:.4g}, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
     if point.stalled:
         advice = " Try --method hjb." if len(point.path.final.cloud.x) <= GRID_STATES else ""
         return f"{text} It has stopped falling.{advice}"

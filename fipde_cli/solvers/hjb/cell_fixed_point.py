@@ -64,7 +64,7 @@ def solve_on_cells(
     def converged(progress: Progress[Flow]) -> bool:
         aim = precision if progress.count < ample else max(precision, TOLERANCE / tuning.DOUBT_MARGIN)
         best = progress.best
-        return math.isfinite(best.cost) and best.exploitability <= aim * flow_scale(best.flow, start.gain)
+        return math.isfinite(best.cost) and best.exploitability <= aim * flow_scale(chain, best.flow, start.gain)
 
     if not problem.model.terminal_density_only:
         update = EquilibriumUpdate(scheme, start.control, _beyond_rounding, start.step, problem.mean_field)
@@ -85,8 +85,8 @@ def cell_work(cells: int, steps: int) -> float:
     return (cells + tuning.CELL_STEP_OVERHEAD) * steps
 
 
-def flow_scale(flow: Flow, gain: float) -> float:
-    return cost_scale(flow.cost, flow.size, flow.cost + gain)
+def flow_scale(chain: MarkovChain, flow: Flow, gain: float) -> float:
+    return cost_scale(chain.problem.model, flow.cost, flow.size, flow.cost + gain)
 
 
 def flow_sizes(flow: Flow, otherwise: Array) -> Array:

@@ -119,11 +119,11 @@ class LayoutSearch:
                 continue
             policy = other.policy()
             distinct = all(flow_distance(chain, limit.flow, policy) > multistart.DISTINCT for limit in limits)
-            if distinct and other.exploitability <= tuning.ROUGH_EXPLOITABILITY * flow_scale(other.flow, gain):
+            if distinct and other.exploitability <= tuning.ROUGH_EXPLOITABILITY * flow_scale(chain, other.flow, gain):
                 limits.append(other)
         if not self.problem.game:
             return min(limits, key=lambda limit: limit.flow.cost), []
-        if len(limits) > 1 and first.exploitability > TOLERANCE * flow_scale(first.flow, gain):
+        if len(limits) > 1 and first.exploitability > TOLERANCE * flow_scale(chain, first.flow, gain):
             del limits[0]
         return limits[0], [limit.flow.cost for limit in limits]
 

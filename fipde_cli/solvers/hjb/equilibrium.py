@@ -130,8 +130,7 @@ class EquilibriumSolver(GridRefinement):
         for start in multistart.constant_starts(self.problem, self._setup.sizes):
             with suppress(NumericalError):
                 found = self._roughly_from(start)
-                scale = cost_scale(found.path.cost, found.path.cost_size, self._setup.uncontrolled_cost)
-                if found.exploitability <= AIM * scale:
+                if found.exploitability <= AIM * self._scale(found.path):
                     limits.append(multistart.Limit(found.policy, found.path))
         return limits
 
@@ -185,9 +184,12 @@ class EquilibriumSolver(GridRefinement):
             state,
             region=Region.around(self.problem, path, self._setup.reach),
             sizes=np.where(sizes > 0, sizes, state.sizes),
-            scale=cost_scale(path.cost, path.cost_size, self._setup.uncontrolled_cost),
+            scale=self._scale(path),
             size=path.cost_size,
         )
+
+    def _scale(self, path: Path) -> float:
+        return cost_scale(self.problem.model, path.cost, path.cost_size, self._setup.uncontrolled_cost)
 
     def _paths_under(self, feedback: Feedback) -> Path:
         own = feedback.times if isinstance(feedback, Policy) else None

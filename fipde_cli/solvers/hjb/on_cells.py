@@ -165,7 +165,7 @@ class CellSolver(Solver[CellState]):
             step=solution.step,
             levels=(*old.levels, FlowSummary.of(chain, flow)),
             dual=solution.dual,
-            scale=flow_scale(flow, gain),
+            scale=flow_scale(chain, flow, gain),
             exploitability=solution.exploitability,
             loss=loss if level else math.inf,
             gap=solution.exploitability + loss / (self._fall(old.loss, loss) - 1) if level else math.inf,

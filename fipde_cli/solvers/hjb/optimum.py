@@ -73,14 +73,14 @@ class OptimumSolver(GridRefinement):
             estimator = CostEstimator(self.problem, times, tuning.FEW_PARTICLES, self.seed)
             given, simple = estimator(self.given), estimator(found.best)
             # The open-loop control was chosen on a few paths, partly for their noise, so it must win by a margin.
-            margin = TOLERANCE * cost_scale(given.cost, given.size, self._uncontrolled_cost)
+            margin = TOLERANCE * cost_scale(self.problem.model, given.cost, given.size, self._uncontrolled_cost)
             from_given = simple.cost > given.cost - margin
         path = self.paths(self.given if self.given and from_given else found.best, times, tuning.REGION_PARTICLES)
         own_sizes = control_sizes(path)
         return GridState(
             region=Region.around(self.problem, path, found.reach, None if from_given else found.hull),
             sizes=np.where(own_sizes == 0, found.sizes, own_sizes) if from_given else found.sizes,
-            scale=cost_scale(path.cost, path.cost_size, self._uncontrolled_cost),
+            scale=cost_scale(self.problem.model, path.cost, path.cost_size, self._uncontrolled_cost),
             size=path.cost_size,
             level=tuning.LEVEL_BESIDE_FIXED_SIZES if self.fixed else self.first_level(),
             given_cost=path.cost if from_given else math.inf,
@@ -211,7 +211,7 @@ class OptimumSolver(GridRefinement):
             and abs(predicted) <= abs(predicted - old.predicted_cost)
             and new.size <= abs(before.cost - new.cost) < math.inf
         )
-        scale = cost_scale(lowest.cost, lowest.size, self._uncontrolled_cost, vanishes)
+        scale = cost_scale(self.problem.model, lowest.cost, lowest.size, self._uncontrolled_cost, vanishes)
         return replace(state, scale=scale, size=lowest.size)
 
     def _gap(self, found: _Pass, new: Estimate, before: Estimate, predicted: float, predicted_before: float) -> float:

@@ -21,6 +21,7 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.euler import heun_corrector
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import Reference, Tape, TrackerField
@@ -33,7 +34,7 @@ class Stage:
 
     law: Law
     weight: float
-    raw: Array | None = None  # before the proximal map
+    raw: Array  # before the proximal map
     here: Reference | None = None
     tape: Tape | None = None
     slope: Any = None
@@ -61,32 +62,28 @@ class Paths:
             raise NumericalError("the cost of the paths is not finite")
 
     def _step(self, x: Array, t: float, later: float, noise: Array) -> Array:
-        problem, dt = self.problem, later - t
-        first = self._read(t, x, dt / 2)
-        predictor, running = problem.advance(first, noise, dt)
-        second = self._read(later, predictor, dt / 2)
-        ahead, more = problem.advance(second, 0 * noise, dt / 2, wrap=False)
-        moved = ahead - dt / 2 * problem.coefficients(first, first.cloud)[0]
-        problem.barriers.hold(predictor, moved, lambda: moved)
-        self.cost += dt / 2 * (running + more) - float(self.policy.control_variate(t, first.cloud.a, noise).mean())
+        # A coefficient that is discontinuous at an end of the step is read within it.
+        dt, inward = later - t, (later - t) / 2 if self.problem.model.switches_in_time else 0.0
+        first = self._read(t + inward, x, dt / 2)
+        predictor, running = self.problem.advance(first.law, noise, dt)
+        moved, more = heun_corrector(self.problem, first.law, self._read(later - inward, predictor, dt / 2).law, dt)
+        variate = self.policy.control_variate(first.law.t, first.raw, noise)
+        self.cost += dt / 2 * (running + more) - float(variate.mean())
         self.size += dt / 2 * abs(running + more)
-        return problem.wrap(moved)
+        return moved
 
-    def _read(self, t: float, x: Array, weight: float) -> Law:
+    def _read(self, t: float, x: Array, weight: float) -> Stage:
+        here: Any = None
         if self.field is None:
-            stage = Stage(self.problem.running.law(t, x, self.policy(t, x), self._summer), weight)
+            raw, tape = self.policy.field.nearest(t, x), None
         else:
-            here: Any = self._here[1] if self._here[0] == t else self.field.at(t)
+            here = self._here[1] if self._here[0] == t else self.field.at(t)
             self._here, (raw, tape) = (t, here), self.field.forward(here, x)
-            a = (
-                self.problem.nonsmooth.prox(raw.copy(), self.policy.tau(t), t)
-                if self.problem.nonsmooth.present
-                else raw
-            )
-            stage = Stage(self.problem.running.law(t, x, a, self._summer), weight, raw, here, tape)
+        a = self.policy.from_raw(t, raw.copy()) if self.problem.nonsmooth.present else raw
+        stage = Stage(self.problem.running.law(t, x, a, self._summer), weight, raw, here, tape)
         if self.keep:
             self.stages.append(stage)
-        return stage.law
+        return stage
 
     def backward(self, copies: int = 0) -> tuple[Array, Array]:
         """Fill in each stage's slope, and return each particle's adjoint at the start and the z of the first step.
@@ -103,7 +100,7 @@ class Paths:
             corrector = self._total_derivative(second, y, no_z, None)
             at_predictor = y + corrector
             if scores:
-                variate_slopes = self.policy.variate_slopes(first.law.t, first.law.cloud.a)
+                variate_slopes = self.policy.variate_slopes(first.law.t, first.raw)
                 at_predictor = scores.blended(at_predictor, first.law, noise, 2 * first.weight, variate_slopes)
             z = np.array([at_predictor[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(no_z.shape)
             y = at_predictor + self._total_derivative(first, at_predictor + corrector, z, noise)
@@ -116,7 +113,7 @@ class Paths:
             costs += stage.weight * problem.running.costs(law, law.cloud)
             costs += stage.weight * problem.nonsmooth.costs(law.cloud.a, law.t) if problem.nonsmooth.present else 0
         for stage, noise in zip(self.stages[::2], self.increments):
-            costs -= self.policy.control_variate(stage.law.t, stage.law.cloud.a, noise)
+            costs -= self.policy.control_variate(stage.law.t, stage.raw, noise)
         return costs
 
     def _total_derivative(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
@@ -125,22 +122,15 @@ class Paths:
         problem.running.set_multipliers(law, y, z)
         derivatives = problem.running.gradient(law, law.cloud, y, z)
         in_states, stage.slope = stage.weight * derivatives[: problem.states], derivatives[problem.states :]
-        if self.field is None or stage.raw is None or stage.here is None or stage.tape is None:
+        if self.field is None or stage.here is None or stage.tape is None:
             return in_states
-        if problem.nonsmooth.present:  # (raw - a) / tau is a subgradient of the nonsmooth cost.
-            stage.slope = stage.slope + (stage.raw - law.cloud.a) / self.policy.tau(law.t)
+        nonsmooth, tau = problem.nonsmooth, self.policy.tau(law.t)
+        if nonsmooth.present and self.policy.thresholds is not None:  # (raw - a) / tau is a subgradient of l.
+            stage.slope = stage.slope + (stage.raw - law.cloud.a) / tau
         cotangent = stage.weight * stage.slope
+        if nonsmooth.present:
+            cotangent = nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size, law.t)
         if noise is not None and self.policy.variate_coefficients is not None:
             # Near the optimum the control variate cancels the noise in the adjoint, as it does in the cost.
             cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise
-        return in_states + self.field.pull_back(
-            stage.here, law.cloud.x, stage.tape, self._through_prox(stage, cotangent)
-        )
-
-    def _through_prox(self, stage: Any, cotangent: Array) -> Array:
-        nonsmooth, tau = self.problem.nonsmooth, self.policy.tau(stage.law.t)
-        return (
-            nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size, stage.law.t)
-            if nonsmooth.present
-            else cotangent
-        )
+        return in_states + self.field.pull_back(stage.here, law.cloud.x, stage.tape, cotangent)

@@ -15,15 +15,15 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
 from fipde_cli.montecarlo.euler import Path, simulate
-from fipde_cli.montecarlo.sample import Stream, draw, generator, subdivided
+from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.montecarlo.time_grid import final_layer, schedule
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.guess import first_guess
 from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.initial_policy import boxed, first_policy
 from fipde_cli.solvers.shooting.paths import Paths
-from fipde_cli.solvers.shooting.starts import natural_sizes, optimal_paths
-from fipde_cli.solvers.shooting.training import boxed, first_policy
+from fipde_cli.solvers.shooting.starts import Start, natural_sizes, optimal_paths
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,37 @@ class InitialPolicy:
 class Setup:
     def __init__(self, task: Task) -> None:
         problem, s = self.problem, self.settings = task.problem, task.settings
-        self.open_loop_result, times = open_loop.search(problem, s.seed)
         self.particles = 1 if problem.model.deterministic else s.particles
-        few = draw(problem.model, min(self.particles, tuning.FEW_PARTICLES), times, generator(s.seed, Stream.SOLVE))
-        self.open_loop_path, self.uncontrolled_cost = (
-            simulate(problem, self.open_loop_result.best, few),
-            uncontrolled_cost(problem, times, s.seed),
-        )
+        self.open_loop_result, self.open_loop_path, times = self._open_loop_search()
+        self.uncontrolled_cost = uncontrolled_cost(problem, times, s.seed)
         rate = coverage.fastest_rate(problem, None, self.open_loop_path) * problem.horizon
         needed = min(round(tuning.STEPS_PER_RATE * rate), coverage.MOST_STEPS)
         self.steps, self.layer = task.given.time_steps or max(s.time_steps, needed), self._layer(self.open_loop_path)
         self.times: Array = np.empty(0)
         self.use(schedule(problem.model, self.steps, self.layer))
+
+    def _open_loop_search(self) -> tuple[open_loop.OpenLoopResult, Path, Array]:
+        """Return the search's result, the particles under its best control, and their times.
+
+        Where only a feedback keeps the dynamics finite, the search is made for one agent without noise.
+        """
+        seed = self.settings.seed
+
+        def search(problem: Problem) -> tuple[open_loop.OpenLoopResult, Path, Array]:
+            found, times = open_loop.search(problem, seed)
+            count = 1 if problem.model.deterministic else min(self.particles, tuning.FEW_PARTICLES)
+            few = draw(problem.model, count, times, generator(seed, Stream.SOLVE))
+            return found, simulate(problem, found.best, few), times
+
+        try:
+            return search(self.problem)
+        except NumericalError as error:
+            model = self.problem.model
+            centre = draw(model, self.particles, 1, generator(seed, Stream.SOLVE)).start.mean(axis=1)
+            try:
+                return search(Problem(model.deterministic_from(centre)))
+            except NumericalError:
+                raise error from None
 
     def _layer(self, path: Path) -> float:
         return final_layer(
@@ -79,7 +98,7 @@ class Setup:
         return math.inf
 
     def scale(self, cost: float, size: float) -> float:
-        return cost_scale(cost, size, self.uncontrolled_cost)
+        return cost_scale(self.problem.model, cost, size, self.uncontrolled_cost)
 
     def boxed(self, policy: Policy) -> Policy:
         sample = self.sample.halved()
@@ -95,9 +114,9 @@ class Setup:
         return found, tried
 
     def _candidates(self) -> tuple[list[InitialPolicy], dict[str, int]]:
-        problem, s = self.problem, self.settings
+        problem = self.problem
         lone = Problem(problem.model.with_dirac_law()) if problem.mean_field else problem
-        random = generator(s.seed, Stream.NETWORK)
+        random = generator(self.settings.seed, Stream.NETWORK)
         sizes, centre = (
             natural_sizes(problem, self.open_loop_path, self.open_loop_result.sizes),
             self.sample.start.mean(axis=1),
@@ -107,13 +126,26 @@ class Setup:
         )
         choices = [paths] if len(paths) > 1 and not problem.model.deterministic else []
         sample, found = draw(problem.model, self.particles, self.times, random), []
-        for starts in [*([path] for path in paths[: tuning.TRACKED_PATHS]), *choices, []]:
-            with suppress(NumericalError):
-                share = tuning.GAIN_BESIDE_TRACKING if starts else 1.0
-                policy, unit = first_policy(problem, starts, sample, share, [s.width] * (s.depth - 1), random)
-                tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
-                if tracks > 1 or len(starts) < 2:
-                    found.append(InitialPolicy(tracks, policy, self.cost(policy), unit))
+        levels = list(range(1 + len(paths[0].smoothed))) if paths else []
+        for starts in [*([path] for path in paths[: tuning.TRACKED_PATHS]), *choices]:
+            built = {}
+            for level in levels:
+                if candidate := self._initial_policy([(s, *s.smoothed)[level] for s in starts], sample, random):
+                    built[level] = candidate
+            if built:  # The smoothing that suits the best path serves for the others.
+                levels = [min(built, key=lambda level: built[level].cost)]
+                found.append(built[levels[0]])
+        found += filter(None, [self._initial_policy([], sample, random)])
         if not any(math.isfinite(candidate.cost) for candidate in found):
             raise NumericalError("no first control has a finite cost")
         return sorted((e for e in found if math.isfinite(e.cost)), key=lambda candidate: candidate.cost), tried
+
+    def _initial_policy(self, starts: list[Start], sample: Sample, random: np.random.Generator) -> InitialPolicy | None:
+        """Return None if its particles leave the finite numbers, or if all take the same one of several paths."""
+        s, share = self.settings, tuning.GAIN_BESIDE_TRACKING if starts else 1.0
+        try:
+            policy, unit = first_policy(self.problem, starts, sample, share, [s.width] * (s.depth - 1), random)
+        except NumericalError:
+            return None
+        tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
+        return InitialPolicy(tracks, policy, self.cost(policy), unit) if tracks > 1 or len(starts) < 2 else None

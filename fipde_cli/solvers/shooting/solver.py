@@ -4,8 +4,8 @@ The control is a(t, x) = prox(a_ref(t) + K(t) (x - x_ref(t)) + N(t, x; w)), wher
 come from iLQR on the model without noise. The first step compares several such initial policies. Each later step is a
 stage of stochastic gradient descent on w, twice as long as the last, with the exact gradient of Heun's scheme.
 
-The gap is that of `check.local_check`. Training stops when it is below a third of the tolerance and the control's
-error is below the accuracy, or when the next stage is not worth its work.
+The gap is that of `check.local_check`, or without noise that of `path_check`. Training stops when it is below a third
+of the tolerance and the control's error is below the accuracy, or when the next stage is not worth its work.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
-from fipde_cli.iteration.certificate import LOCAL_TOLERANCE, NETWORK_ACCURACY, Certificate
+from fipde_cli.iteration.certificate import NETWORK_ACCURACY, Certificate, CheckedBy, tolerance_for
 from fipde_cli.iteration.driver import Solver
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Row
@@ -26,6 +26,7 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.check import LocalCheck, local_check
+from fipde_cli.solvers.shooting.path_check import has_optimal_paths, path_check
 from fipde_cli.solvers.shooting.scores import can_score
 from fipde_cli.solvers.shooting.setup import InitialPolicy, Setup
 from fipde_cli.solvers.shooting.training import TrainingStage, scores_help, train
@@ -54,6 +55,10 @@ class ShootingSolver(Solver[ShootingState]):
     def _setup(self) -> Setup:
         return Setup(self.task)
 
+    @property
+    def _tolerance(self) -> float:
+        return tolerance_for(self.problem.model)
+
     def init(self) -> ShootingState:
         self.task.observer.stage("Looking for first controls")
         candidates, starts = self._setup.candidates()
@@ -69,25 +74,27 @@ class ShootingSolver(Solver[ShootingState]):
 
     def done(self, state: ShootingState) -> bool:
         given, gap, trained = self.task.given, state.checked.gap / self._scale(state), state.iteration > 0
-        accurate = state.checked.control_error <= (given.accuracy or NETWORK_ACCURACY)
-        if gap <= (given.tolerance or tuning.AIM) and accurate and (trained or not state.ridges):
+        # A control that switches, or has no curvature in its cost, can be far from the best at almost no loss.
+        regular = self.problem.quadratic.all() and not self.problem.nonsmooth.present
+        accuracy = given.accuracy or (NETWORK_ACCURACY if regular or not trained else math.inf)
+        accurate = state.checked.control_error <= accuracy
+        if gap <= (given.tolerance or tuning.AIM * self._tolerance) and accurate and (trained or not state.ridges):
             return True
         if given.max_iterations or not trained:
             return False
-        sure = gap <= tuning.SAFE_GAP and not (given.accuracy or given.tolerance)
+        sure = gap <= tuning.SAFE_GAP * self._tolerance and not (given.accuracy or given.tolerance)
         work = self._work(state, self._steps(state, state.iteration + 1), state.times)
         return state.work + work > (tuning.AMPLE_WORK if sure else tuning.MOST_WORK)
 
     def finish(self, state: ShootingState) -> Outcome:
         setup = self._setup
         setup.use(state.times)
-        tolerance = self.task.given.tolerance or tuning.AIM
+        tolerance = self.task.given.tolerance or tuning.AIM * self._tolerance
         used = {"time_steps": len(state.times) - 1, "particles": setup.particles, "tolerance": tolerance}
         outcome = Outcome(setup.boxed(state.leader.policy), used=used, starts=state.starts)
         if state.check is not None:
-            outcome.certificate = Certificate(
-                state.check.gap, self._scale(state), "refinement", "local", LOCAL_TOLERANCE
-            )
+            by: CheckedBy = "second method" if has_optimal_paths(self.problem) else "refinement"
+            outcome.certificate = Certificate(state.check.gap, self._scale(state), by, "local", self._tolerance)
             outcome.control_error = error = state.check.control_error
             if outcome.passed and error > tuning.DOUBTFUL_ERROR:
                 outcome.warnings.append(
@@ -108,7 +115,7 @@ class ShootingSolver(Solver[ShootingState]):
         state = replace(state, candidates=())
         if leader.tracks > 1 and can_score(self.problem):
             ready = replace(state, check=self._check(state, leader.policy, scored=True))
-            if ready.checked.gap <= tuning.SAFE_GAP * self._scale(ready):
+            if ready.checked.gap <= tuning.SAFE_GAP * self._tolerance * self._scale(ready):
                 return ready
         within_reach = leader.cost + tuning.CONTENDER * setup.scale(leader.cost, abs(leader.cost))
         tracking = [candidate for candidate in candidates if candidate.tracks and candidate.cost <= within_reach]
@@ -145,7 +152,7 @@ class ShootingSolver(Solver[ShootingState]):
         policy = train(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration))
         cost, old = setup.cost(policy), replace(old, work=old.work + self._work(old, stage.steps, stage.times))
         # Of two that cannot be told apart, the one that has trained for longer has the better control.
-        indistinct = tuning.INDISTINCT * self._scale(old)
+        indistinct = tuning.INDISTINCT * self._tolerance * self._scale(old)
         dropped = replace(old, rate_factor=old.rate_factor / tuning.RATE_CUT)
         if not (math.isfinite(cost) if problem.game else cost <= leader.cost + indistinct):
             return dropped
@@ -178,11 +185,14 @@ class ShootingSolver(Solver[ShootingState]):
         if self.task.given.time_steps or 2 * len(state.times) > coverage.MOST_STEPS:
             return False
         error = abs(self._setup.cost(state.leader.policy, halvings=1) - state.leader.cost)
-        return not error**2 <= tuning.AIM * self._scale(state) * state.checked.size / 4
+        return not error**2 <= tuning.AIM * self._tolerance * self._scale(state) * state.checked.size / 4
 
     def _check(self, state: ShootingState, policy: Policy, scored: bool = False) -> LocalCheck:
         self.task.observer.stage("Checking the control")
         random = generator(self.settings.seed, Stream.CHECK, 1 + state.iteration)
+        if has_optimal_paths(self.problem):
+            parts = max(min(tuning.FINER_STEPS, 2 * coverage.MOST_STEPS // len(state.times)), 1)
+            return path_check(self.problem, policy, subdivided(state.times, parts), self._setup.particles, random)
         return local_check(self.problem, policy, subdivided(state.times, 2), self._setup.particles, random, scored)
 
     def _scale(self, state: ShootingState) -> float:

@@ -1,10 +1,9 @@
-"""The tuning of shooting. Gaps are shares of the cost's scale."""
-
-from fipde_cli.iteration.certificate import LOCAL_TOLERANCE
+"""The tuning of shooting."""
 
 # The stages of training
 
-AIM = LOCAL_TOLERANCE / 3  # Training aims below the tolerance, since a gap is only an estimate.
+# These three are shares of the tolerance.
+AIM = 1 / 3  # Training aims below the tolerance, since a gap is only an estimate.
 SAFE_GAP = 2 * AIM  # A gap below this leaves the status in no doubt.
 INDISTINCT = AIM / 3  # Two controls whose costs differ by less cannot be told apart on the comparison sample.
 # The work is counted in time steps of a whole batch. The limits are those while the status is in doubt, and otherwise.
@@ -26,25 +25,36 @@ TRACKED_PATHS = 3  # Each of the best so many distinct paths becomes a first con
 GAIN_BESIDE_TRACKING = 0.1  # The network can expect to gain this share of the cost beside a tracking feedback.
 MOST_TRIES, TRY_BUDGET = 48, 4e5  # The work of one start of iLQR grows with the cube of the states and controls.
 COSINES = 4  # A random control is a sum of this many cosines in time, since basins differ in the slow modes.
-# Most starts show their basin early. So each round takes so many iterations, and this share of the starts goes on.
-ROUNDS = ((12, 0.5), (12, 0.5), (25, 0.5), (100, 1.0))
+# Most starts show their basin early. So each round takes so many iterations, and this share of the starts goes on. The
+# third number is the share of a control's size over which the kink of a norm is smoothed.
+ROUNDS = ((12, 0.5, 0.1), (12, 0.5, 0.02), (25, 0.5, 0.003), (100, 1.0, 0.003))
+EXACT_ITERATIONS = 8  # From the last smoothed path, a few exact steps find the zeros. More gain next to nothing.
+# Noise, a spread of starts and the time step all smooth the value function, each by an amount that is hard to foresee.
+# So the feedbacks of all these smoothings are tried.
+FEEDBACK_SMOOTHINGS = (0.003, 0.01, 0.03, 0.1, 0.3)
+KINK_SHARE = 0.1  # The proximal map takes at least this share of a smoothed norm's curvature, so its step is finite.
+EARLY_ROUNDS = 2  # Until these are over, two paths may have no barrier between them and yet end in different basins.
 FEWEST_KEPT, CHOICES = 3, 16  # So many go on in any case: for one agent, and for agents that may part ways.
 SAME_PATH = 0.1  # Paths within this share of each state's range are in the same basin.
 # A penalty leads a path into a narrow well of the cost. It grows by this factor so many times, with a few iterations
 # each, until the path ends within this share of its first distance.
-PULL, PULLS, AIMED_ITERATIONS, NEAR_A_WELL = 30.0, 6, 3, 3e-3
+PENALTY_GROWTH, PENALTY_ROUNDS, PENALISED_ITERATIONS, NEAR_A_WELL = 30.0, 6, 3, 3e-3
 MOST_QUADRATICS, MOST_WELLS = 64, 16  # Each well costs a start of iLQR, so only the deepest of these many are tried.
 
 # iLQR
 
-STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # The line search tries these side by side, for the price of one.
+# The line search tries these lengths side by side. The one that wins gives the factor by which the damping changes.
+STEP_LENGTHS, DAMPING_IF_NO_GAIN = {1.0: 0.2, 0.5: 0.7, 0.2: 2.0, 0.05: 4.0, 0.01: 8.0}, 10.0
 DIFFERENCE = 1e-5  # Second derivatives are differences of exact gradients, for which this step balances the errors.
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-5, 1e4  # These are in units of a control's typical curvature.
+MODEL_ERROR = 100  # At the optimum the expansion may still expect this many such gains, from its own errors.
+SLIGHT_DAMPING = 0.01  # Below this, a small gain is no longer the fault of the damping.
 NEGLIGIBLE_GAIN = 1e-5  # A gain of this share of the cost is not worth another step.
 
 # The network and its training
 
 NARROWEST = 0.05  # A state's spread at one time counts as at least this share of its range, so inputs stay bounded.
+FAITHFUL = 1e-3  # A reference may differ from its path's control by this share, which costs about its square.
 MARGIN = 0.1  # The box exceeds the particles' range by this share, for those of other samples.
 COLDEST = 1e-3  # A difference of this share of the cost between two paths is not worth a sharper choice.
 BIMODAL_KURTOSIS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with one peak and even tails has less.
@@ -71,3 +81,11 @@ CHECK_TIMES, MOST_CHECK_ROUNDS = 6, 4  # Branching from one time costs a whole s
 GAP_UNCERTAINTY, NEGLIGIBLE = 0.3, 2e-3
 OUTLIER = 4.0  # A slope is cut to this many times the median, unless that is less than the control itself accounts for.
 NO_CONTROL = 1e-8  # A control that costs less than this share of the whole has no size of its own.
+
+# The check by optimal paths
+
+CHECKED_PATHS, FEWEST_CHECKED_PATHS = 24, 8  # They are chosen by importance from the particles, so this many suffice.
+FINER_STEPS = 4  # On steps this much shorter than the training's, a control that exploits the scheme's error loses.
+FEWEST_CHECK_STEPS = 128  # A control that is held for a step then loses next to nothing.
+CHECK_ROUNDS = ((4, 0.01), (8, 0.001), (2, 0.0))  # iterations, and the smoothing of the norms
+SMOOTH_CHECK_ITERATIONS = 15  # From near the optimum iLQR converges in a few, and a far start shows its loss by then.
