@@ -76,7 +76,7 @@ class Lines(Quiet):
 
     def begin(self, job: Job) -> None:
         self._model = job.model
-        tell(f"Solving {job.model.name} by {job.settings.method}")
+        tell(f"Solving {job.model.name}" + ("" if job.settings.automatic else f" by {job.settings.method}"))
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         tell(history[-1].describe(self._model))

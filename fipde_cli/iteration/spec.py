@@ -52,7 +52,10 @@ class MethodSpec:
         per_particle = states + len(model.controls) + 2 * model.brownians
         if any("pairwise" in node.uses for node in [*model.dynamics, model.running]):
             per_particle += 3 * states + 6
-        return 8 * (float((s.time_steps + 1) * max(s.particles, 2048) * per_particle) + self.numbers(model, s))
+        particles = max(s.particles, 2048) / (
+            model.timeline.length if s.time_steps >= len(model.timeline.breaks) else 1
+        )
+        return 8 * (float((s.time_steps + 1) * particles * per_particle) + self.numbers(model, s))
 
 
 def perceptron_numbers(model: Definition, s: Any, flows: int) -> float:

@@ -59,7 +59,7 @@ def steps_needed(problem: Problem, feedback: Feedback, path: Path) -> int:
     """The path's number of steps, doubled until they follow the controlled drift and the coefficients' changes."""
     steps, rate = len(path.laws) - 1, fastest_rate(problem, feedback, path)
     # The network, and the checks on a grid, use every fourth step.
-    least = max(rate * problem.horizon / _RATE_PER_STEP, 4 * problem.model.steps_to_resolve_time)
+    least = max(rate * problem.horizon / _RATE_PER_STEP, 4 * problem.model.timeline.equal_steps)
     while steps < min(least, MOST_STEPS):
         steps *= 2
     return steps

@@ -28,14 +28,14 @@ class CostEstimator:
     def __init__(
         self, problem: Problem, times: Array, particles: int, seed: int, value_function: Feedback | None = None
     ) -> None:
-        self.problem, self.times, self.seed = problem, problem.model.with_breaks(times), seed
+        self.problem, self.times, self.seed = problem, problem.model.timeline.with_breaks(times), seed
         self.particles = 1 if problem.model.deterministic else particles
         self.value_function = value_function if problem.model.brownians else None
-        self._draw(_PARTS if problem.model.brownians and not problem.model.switches_in_time else _PARTS_WITHOUT_NOISE)
+        self._draw(_PARTS if problem.model.brownians and not problem.model.timeline.switches else _PARTS_WITHOUT_NOISE)
 
     def __call__(self, feedback: Feedback | None) -> Estimate:
         if feedback is not None:
-            phase = 0.5 if self.problem.model.switches_in_time else 0.0
+            phase = 0.5 if self.problem.model.timeline.switches else 0.0
             with suppress(NumericalError):
                 found = extrapolated_cost(self.problem, feedback, self.sample, self.value_function, phase)
                 if math.isfinite(found.value):

@@ -17,6 +17,7 @@ from fipde_cli.policies.field import Policy
 
 Feedback = Callable[[float, Array], Array]
 
+_HARMFUL = 2.0  # A control variate that spreads the costs this much comes from a wrong V, and is left out.
 _DIFFERENCE_STEP = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
 
 
@@ -48,7 +49,8 @@ def simulate(
     """
     summer = PairSummer()
     x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
-    own = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0]
+    # With a value function: each particle's cost less V(0, X0), and its control variate.
+    own, variate = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0], np.zeros(x.shape[1])
     own_variate = None
     if value_function is None and isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
         own_variate = feedback
@@ -66,11 +68,8 @@ def simulate(
             x, more = heun_corrector(problem, law, problem.running.law(later, x, feedback(later, x), summer), dt)
             running = (running + more) / 2
         if value_function is not None:
-            control_variate = _control_variate(problem, law, increments, dt, value_function)
-            cost -= float(control_variate.mean())
-            own += (
-                dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t)) - control_variate
-            )
+            variate += _control_variate(problem, law, increments, dt, value_function)
+            own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t))
         if keep:
             laws.append(law)
         if not math.isfinite(running):
@@ -84,7 +83,12 @@ def simulate(
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
     if keep:
         laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
-    scatter = 0.0 if value_function is None else float(np.std(own + problem.terminal.costs(final, final.cloud)))
+    scatter = 0.0
+    if value_function is not None:
+        own += problem.terminal.costs(final, final.cloud)
+        scatter, reduced = float(np.std(own)), float(np.std(own - variate))
+        if reduced <= _HARMFUL * scatter:
+            scatter, cost = reduced, cost - float(variate.mean())
     return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
 
 

@@ -52,7 +52,7 @@ def scattered(
 
 
 def fewest_steps(problem: Problem) -> int:
-    return max(_FEWEST_STEPS, problem.model.steps_to_resolve_time)
+    return max(_FEWEST_STEPS, problem.model.timeline.equal_steps)
 
 
 def search(problem: Problem, seed: int) -> tuple[OpenLoopResult, Array]:

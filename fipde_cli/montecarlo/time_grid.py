@@ -22,14 +22,14 @@ def schedule(model: Definition, steps: int, layer: float) -> Array:
 
     No step reaches across a jump in time.
     """
-    horizon, variation = model.horizon, model.variation_in_time
+    horizon, variation = model.horizon, model.timeline.variation
     even = np.linspace(0, horizon, len(variation))
     left = np.union1d(even, np.geomspace(min(layer, horizon) * 1e-4, horizon, 4000))
     changes = variation[-1] - np.interp(horizon - left, even, variation)
     count = steps * (left / horizon + (np.log1p(left / layer) + changes) / _SHORTENING)
     times = horizon - np.interp(np.linspace(count[-1], 0, 2 * round(count[-1] / 2) + 1), count, left)
     times[0] = 0.0
-    if len(times := model.with_breaks(times)) % 2:
+    if len(times := model.timeline.with_breaks(times)) % 2:
         return times
     longest = int(np.diff(times).argmax())  # The steps are halved in places, so their number stays even.
     return np.insert(times, longest + 1, times[longest : longest + 2].mean())

@@ -36,6 +36,7 @@ _PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of w
 # The second round of extrapolation falls by this factor when the steps are halved. If it is so many times too large,
 # one halving is not enough, and Heun's rule is tried.
 _FALL_PER_HALVING = _HEUN_FROM = 4
+_WILD = 2.0  # Extrapolation to a cost of zero changes it by its own size, and no sound one by twice that.
 _COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
 _PARTICLES_IF_DIRECT = 1024  # at most, whatever the caller asks, since direct pair sums are quadratic
@@ -75,7 +76,10 @@ def extrapolated_cost(
     middle, coarse = (_cost_or_nan(problem, feedback, s, phase, value_function, heun) for s in (half, half.halved()))
     first, second = 2 * path.cost - middle, 2 * middle - coarse
     costs = {sample.steps: path.cost, half.steps: middle, half.steps // 2: coarse}
-    return Extrapolated(first + (first - second) / 3, (first - second) / 3, path, costs)
+    value = first + (first - second) / 3
+    if abs(value - path.cost) > _WILD * path.cost_size:  # The costs do not follow an expansion in the step.
+        return Extrapolated(path.cost, path.cost - middle, path, costs)
+    return Extrapolated(value, (first - second) / 3, path, costs)
 
 
 class _Batch(NamedTuple):
@@ -96,10 +100,10 @@ class _Batches:
         self.value_function = policy.value_function if own is not None and model.brownians else None
         self.on_grid = isinstance(policy.field, GridField | StretchedField)
         self.heun = False
-        self.count = self._particles(particles, own is not None)
-        self.solvers, self.phase = steps if own is None else own, 0.5 if model.switches_in_time else 0.0
+        self.count = model.timeline.particles(self._particles(particles, own is not None))
+        self.solvers, self.phase = steps if own is None else own, 0.5 if model.timeline.switches else 0.0
         if self.phase:  # Steps that begin and end at each jump in time leave no error that extrapolation cannot remove.
-            own = model.with_breaks(np.linspace(0, problem.horizon, steps + 1) if own is None else own)
+            own = model.timeline.with_breaks(np.linspace(0, problem.horizon, steps + 1) if own is None else own)
         self.own, self.steps = own, steps if own is None else len(own) - 1
         has_control_variate = bool(self.value_function) or policy.variate_coefficients is not None
         if self.phase or (own is not None and not has_control_variate):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import numpy as np
@@ -67,10 +68,11 @@ class Policy:
     def box(self) -> Box:
         return self.trusted or self.field.box
 
-    @property
+    @cached_property
     def times(self) -> Array | None:
         """Steps that are short where its feedback is stiff, if it has such."""
-        return self.field.times if self.field.kind in _TIMED else None  # type: ignore[attr-defined]
+        times = getattr(self.field, "times", None) if self.field.kind in _TIMED else None
+        return None if times is None else np.unique(times)
 
     def control_variate(self, t: float, raw: Array, increments: Array) -> Array:
         """Return a martingale increment that estimates what each particle's noise adds to its cost.

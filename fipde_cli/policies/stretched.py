@@ -53,6 +53,16 @@ class StretchedField:
     def with_values(self, values: Array) -> "StretchedField":
         return StretchedField(self.box, self.times, self.axes, values)
 
+    def held_until(self, breaks: Array) -> "StretchedField":
+        """Return the field that is constant over each step which ends at a marked time, and is discontinuous there.
+
+        Such a time is stored twice, first with the values from before it.
+        """
+        if not (ends := np.flatnonzero(breaks[1:]) + 1).size:
+            return self
+        axes, values = (np.insert(rows, ends, rows[ends - 1], axis=0) for rows in (self.axes, self.values))
+        return StretchedField(self.box, np.insert(self.times, ends, self.times[ends]), axes, values)
+
     def to_arrays(self) -> dict[str, Array]:
         return {"times": self.times, "axes": self.axes, "values": self.values}
 

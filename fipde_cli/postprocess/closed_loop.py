@@ -65,7 +65,8 @@ class ClosedLoop:
 
     def sample(self, count: int, times: Array, *keys: int) -> Sample:
         model = self.problem.model
-        return draw(model, 1 if model.deterministic else count, times, generator(self.seed, Stream.CHECK, *keys))
+        count = 1 if model.deterministic else model.timeline.particles(count)
+        return draw(model, count, times, generator(self.seed, Stream.CHECK, *keys))
 
     @property
     def batch(self) -> int:

@@ -128,7 +128,7 @@ class Attempts:
             case When.PASSED_BUT_ROUGH:
                 return best.passed and error > NETWORK_ACCURACY
             case When.ROUGH_ON_A_GRID:
-                return known is not None and (not best.passed or error > _ROUGH_ON_A_GRID)
+                return known is not None and known.gap < known.scale and (not best.passed or error > _ROUGH_ON_A_GRID)
             case When.STUCK:
                 return len(self._made) == 1 and not best.passed and len(best.history) < 2
             case When.AFTER_PREVIOUS:

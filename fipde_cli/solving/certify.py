@@ -4,6 +4,7 @@
 |---|---|
 | Linear-quadratic, and no game | the Riccati control, on common random numbers |
 | Up to three states | the best response, by dynamic programming |
+| The same, for a control that is itself the best response | without noise, the optimal paths from sampled starts |
 | More states | its own best local change, and shooting's initial policies unless the problem is convex |
 """
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.interrupts import OutOfTime
-from fipde_cli.iteration.certificate import LOCAL_TOLERANCE, Certificate, cost_scale
+from fipde_cli.iteration.certificate import Certificate, cost_scale, tolerance_for
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
@@ -31,7 +32,11 @@ from fipde_cli.montecarlo.time_grid import schedule
 from fipde_cli.policies.field import Policy, distance
 from fipde_cli.solvers.catalog import spec_for
 from fipde_cli.solvers.riccati.solver import exact_value, riccati_base
+from fipde_cli.solvers.shooting.check import LocalCheck, local_check
+from fipde_cli.solvers.shooting.path_check import has_optimal_paths, path_check
 
+_SIGNIFICANT = 4  # A gap of up to this many standard errors, one of which it includes, may be noise alone.
+_MOST_CHEAP_STEPS = 512  # Trajectory optimisation on more time steps than this takes longer than the solve.
 _PARTICLES, _FEW_PARTICLES = 1024, 256  # The differences of costs on common noise need far fewer than the costs do.
 _COORDINATES = 8192  # A particle with many states tells as much as several with few.
 _FEWEST_STEPS = 64  # A solver's own steps may be too long to show what its control loses.
@@ -43,7 +48,11 @@ def certify(problem: Problem, settings: Settings, outcome: Outcome, observer: Ob
 
     `exact` says that the Riccati equations have a solution.
     """
-    if outcome.policy is None or outcome.certificate is not None:
+    if outcome.policy is None:
+        return None
+    if outcome.certificate is not None:
+        with suppress(NumericalError, InputError, OutOfTime):  # The method's own check stands in any case.
+            _second_opinion(problem, settings, outcome, exact)
         return None
     observer.stage("Checking the control")
     try:
@@ -61,6 +70,31 @@ def certify(problem: Problem, settings: Settings, outcome: Outcome, observer: Ob
     return None
 
 
+def certify_locally(problem: Problem, settings: Settings, outcome: Outcome) -> None:
+    """Give the outcome a certificate if it has none, without the help of the HJB equation."""
+    if outcome.policy is not None and outcome.certificate is None:
+        try:
+            _in_many_states(problem, settings, outcome, Observer(), refined_on_a_grid=outcome.ended_well)
+        except (NumericalError, OutOfTime):
+            outcome.certificate = Certificate.missing()
+
+
+def _second_opinion(problem: Problem, settings: Settings, outcome: Outcome, exact: bool) -> None:
+    """Check a grid's own verdict by another method, where that is cheap. The gap is the larger of the two."""
+    own, policy = outcome.certificate, outcome.policy
+    if not (own and policy and own.passed and outcome.method == "hjb") or problem.game or problem.model.needs_cells:
+        return
+    assert policy.times is not None
+    if exact:
+        gap = loss_against(problem, outcome, riccati_base(problem, settings).policy, settings.seed)[0]
+        outcome.certificate = replace(own, gap=max(own.gap, gap), checked_by="exact")
+    elif has_optimal_paths(problem) and len(policy.times) <= _MOST_CHEAP_STEPS:
+        if any(discontinuity_warnings(problem.model)):  # Trajectory optimisation needs a gradient.
+            return
+        gap = check_locally(problem, policy, len(policy.times), settings.seed)[0].gap
+        outcome.certificate = replace(own, gap=max(own.gap, gap), checked_by="second method")
+
+
 def checking_task(method: str, problem: Problem, seed: int, observer: Observer, base: Base | None = None) -> Task:
     """Return the task of a method that serves as a check. It has its own sizes, and reports only its stages."""
     settings = Settings(method=method, seed=seed)
@@ -72,7 +106,7 @@ def loss_against(problem: Problem, outcome: Outcome, other: Policy, seed: int) -
     assert outcome.policy is not None
     steps = 2 * math.ceil(max(outcome.used["time_steps"], _FEWEST_STEPS) / 4)
     even = np.linspace(0, problem.horizon, steps + 1)
-    if problem.model.switches_in_time:
+    if problem.model.timeline.switches:
         even = schedule(problem.model, steps, math.inf)
     times = next(times for times in (outcome.policy.times, other.times, even) if times is not None)
     estimator = CostEstimator(problem, times, _PARTICLES, seed, outcome.policy.value_function or other.value_function)
@@ -82,19 +116,18 @@ def loss_against(problem: Problem, outcome: Outcome, other: Policy, seed: int) -
     return ours.cost - theirs.cost if math.isfinite(theirs.cost) else math.inf, scale
 
 
-def check_locally(problem: Problem, policy: Policy, steps: int, seed: int) -> tuple[Certificate, float]:
-    """Return the certificate of the local check, and its estimate of the control's error."""
-    from fipde_cli.solvers.shooting.check import local_check
-
+def check_locally(problem: Problem, policy: Policy, steps: int, seed: int) -> tuple[Certificate, LocalCheck]:
+    """Return the certificate of the local check, and all that it measured."""
     spec_for(Settings(method="shooting"), problem.model.features)  # The check takes only what shooting does.
     # Heun's rule is of second order, so half of Euler's steps serve.
     times = np.linspace(0, problem.horizon, max(steps, _FEWEST_STEPS) // 2 + 1)
     times = times if policy.times is None else subdivided(policy.times, 2)
     enough = min(2 * (_COORDINATES // (2 * problem.states)), _PARTICLES)
     particles = _FEW_PARTICLES if problem.mean_field else max(enough, _FEW_PARTICLES)
-    found = local_check(problem, policy, times, particles, generator(seed, Stream.CHECK, 1))
+    check = path_check if has_optimal_paths(problem) else local_check
+    found = check(problem, policy, times, particles, generator(seed, Stream.CHECK, 1))
     scale = cost_scale(problem.model, found.cost, found.size, uncontrolled_cost(problem, times, seed))
-    return Certificate(found.gap, scale, "second method", "local", LOCAL_TOLERANCE), found.control_error
+    return Certificate(found.gap, scale, "second method", "local", tolerance_for(problem.model)), found
 
 
 def resolve_doubt_locally(problem: Problem, outcome: Outcome, seed: int) -> None:
@@ -137,17 +170,25 @@ def _against_best_response(problem: Problem, s: Settings, outcome: Outcome, obse
         resolve_doubt_locally(problem, outcome, s.seed)
     if outcome.control_error is None and s.adjoint == "network":
         with suppress(NumericalError, OutOfTime):  # The gap is known already.
-            outcome.control_error = check_locally(problem, outcome.policy, outcome.used["time_steps"], s.seed)[1]
+            found = check_locally(problem, outcome.policy, outcome.used["time_steps"], s.seed)[1]
+            outcome.control_error = found.control_error
     return better
 
 
-def _in_many_states(problem: Problem, s: Settings, outcome: Outcome, observer: Observer) -> None:
+def _in_many_states(
+    problem: Problem, s: Settings, outcome: Outcome, observer: Observer, refined_on_a_grid: bool = False
+) -> None:
     from fipde_cli.solvers.shooting.solver import gain_from_other_starts
 
     assert outcome.policy is not None
-    local, error = check_locally(problem, outcome.policy, outcome.used["time_steps"], s.seed)
+    local, found = check_locally(problem, outcome.policy, outcome.used["time_steps"], s.seed)
+    if outcome.control_error is None:
+        outcome.control_error = found.control_error
+    elif refined_on_a_grid and not local.passed and found.gap <= _SIGNIFICANT * found.standard_error:
+        # The check is too noisy to tell. A stationary control loses about the square of its relative error.
+        gap = outcome.control_error**2 * max(found.size, local.scale)
+        local = replace(local, gap=min(gap, local.gap), checked_by="refinement")
     outcome.certificate = local
-    outcome.control_error = error if outcome.control_error is None else outcome.control_error
     # A control that is locally the best may lie in the wrong basin.
     if local.passed and _thorough(problem, s) and not (problem.game or _convex(problem)):
         with suppress(NumericalError):

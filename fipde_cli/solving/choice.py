@@ -9,7 +9,7 @@ from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.settings import PROXIMAL_METHODS, Settings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.field import Policy
-from fipde_cli.solving.certify import loss_against, resolve_doubt_locally
+from fipde_cli.solving.certify import certify_locally, loss_against, resolve_doubt_locally
 from fipde_cli.solving.plan import Keep
 
 _INDISTINCT = LOCAL_TOLERANCE / 3  # Two networks whose costs differ by less than this share of the scale are as good.
@@ -26,6 +26,8 @@ class Choice:
             return self._if_more_accurate(earlier, later)
         if rule is Keep.UNLESS_WORSE:
             return self._unless_worse(earlier, later)
+        if rule is Keep.IF_PASSED_AND_NO_WORSE:
+            return self._if_passed_and_no_worse(earlier, later)
         self.certify(later)
         if rule is Keep.IF_USABLE:
             return later if later.policy else earlier
@@ -47,6 +49,15 @@ class Choice:
         if abs(loss) <= _INDISTINCT * by_shooting.certificate.scale:
             fipde_wins = by_fipde.passed and (by_fipde.control_error or math.inf) < (by_shooting.control_error or 0)
         return replace(by_fipde, starts=by_shooting.starts) if fipde_wins else by_shooting
+
+    def _if_passed_and_no_worse(self, failed: Outcome, later: Outcome) -> Outcome:
+        """The grid has failed, so the later control gets a local check, and must match what the grid did find."""
+        certify_locally(self.problem, self.settings, later)
+        if not (later.passed and later.certificate):
+            return failed if failed.policy or not later.policy else later
+        if failed.policy and self._loss(later, failed.policy) > AIM * later.certificate.scale:
+            return failed
+        return later
 
     def _if_more_accurate(self, response: Outcome, by_fipde: Outcome) -> Outcome:
         """Keep FIPDE's polish of a best response if it has a smaller error and costs no more."""

@@ -46,6 +46,7 @@ def resolve(source: Source, options: Mapping[str, Any]) -> Resolved:
         stated, given = ({name: values[name] for name in values if name not in unread} for values in (stated, given))
         settings = _merged(source, stated, given)
     label = spec_for(settings, features).label or f"the method {settings.method}"
+    label = "the default method on this model" if settings.automatic else label
     # "none" asks for nothing, and nothing is what it gets.
     warnings = (f"{flag(name)} has no effect with {label}." for name, value in dropped.items() if value != "none")
     return Resolved(settings, as_given, tuple(warnings))

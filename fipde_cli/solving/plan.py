@@ -20,6 +20,7 @@ class Profile:
     features: frozenset[Feature]
     states: int
     exact: bool = False  # whether the Riccati equations solve it
+    continuous: bool = False  # whether no coefficient is discontinuous in a state or a control
     smooth: bool = False  # whether it has no discontinuities, a quadratic cost of control, and noise in every state
 
 
@@ -32,7 +33,7 @@ class When(Enum):
     BROKE_DOWN = auto()  # Its check did not pass, and the method itself reported a failure.
     UNSURE = auto()  # There is none yet, or it did not pass by a wide margin with an accurate control.
     PASSED_BUT_ROUGH = auto()  # It passed, but the control's error is large for a network.
-    ROUGH_ON_A_GRID = auto()  # It has a control that did not pass, or whose error is large for a grid.
+    ROUGH_ON_A_GRID = auto()  # Its gap is below its scale, but it did not pass or its error is large for a grid.
     STUCK = auto()  # The first attempt did not pass, and never left its first guess.
     AFTER_PREVIOUS = auto()  # The previous attempt was made, and gave a control.
 
@@ -51,6 +52,7 @@ class Keep(Enum):
     CHEAPER = auto()
     IF_USABLE = auto()
     IF_PASSED = auto()
+    IF_PASSED_AND_NO_WORSE = auto()
     IF_MORE_ACCURATE = auto()
     UNLESS_WORSE = auto()
 
@@ -118,16 +120,20 @@ def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
         return [Attempt(on_own_sizes("riccati", s), start=Start.NOTHING)]
     if s.method == "hjb":
         # The adjoint of a smooth problem is smooth, so FIPDE resolves it with less work than a finer HJB solve.
-        if not profile.smooth or ((s.nodes or s.time_steps) and not s.accuracy):
+        if (s.nodes or s.time_steps) and not s.accuracy:
             return [Attempt(s)]
         loop = _briefly(Settings("fipde", "grid", seed=s.seed, accuracy=s.accuracy))
-        return [Attempt(s), Attempt(loop, When.ROUGH_ON_A_GRID, Start.BEST, Keep.IF_MORE_ACCURATE)]
+        polish = [Attempt(loop, When.ROUGH_ON_A_GRID, Start.BEST, Keep.IF_MORE_ACCURATE)] if profile.smooth else []
+        afresh = [Attempt(loop, When.FAILED, Start.GIVEN, Keep.IF_PASSED_AND_NO_WORSE)] if profile.smooth else []
+        return [Attempt(s), *polish, *afresh, *_without_a_grid(profile, s)]
     takes_over = When.BROKE_DOWN if s.fixes_work else When.FAILED
     if Feature.MANY_STATES not in features:
         response = Attempt(on_own_sizes("hjb", s), takes_over, Start.BEST)
-        return [Attempt(s), response, *(_restart_if_stuck(profile, s) if s.fixes_work else [])]
+        further = _restart_if_stuck(profile, s) if s.fixes_work else _without_a_grid(profile, s)
+        return [Attempt(s), response, *further]
     if profile.exact or s.fixes_work:
-        return [Attempt(s), Attempt(on_own_sizes("shooting", s), takes_over, Start.NOTHING)]
+        shooting = replace(on_own_sizes("shooting", s), time_steps=s.time_steps, particles=s.particles)
+        return [Attempt(s), Attempt(shooting, takes_over, Start.NOTHING)]
     return _in_many_states(profile, s)
 
 
@@ -143,6 +149,13 @@ def _in_many_states(profile: Profile, s: Settings) -> list[Attempt]:
         return [Attempt(loop), shooting]
     attempts = [Attempt(loop, When.FEATURES_FIT), shooting]
     return [*attempts, Attempt(loop, When.PASSED_BUT_ROUGH, keep=Keep.CHEAPER)] if few else attempts
+
+
+def _without_a_grid(profile: Profile, s: Settings) -> list[Attempt]:
+    """Where the grid fails, shooting may not. Its check sees no discontinuity, and cannot show that a game cycles."""
+    if not profile.continuous or Feature.GAME in profile.features:
+        return []
+    return [Attempt(on_own_sizes("shooting", s), When.FAILED, Start.NOTHING, Keep.IF_PASSED_AND_NO_WORSE)]
 
 
 def _restart_if_stuck(profile: Profile, s: Settings) -> list[Attempt]:

@@ -84,7 +84,13 @@ def _solved(context: Context) -> tuple[Outcome, float | None]:
             if unbounded:
                 return _unbounded(context, f"The problem is unbounded below: {unbounded}."), reference
         noisy = len({state for state, _ in problem.noise_entries}) == problem.states
-        profile = Profile(problem.model.features, problem.states, reference is not None, noisy and is_smooth(problem))
+        profile = Profile(
+            problem.model.features,
+            problem.states,
+            exact=reference is not None,
+            continuous=not any(discontinuity_warnings(problem.model)),
+            smooth=noisy and is_smooth(problem),
+        )
         if may_split(profile, s) and (parts := independent_parts(problem.model)):
             return by_parts(context, parts, lambda part: _solved(part)[0]), None
         return Attempts(context, profile).run(), reference

@@ -10,8 +10,10 @@ from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.solvers.shooting.check import local_check
 from fipde_cli.solvers.shooting.initial_policy import first_policy
+from fipde_cli.solvers.shooting.path_check import path_check
 from fipde_cli.solvers.shooting.paths import Paths
 from fipde_cli.solvers.shooting.scores import branches
+from fipde_cli.solvers.shooting.smoothing import SmoothedNorms
 from fipde_cli.solvers.shooting.soap import Optimiser
 from fipde_cli.solvers.shooting.starts import optimal_paths
 from fipde_cli.solvers.shooting.training import _gradient
@@ -133,3 +135,43 @@ def test_rotating_makes_an_ill_conditioned_quadratic_easy():
         return np.linalg.norm(optimiser.weights[0] - target)
 
     assert left(True) < 0.2 * left(False)
+
+
+SPARSE = PLAIN.replace("a: {size: 4}", "a: {size: 4, l1: [0.5, 1, 3, 0], bounds: [-0.6, 2]}")
+GROUPED = PLAIN.replace("a: {size: 4}", "a: {size: 4, l2: 1}")
+
+
+@pytest.mark.parametrize(
+    ("text", "best", "gains"),
+    [(SPARSE, [-1 / 2, -1 / 3, 0, -0.6], [-2 / 3, -2 / 3, 0, 0]), (GROUPED, [-1 / 2] * 4, None)],
+    ids=["l1 and bounds", "l2"],
+)
+def test_ilqr_has_the_exact_zeros_and_gains_of_a_nonsmooth_cost(text, best, gains):
+    """The best control is constant, and minimises a^2/2 + l(a) + (x + a)^2."""
+    problem = problem_of(text)
+    (path,), best = regulated(problem), np.array(best)
+    exact = best @ best / 2 + problem.nonsmooth.costs(best[:, None], 0.0)[0] + np.square(1 + best).sum()
+    assert path.cost == pytest.approx(exact, rel=1e-4) and path.a == pytest.approx(np.tile(best, (32, 1)), abs=0.01)
+    assert ((path.a == 0) == (best == 0)).all()
+    # Across the direction of a, the l2 norm adds the curvature 1 / |a| = 1.
+    along = np.full((4, 4), 1 / 4)
+    expected = np.diag(gains) if gains else -2 / 3 * along - 2 / 4 * (np.eye(4) - along)
+    assert path.expansion.gain[0] == pytest.approx(expected, abs=0.01)
+
+
+def test_smoothed_norms_match_their_finite_differences():
+    nonsmooth = problem_of(PLAIN.replace("a: {size: 4}", "a: {size: 4, l1: [0.5, 1, 3, 0], l2: 2}")).nonsmooth
+    norms, a = SmoothedNorms.of(nonsmooth, np.full(4, 0.3)), np.random.default_rng(0).normal(size=(1, 4))
+    (gradient, hessian), shifts = norms.derivatives(a, 0.0), 1e-5 * np.eye(4)
+    slopes = (norms.costs((a + shifts).T, 0.0) - norms.costs((a - shifts).T, 0.0)) / 2e-5
+    changes = (norms.derivatives(a + shifts, 0.0)[0] - norms.derivatives(a - shifts, 0.0)[0])[:, :, 0] / 2e-5
+    assert gradient[0, :, 0] == pytest.approx(slopes) and hessian[0] == pytest.approx(changes, abs=1e-7)
+
+
+@pytest.mark.parametrize("shift", [0.05, 1.0])
+def test_the_check_by_optimal_paths_measures_small_and_large_errors(shift):
+    problem = problem_of(PLAIN.replace(", noise: sigma", ""))
+    policy = tracker(problem, TIMES, regulated(problem))
+    policy.field.reference = replace(policy.field.reference, control=policy.field.reference.control + shift)
+    found = path_check(problem, policy, TIMES, 256, np.random.default_rng(2))
+    assert found.gap == pytest.approx(4 * shift**2 / 2, rel=0.15)

@@ -3,20 +3,29 @@
 Each run must solve, or be refused by name. A new feature joins this table as an entry of FEATURES.
 """
 
-import math
 from itertools import combinations
 
+import numpy as np
 import pytest
 from helpers import solved
 
 import fipde_cli
+from fipde_cli import interrupts
 from fipde_cli.errors import InputError
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import METHODS, OPTIONS, flag
 from fipde_cli.model.language.features import Feature
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.policies.features import AffineField, Features
+from fipde_cli.policies.field import Policy
+from fipde_cli.solving.measure import value_of
+from fipde_cli.solving.solve import find_control
 from fipde_cli.store.jobs import make_job
 
 slow = pytest.mark.slow
 HANG = 100  # seconds, which only a run that would never end can reach
+TINY = {"time_steps": 8, "particles": 64, "nodes": 20}
+BRIEF = {"iterations": 1, "adam_steps": 4, "refit_steps": 4}
 
 # Each entry adds to the model's sections. Texts for one key are joined by a plus sign.
 FEATURES = {
@@ -84,16 +93,28 @@ def test_the_tables_leave_nothing_out():
     assert frozenset().union(*found) == set(Feature) and {*VALUES, "method"} == set(OPTIONS)
 
 
-@pytest.mark.parametrize(
-    "pair",
-    [pair if index % 15 == 0 else pytest.param(pair, marks=slow) for index, pair in enumerate(PAIRS)],
-    ids=" + ".join,
-)
+@slow
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_every_pair_of_features(pair):
     if cause := REFUSED.get(frozenset(pair)):
         with pytest.raises(InputError, match=cause):
             solved(model_with(*pair))
         return
+    solution = solved(model_with(*pair), **TINY, time_limit=HANG)
+    assert solution.status in ("converged", "completed") and not solution.summary["time_limit"], solution.warnings
+    assert solution.value < cost_of_no_control(model_with(*pair), solution) or "game" in pair
+
+
+def cost_of_no_control(model, solution):
+    problem = Problem(fipde_cli.load_model(model)._source.definition)
+    policy, box = solution._run.policy, solution._run.policy.box
+    zero = AffineField(Features.affine(box), np.array([0.0, 1.0]), np.zeros((2, 1, problem.states + 1)))
+    found = value_of(problem, Policy(zero, policy.nonsmooth), TINY | {"seed": 0}, batches=4, particles=64)
+    return found.value + problem.offset.total
+
+
+@pytest.mark.parametrize("pair", [pair for pair in PAIRS[::30] if frozenset(pair) not in REFUSED], ids=" + ".join)
+def test_some_pairs_converge_on_their_default_sizes(pair):
     solution = solved(model_with(*pair), time_limit=HANG)
     assert solution.status == "converged" and solution.summary["time_limit"] is None, solution.warnings
     assert solution.checked_by in ("exact", "second method", "refinement")
@@ -110,11 +131,19 @@ def test_every_feature_against_every_method(feature, method):
     elif (feature, method) == ("periodic", "riccati"):
         refusal = "cannot take a periodic state"
     else:
-        solution = solved(model_with(feature), method=method, iterations=1, adam_steps=4, time_limit=HANG)
-        assert solution.status == "completed" and math.isfinite(solution.value) and not solution.summary["time_limit"]
+        job = make_job(fipde_cli.load_model(model_with(feature))._source, {"method": method, **TINY, **BRIEF})
+        assert gives_a_control(job)
         return
     with pytest.raises(InputError, match=refusal):
         solved(model_with(feature), method=method)
+
+
+def gives_a_control(job):
+    """The method runs without the check and the valuation, which are the same for all and take most of the time."""
+    with interrupts.deadline(interrupts.clock() + HANG, lambda: pytest.fail("It does not end.")):
+        outcome = find_control(job, Problem(job.model), Observer())
+    states = np.zeros((len(job.model.states), 1))
+    return outcome if outcome.policy and np.isfinite(outcome.policy(0.5, states)).all() else None
 
 
 def job_or_refusal(model, options):
@@ -149,18 +178,18 @@ def test_every_setting_against_every_method(kind, method):
         job = job_or_refusal(model, options)
         if job is None or job.warnings:
             continue
-        # Training and the paper's sizes take minutes, and the setting is as well tried on a few steps.
-        if job.settings.trainer == "adam" or method == "nnpg" or name == "preset":
-            options = {"iterations": 1, "adam_steps": 4, "refit_steps": 4, "particles": 64} | options
-        solution = solved(model, **options, time_limit=HANG)
-        summary = solution.summary
-        assert solution.value is not None and summary["time_limit"] is None, (name, solution.warnings)
+        # Other settings that the method reads keep the work small, where they do not overrule this one.
+        stops = name in ("tolerance", "accuracy", "max_iterations")
+        small = TINY if job.settings.automatic else TINY | ({"adam_steps": 4, "max_iterations": 2} if stops else BRIEF)
+        small = {key: size for key, size in small.items() if key in job.spec.reads}
+        outcome = gives_a_control(job_or_refusal(model, small | options))
+        assert outcome, name
         if name == "iterations":
-            assert solution.iterations == value and solution.status == "completed"
-        if name == "tolerance" and solution.status == "converged":
-            assert solution._run.history[-1].residual <= value
-        if name == "nodes" and summary["settings"].get(name) != value:
-            assert any(flag(name) in text for text in solution.warnings), summary["settings"]
+            assert len(outcome.history) == value + 1
+        if name == "tolerance" and outcome.ended_well:
+            assert outcome.history[-1].residual <= value
+        if name == "nodes" and outcome.used[name] != value:
+            assert any(flag(name) in text for text in outcome.warnings), outcome.used
 
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "riccati"])

@@ -17,7 +17,7 @@ initial: {x: 1}
 def test_a_setting_for_another_method_leaves_the_answer_alone():
     plain, flagged = solved("double-well"), solved("double-well", width=3)
     assert flagged.summary["policy_digest"] == plain.summary["policy_digest"] and flagged.status == "converged"
-    assert flagged.warnings == ["--width has no effect with the method hjb."]
+    assert flagged.warnings == ["--width has no effect with the default method on this model."]
 
 
 def test_a_discounted_game_with_bounds_that_do_not_bind():
@@ -83,4 +83,4 @@ def test_a_short_pulse_is_found_among_many_coefficients(place):
     terms = [f"(1 + t/{k + 2})*sin({k + 1}*x)" for k in range(30)]
     terms.insert(place, "exp(-((t - 0.37)/0.004)^2)*x^2")
     text = GAME.replace("CONTROL", "{}") + "cost:\n  running: a^2 + " + " + ".join(terms)
-    assert source_of(text).definition.steps_to_resolve_time >= 256
+    assert source_of(text).definition.timeline.equal_steps >= 256

@@ -29,7 +29,15 @@ def route(model, settings):
         (profile(2, NOISE, MEAN_FIELD, GAME, WALLS), [("hjb", When.ALWAYS)]),
         (profile(9, NOISE, MEAN_FIELD, GAME, exact=True), [("riccati", When.ALWAYS)]),
         (profile(2), [("hjb", When.ALWAYS)]),
-        (profile(2, NOISE, smooth=True), [("hjb", When.ALWAYS), ("fipde", When.ROUGH_ON_A_GRID)]),
+        (profile(2, continuous=True), [("hjb", When.ALWAYS), ("shooting", When.FAILED)]),
+        (
+            profile(2, NOISE, continuous=True, smooth=True),
+            [("hjb", When.ALWAYS), ("fipde", When.ROUGH_ON_A_GRID), ("fipde", When.FAILED), ("shooting", When.FAILED)],
+        ),
+        (
+            profile(3, MEAN_FIELD, continuous=True),
+            [("fipde", When.ALWAYS), ("hjb", When.FAILED), ("shooting", When.FAILED)],
+        ),
         (profile(3, MEAN_FIELD), [("fipde", When.ALWAYS), ("hjb", When.FAILED)]),
         (profile(1, MEAN_FIELD, GAME), [("fipde", When.ALWAYS), ("hjb", When.FAILED), ("hjb", When.FAILED)]),
         (profile(4, NOISE, exact=True), [("fipde", When.ALWAYS), ("shooting", When.FAILED)]),
@@ -52,9 +60,10 @@ def test_the_default_follows_the_manuals_table(model, expected):
 
 
 def test_fixed_sizes_are_abandoned_only_if_the_method_breaks_down():
-    for model in (profile(2, MEAN_FIELD), profile(6, NOISE)):
+    # A grid on fixed sizes has no check, so hjb takes its own. Shooting keeps the user's.
+    for model, steps in ((profile(2, MEAN_FIELD), None), (profile(6, NOISE), 20)):
         first, second, *_ = plan(model, automatic(model, time_steps=20))
-        assert (first.settings.time_steps, second.when, second.settings.time_steps) == (20, When.BROKE_DOWN, None)
+        assert (first.settings.time_steps, second.when, second.settings.time_steps) == (20, When.BROKE_DOWN, steps)
     smooth = profile(1, NOISE, smooth=True)
     assert route(smooth, automatic(smooth, nodes=50)) == [("hjb", When.ALWAYS)]
 

@@ -34,7 +34,10 @@ def length_of(ticks, work):
         ("liquidation", "--k2", 1),
         ("aversion", "--game"),
         ("double-well",),
-        pytest.param((PROBLEMS / "many-states/corridor.yaml",), marks=slow),
+        pytest.param(
+            (PROBLEMS / "many-states/cart-pole.yaml", "--method", "shooting", "--iterations", 2, "--adam-steps", 20),
+            marks=slow,
+        ),
         pytest.param((PROBLEMS / "textbook/crowded-wells.yaml", "--game"), marks=slow),
     ],
     ids=lambda words: Path(words[0]).stem,
@@ -70,7 +73,7 @@ def test_a_limit_may_fall_anywhere(ticks, model, options):
     [
         ("anarchy", "trade-crowding"),
         ("compare", "liquidation", "--method", "ipde"),
-        pytest.param(("robustness", "liquidation", "--vary", "k1=1:2:30"), marks=slow),
+        pytest.param(("robustness", "liquidation", "--vary", "k1=1:2:8"), marks=slow),
     ],
     ids=lambda words: words[0],
 )

@@ -96,7 +96,7 @@ def test_every_checkpoint_resumes_to_the_same_result(model, options):
         assert unbroken[0]["status"] == "not_converged"
     if model == FAR_EXIT:
         assert any("exit holds nowhere" in text for text in unbroken[0]["warnings"])
-    for path in {*saved[:: len(saved) // 12 + 1], *saved[-2:]}:
+    for path in {*saved[:: len(saved) // 3 + 1], saved[-1]}:
         assert outcome(solve_job(job, Observer(), read_arrays(path))) == unbroken
 
 

@@ -13,19 +13,14 @@ from fipde_cli.model.language.features import GRID_STATES, IN_RICCATI, ONLY_ON_C
 from fipde_cli.model.language.graph import (
     LAW_OPERATIONS,
     Node,
-    evaluate,
-    number,
-    steps_in,
     stored_digest,
     under_dirac_law,
-    walk,
 )
 from fipde_cli.model.language.nonsmooth import Nonsmooth
-from fipde_cli.model.language.offset import Offset, Split, discount_factor
+from fipde_cli.model.language.offset import Offset, Split, discount_factor, has_lower_bound
+from fipde_cli.model.language.timeline import Timeline
 
-_VARIABLES = {"state", "control"}
 NO_WALLS = (-math.inf, math.inf)
-_MOST_BREAKS = 2048
 _RARE = 4.5  # standard deviations
 
 
@@ -260,67 +255,13 @@ class Definition:
         return repr(parts)
 
     @cached_property
-    def switches_in_time(self) -> bool:
-        choices = (node for node in walk([*self.dynamics, self.running]) if node.operation == "where" or steps_in(node))
-        return any("time" in node.arguments[0].uses for node in choices)
+    def timeline(self) -> Timeline:
+        return Timeline([*self.dynamics, self.running], self.horizon)
 
-    @cached_property
-    def breaks(self) -> Array:
-        """The times at which a condition on the time alone changes, or a staircase of it steps."""
-        clock, times, found = Node("time").digest, np.linspace(0, self.horizon, 2049).tolist(), list[float]()
-        for node in walk([*self.dynamics, self.running]):
-            argument = node.arguments[0] if node.operation == "where" else steps_in(node)
-            if argument is None or argument.degree or "time" not in argument.uses or len(found) > _MOST_BREAKS:
-                continue
-            stair = Node("where", argument, number(1.0), number(0.0)) if node.operation == "where" else node
-            levels = [evaluate(stair, {clock: t}) for t in times]
-            for n in np.flatnonzero(np.diff(np.nan_to_num(levels))).tolist():
-                low, high = times[n], times[n + 1]
-                for _ in range(30):
-                    middle = (low + high) / 2
-                    low, high = (middle, high) if evaluate(stair, {clock: middle}) == levels[n] else (low, middle)
-                found.append(high)
-        return np.unique(found)
-
-    def with_breaks(self, times: Array) -> Array:
-        """The times and the breaks. A time that lies close to a break gives way to it."""
-        breaks = self.breaks[np.abs(self.breaks / self.horizon - 0.5) < 0.5 - 1e-9]
-        if not breaks.size:
-            return times
-        breaks = breaks[np.diff(breaks, prepend=0) > 1e-9 * self.horizon]
-        near = np.abs(times[:, None] - breaks).min(axis=1) < np.gradient(times) / 4
-        return np.union1d(np.r_[times[[0, -1]], times[~near]], breaks)
-
-    @cached_property
-    def _coefficients_in_time(self) -> list[Array]:
-        """The coefficients that depend on time alone, at even times."""
-        parents = (node for node in walk([Node("add", *self.dynamics, self.running)]) if node.uses & _VARIABLES)
-        coefficients = {
-            a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
-        }
-        clock, times = Node("time").digest, np.linspace(0, self.horizon, 4097).tolist()
-        return [np.array([evaluate(node, {clock: t}) for t in times]) for node in coefficients.values()]
-
-    @cached_property
-    def variation_in_time(self) -> Array:
-        """At even times, how far those coefficients have moved so far, in units of their ranges."""
-        changes = [
-            np.nan_to_num(np.abs(np.diff(v)) / (np.ptp(np.nan_to_num(v)) or 1)) for v in self._coefficients_in_time
-        ]
-        return np.r_[0, np.cumsum(np.max(changes, axis=0))] if changes else np.zeros(2)
-
-    @cached_property
-    def steps_to_resolve_time(self) -> int:
-        """How many equal steps follow every coefficient's changes in time, so that no short pulse is missed."""
-        times, needed = np.linspace(0, self.horizon, 4097), 64 if self.switches_in_time else 1
-        for values in self._coefficients_in_time:
-            allowed = 0.1 * np.abs(values - np.median(values)).mean() + 1e-12 * np.abs(values).max()
-            while needed < 4096:
-                every = 4096 // needed
-                if not np.abs(np.interp(times, times[::every], values[::every]) - values).mean() > allowed:
-                    break
-                needed *= 2
-        return needed
+    @property
+    def bounded_below(self) -> bool:
+        """Whether interval arithmetic proves that the cost has a lower bound."""
+        return all(map(has_lower_bound, filter(None, (self.running, self.terminal, self.exit_cost))))
 
     @property
     def linear_quadratic(self) -> bool:

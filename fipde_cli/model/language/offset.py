@@ -63,6 +63,10 @@ class Split(NamedTuple):
         return Node("add", self.varying, number(left)) if left else self.varying
 
 
+def has_lower_bound(cost: Node) -> bool:
+    return math.isfinite(_interval(cost, {})[0])
+
+
 def discount_factor(rate: float, time: Node) -> Node:
     return Node("exp", Node("mul", number(-rate), time))
 

@@ -23,6 +23,7 @@ _NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
 _SETTLED = 0.2
 # Where the value is concave, more noise would gain without end. Beyond crossing the grid this often, it gains no more.
 _CROSSINGS = 16
+_NO_MINIMUM = "Give the controls bounds, or put walls around where the model is defined"
 _PER_AXIS = 4  # rows of `markov_chain.slopes`
 
 
@@ -54,7 +55,7 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
             minimum = minimiser(
                 q_function, cells.x, cells=cells.x, w=rows, start=a, nodes=cells.n, thorough=n == steps - 1
             )
-            a, q_values = minimum.controls, chain.usable(minimum.q_values, "the cost of every control", law.t)
+            a, q_values = minimum.controls, chain.usable(minimum.q_values, "the least cost", law.t, _NO_MINIMUM)
             improved = minimum.initial_q_values - q_values > _SETTLED * dt / problem.horizon * (size + v - v.min())
             if not improved[cells.interior].any():
                 break

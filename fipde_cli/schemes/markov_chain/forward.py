@@ -24,6 +24,8 @@ from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.schemes.markov_chain.cells import Cells, Occupancy
 from fipde_cli.schemes.markov_chain.initial_law import initial_masses
 
+_UNDEFINED = "Put walls around where the model is defined"
+
 
 @dataclass(frozen=True)
 class MarkovChain:
@@ -74,13 +76,13 @@ class MarkovChain:
         left, paid = markov_chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
         return means, left, paid
 
-    def usable(self, rows: Array, what: str, t: float) -> Array:
+    def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:
         """Return the rows with 0 outside the interior, where the model need not be defined."""
         if not np.isfinite(rows.sum()):
             rows = np.where(self.cells.interior, rows, 0.0)
             if not (finite := np.isfinite(rows).reshape(-1, self.cells.size).all(axis=0)).all():
                 where = self.problem.describe(t, self.cells.x[:, finite.argmin()])
-                raise NumericalError(f"{what} is not finite {where}. Put walls around where the model is defined")
+                raise NumericalError(f"{what} is not finite {where}. {remedy}")
         return rows
 
 

@@ -46,7 +46,7 @@ class Layout:
 
     @classmethod
     def even(cls, problem: Problem, sides: Array, cells: int, steps: int) -> "Layout":
-        times = schedule(problem.model, max(steps, problem.model.steps_to_resolve_time // 2), problem.horizon)
+        times = schedule(problem.model, max(steps, problem.model.timeline.steps_beside_breaks // 2), problem.horizon)
         return cls(sides, np.ones((problem.states, _TABLE)), cells, times)
 
     def chain(self, problem: Problem, domain: Domain, level: int) -> MarkovChain:
@@ -112,7 +112,7 @@ class Layout:
         progress = 2 * before + sum(np.r_[0, np.cumsum(part)] / max(part.sum(), 1.0) for part in (crossed, turned))
         longer = 2 if chain.problem.model.terminal_density_only else 1  # The substeps then do more of the work.
         needed = crossed.sum() * self.cells / cells.n / _CELLS_PER_STEP / longer
-        least = max(usual_steps, chain.problem.model.steps_to_resolve_time // 2)
+        least = max(usual_steps, chain.problem.model.timeline.steps_beside_breaks // 2)
         count = steps or round(np.clip(needed, least, _MOST_STEPS * least))
         jumps = _diffusion(chain, flow) * chain.times[-1] / count
         return replace(

@@ -114,7 +114,8 @@ def as_policy(chain: MarkovChain, found: Flow, values: Array) -> Policy:
     masses = found.masses.sum(axis=0) + sum(chain.start)
     centre, sides = cells.x @ masses / masses.sum(), cells.edges[:, [0, -1]].T
     box = Box(sides[0], sides[1], periodic, centre, np.ptp(sides, axis=0) / 6)
-    field = StretchedField(box, times, np.tile(axes, (len(times), 1, 1)), fields[0])
+    grid = StretchedField(box, times, np.tile(axes, (len(times), 1, 1)), fields[0])
+    field = _discontinuous(grid, chain.times[chain.problem.model.timeline.is_break(chain.times)])
     # An open side of the grid reflects, and the true problem does not. So the box stops at the crowd's range.
     low, high = occupied(chain, found)
     for axis, state in enumerate(chain.problem.model.states):
@@ -123,7 +124,17 @@ def as_policy(chain: MarkovChain, found: Flow, values: Array) -> Policy:
                 [min(low[axis], state.domain[0]), max(high[axis], state.domain[1])], *sides[:, axis]
             )
     trusted = None if np.array_equal([low, high], sides) else replace(box, low=low, high=high)
-    return Policy(field, chain.problem.nonsmooth, trusted=trusted, cost_to_go=field.with_values(fields[1]))
+    return Policy(field, chain.problem.nonsmooth, trusted=trusted, cost_to_go=grid.with_values(fields[1]))
+
+
+def _discontinuous(field: StretchedField, breaks: Array) -> StretchedField:
+    """Return the field with the values on either side of each break continued up to it."""
+    if not breaks.size:
+        return field
+    after = np.searchsorted(field.times, breaks)
+    places, rows = after.repeat(2), np.column_stack([after - 1, after]).ravel()
+    axes, values = (np.insert(table, places, table[rows], axis=0) for table in (field.axes, field.values))
+    return StretchedField(field.box, np.insert(field.times, places, breaks.repeat(2)), axes, values)
 
 
 def _to_ends(table: Array, axis: int, places: Array, periodic: bool) -> Array:

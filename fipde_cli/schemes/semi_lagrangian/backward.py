@@ -49,6 +49,7 @@ def solve_backward(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -
     values[-1, 0] = value.values
     # At the next time: each node's control for its whole step, and that control's rate of change along its path.
     later = np.vstack([np.repeat(step.zero_control, count, axis=1), np.zeros((m, count))])
+    continuous = np.r_[~problem.model.timeline.is_break(times[:-1]), False]  # The control may be, at these times.
     for n in range(steps - 1, -1, -1):
         interrupts.check()
         law, between = flow.laws[2 * n + 1], (widths[n] + (widths[n + 1] if n + 1 < steps else 0)) / 2
@@ -61,7 +62,7 @@ def solve_backward(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -
             exploitability += _exploitability(step, value, flow, n, widths[n], axes[n], minimum.controls)
         value = step.value_function(axes[n], minimum.q_values, minimum.controls)
         ahead = interpolate(axes[n + 1], step.periods, later, minimum.ends)
-        rate = (ahead[:m] - minimum.controls) / between if n + 1 < steps else np.zeros((m, count))
+        rate = (ahead[:m] - minimum.controls) / between if continuous[n + 1] else np.zeros((m, count))
         controls[n] = _at_start(step, minimum.controls, rate, ahead[m:], widths[n])
         later, values[n, 0] = np.vstack([minimum.controls, rate]), value.values
     controls[-1] = interpolate(axes[-2], step.periods, controls[-2], nodes_of(axes[-1]))

@@ -26,6 +26,7 @@ _NARROWING = 0.25  # the last part of the horizon, in which that band narrows fu
 _BLUR = 0.05  # of the core: how far a jump is spread over the whole horizon, and so by the root of time
 _FINEST_SCALE, _SMALLEST_SCALE = 1e-3, 1e-8  # near a level: of the paths' least and greatest distance from it
 _TABLE = 500
+_MOST_LAYOUTS = 1024  # Each time has a table of its own. With more times, the nodes are interpolated between some.
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,12 @@ class Region:
 
     def axes(self, times: Array, nodes: int, tails: float = 1.0) -> Array:
         """The nodes, as (time, state, node), with this share of the tails."""
+        if len(times) > _MOST_LAYOUTS:
+            chosen = np.unique(
+                np.r_[np.linspace(0, len(times) - 1, _MOST_LAYOUTS // 2).round(), len(times) - 2]
+            ).astype(int)
+            some = self.axes(times[chosen], nodes, tails)
+            return np.ascontiguousarray(np.apply_along_axis(lambda row: np.interp(times, times[chosen], row), 0, some))
         axes, band = np.empty((len(times), len(self.periodic), nodes)), self.tube.at(times)
         # Towards the end, what matters lies ever closer to where the paths end, and to any jump.
         left = 1 - np.minimum(times, times[-2]) / times[-1]

@@ -50,7 +50,7 @@ class SemiLagrangianScheme:
         self._sites: list[Array] = []
 
     def policy(self, controls: Array) -> Policy:
-        return Policy(self.grid.with_values(controls), self.problem.nonsmooth)
+        return nodal_policy(self.problem, self.grid, controls)
 
     def start(self, feedback: Feedback) -> ParticleFlow:
         path = simulate(self.problem, feedback, self.sample)
@@ -68,6 +68,12 @@ class SemiLagrangianScheme:
     def residual(self, flow: ParticleFlow, response: BestResponse) -> Residual:
         change = self.grid.with_values(response.controls - flow.controls)
         return Residual(np.hstack([change.at(n, x) / self.sizes[:, None] for n, x in enumerate(self._sites)]))
+
+
+def nodal_policy(problem: Problem, grid: StretchedField, controls: Array, values: Array | None = None) -> Policy:
+    """Return the policy with these controls at the nodes, and with `values` as its cost to go."""
+    field = grid.with_values(controls).held_until(problem.model.timeline.is_break(grid.times))
+    return Policy(field, problem.nonsmooth, cost_to_go=None if values is None else grid.with_values(values))
 
 
 def solve_without_mean_field(step: HjbStep, grid: StretchedField, feedback: Feedback) -> NodalResponse:

@@ -46,7 +46,7 @@ def stall(point: Point, first_cost: float, scale: float) -> str:
 def grid_warnings(problem: Problem, box: Box, errors: Errors | None) -> Iterator[str]:
     if errors is None:
         yield (
-            "The control's error could not be estimated, because no coarser problem could be solved. "
+            "The control's error could not be estimated, because no coarser problem had a similar solution. "
             "Compare with a run on more --time-steps and --nodes."
         )
     elif errors.boundary > max(tuning.DOUBTFUL_ERROR / 2, errors.discretisation / 2):

@@ -13,6 +13,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.certificate import TOLERANCE
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.coverage import difference
 from fipde_cli.montecarlo.euler import Feedback, simulate
@@ -49,6 +50,7 @@ class Errors:
 class _Solved:
     solver: GridSolver
     sample: Sample
+    cost: float
     phi: Array
     gradient: Array
     curvature: Array
@@ -67,7 +69,7 @@ def extrapolate(
     """
     assert isinstance(descent.solver, GridSolver)
     problem, lattice = descent.problem, descent.solver.lattice
-    fine = _Solved(descent.solver, descent.sample, point.state.phi, *point.gradient.nodal)
+    fine = _Solved(descent.solver, descent.sample, point.path.cost, point.state.phi, *point.gradient.nodal)
     steps = StepRule().restarted(tuning.NATURAL_STEP if point.state.steps.fixed else point.state.steps.ceiling)
     stop = replace(point.state.stop.restarted(), tightest=point.state.stop.tolerance)
 
@@ -85,7 +87,8 @@ def extrapolate(
                 break
         if not reached.acceptable:
             raise NumericalError("a coarser solve did not converge")
-        return _Solved(solver, sample, state.phi if state.psi is None else state.psi, *reached.gradient.nodal)
+        control = state.phi if state.psi is None else state.psi
+        return _Solved(solver, sample, reached.path.cost, control, *reached.gradient.nodal)
 
     def redrawn(steps: int, stream: Stream) -> Sample:
         return draw(problem.model, fine.sample.start.shape[1], steps, generator(seed, stream))
@@ -103,7 +106,7 @@ def extrapolate(
     policy = fine.policy
     try:
         half = companion(fine, stage.coarser)
-        policy = _combined(fine, half)
+        policy = _unless_harmful(_combined(fine, half), fine, half, point.path.cost_size)
         if target is None:
             return policy, None
         iteration = 2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1)
@@ -148,6 +151,14 @@ def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:
     errors = np.array([(rough.cloud.x - law.cloud.x).mean(axis=1) for rough, law in zip(laws, path.laws[::2])])
     times, shifts = np.array([law.t for law in laws]), (errors * ~policy.field.box.periodic)[:, :, None]
     return point.state.stop.flatness * difference(lambda t, x: policy(t, x + between(times, shifts, t)), policy, path)
+
+
+def _unless_harmful(extrapolated: Policy, fine: _Solved, half: _Solved, size: float) -> Policy:
+    """Raise `NumericalError` if it raises the cost by more than the time step's own error could explain."""
+    rise = simulate(fine.solver.problem, extrapolated, fine.sample, keep=False).cost - fine.cost
+    if not rise <= np.clip(2 * abs(fine.cost - half.cost), TOLERANCE * size, tuning.GREATEST_RISE * size):
+        raise NumericalError("the two solves are too far apart to extrapolate")
+    return extrapolated
 
 
 def _growth(coarser: Policy, finer: Policy) -> float:

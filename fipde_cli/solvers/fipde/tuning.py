@@ -46,6 +46,7 @@ MOST_UNASKED_REFINEMENTS = 2  # Each takes four to eight times the work, so more
 WIDEST_MARGIN = 2.0  # A wider margin around the particles, in units of their range, would leave them too few nodes.
 NEGLIGIBLE_SHARE = 0.1  # If the nodes cause less than this share of the error, only the time steps are refined.
 EXPECTED_FALL = 3  # Halving divides the extrapolated control's error by 4 where all is smooth, and kinks lower that.
+GREATEST_RISE = 0.1  # An extrapolation that raises the cost by more than this share corrects no small error.
 MOST_COMPANION_ITERATIONS = 100  # A coarser solve starts near its answer, so one that takes longer is failing.
 WIDEST_LAYER = 700  # The least-squares problems grow with the cube of the width.
 FEW_STATES = 12  # With so few states the tanh units cost little, and are used wherever affine features are not exact.

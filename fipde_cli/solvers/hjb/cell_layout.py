@@ -93,6 +93,8 @@ class LayoutSearch:
             if moved is None:
                 return layout, solution, start.sizes
             sides = moved
+        if problem.model.bounded_below:
+            raise NumericalError("the population reaches the edge of every larger grid. Give the controls bounds")
         raise Unbounded("The problem looks unbounded: the crowd reaches the edge of every larger grid.", advise=True)
 
     def _missing_exit(self, chain: MarkovChain) -> list[str]:

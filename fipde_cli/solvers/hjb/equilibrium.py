@@ -28,9 +28,9 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.schemes.semi_lagrangian.region import Region
-from fipde_cli.schemes.semi_lagrangian.scheme import SemiLagrangianScheme
+from fipde_cli.schemes.semi_lagrangian.scheme import SemiLagrangianScheme, nodal_policy
 from fipde_cli.solvers.hjb import tuning
-from fipde_cli.solvers.hjb.refinement import Grid, GridRefinement, GridState, control_sizes, nodal_policy
+from fipde_cli.solvers.hjb.refinement import Grid, GridRefinement, GridState, control_sizes
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,9 @@ class EquilibriumSolver(GridRefinement):
         best = progress.best
         # A mixture has no exact zeros or switches, so where those matter the response itself is the answer.
         pure = best.flow.on_grid is None or self.problem.nonsmooth.present
-        policy = nodal_policy(self.problem, field, (best.response if pure else best.flow).controls, best.response)
+        policy = nodal_policy(
+            self.problem, field, (best.response if pure else best.flow).controls, best.response.values
+        )
         return _Pass(policy, best.flow.path, best.exploitability, progress.first_exploitability)
 
     def _first_state(self, feedback: Feedback) -> GridState:

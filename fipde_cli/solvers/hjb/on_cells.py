@@ -109,7 +109,8 @@ class CellSolver(Solver[CellState]):
             return True
         sizes = state.sizes_on(level)
         most = tuning.CELL_MOST_WORK if self._doubtful(state) else tuning.CELL_AMPLE_WORK
-        too_much = cell_work(sizes["nodes"] ** self.problem.states, sizes["time_steps"]) > most
+        work = cell_work(sizes["nodes"] ** self.problem.states, sizes["time_steps"])
+        too_much = work > most * self.problem.model.timeline.length
         return too_much and not (given.accuracy or given.tolerance)
 
     def cannot_continue(self, state: CellState) -> str | None:

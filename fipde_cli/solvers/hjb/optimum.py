@@ -36,9 +36,14 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.semi_lagrangian.backward import NodalResponse
 from fipde_cli.schemes.semi_lagrangian.region import Region
-from fipde_cli.schemes.semi_lagrangian.scheme import ParticleFlow, SemiLagrangianScheme, solve_without_mean_field
+from fipde_cli.schemes.semi_lagrangian.scheme import (
+    ParticleFlow,
+    SemiLagrangianScheme,
+    nodal_policy,
+    solve_without_mean_field,
+)
 from fipde_cli.solvers.hjb import tuning
-from fipde_cli.solvers.hjb.refinement import Grid, GridRefinement, GridState, control_sizes, grid_shape, nodal_policy
+from fipde_cli.solvers.hjb.refinement import Grid, GridRefinement, GridState, control_sizes, grid_shape
 
 _GROWING = "The problem looks unbounded below: the cost falls each time that the region grows."
 
@@ -126,7 +131,8 @@ class OptimumSolver(GridRefinement):
 
         Gains that come from rare paths, as with unlimited leverage, escape a simulation.
         """
-        if self.problem.mean_field or state.lowest - state.optimum <= TOLERANCE * state.scale:
+        close = state.lowest - state.optimum <= TOLERANCE * state.scale
+        if close or self.problem.mean_field or self.problem.model.bounded_below:
             return
         coarse, random = replace(state, level=0), generator(self.seed, Stream.RESPONSE)
         with suppress(NumericalError):
@@ -156,7 +162,7 @@ class OptimumSolver(GridRefinement):
         step, field = self.hjb_step(state, random), self.empty_field(state, grid, tails)
         if not self.problem.mean_field:
             response = solve_without_mean_field(step, field, start)
-            return _Pass(nodal_policy(self.problem, field, response.controls, response), response)
+            return _Pass(nodal_policy(self.problem, field, response.controls, response.values), response)
         scheme = SemiLagrangianScheme(self.problem, field, self.sample(state, grid, random), state.sizes, lambda: step)
         progress = fixed_point(DescentUpdate(scheme, start), partial(self._converged, state), tuning.MOST_ITERATES)
         last, response = progress.latest, cast(NodalResponse, progress.latest.response)
@@ -166,7 +172,9 @@ class OptimumSolver(GridRefinement):
             pure = forward_if_finite(scheme, controls)
             if not (pure and pure.cost <= last.cost + response.exploitability):
                 controls = last.flow.controls
-        return _Pass(nodal_policy(self.problem, field, controls, response), response, progress.first_exploitability)
+        return _Pass(
+            nodal_policy(self.problem, field, controls, response.values), response, progress.first_exploitability
+        )
 
     def _converged(self, state: GridState, progress: Progress[ParticleFlow]) -> bool:
         exploitability, aim = progress.latest.exploitability, self.aim * state.scale
@@ -242,7 +250,8 @@ class OptimumSolver(GridRefinement):
         if not old.region.suits(region):
             if state.moves < tuning.MOST_REGION_MOVES:
                 return replace(state, moves=state.moves + 1)
-            if state.lowest < old.lowest - tuning.STEEP_FALL * abs(old.lowest):
+            falls = state.lowest < old.lowest - tuning.STEEP_FALL * abs(old.lowest)
+            if falls and not self.problem.model.bounded_below:
                 raise Unbounded(_GROWING, advise=True)
         return replace(state, level=finer, done=self._stops(state))
 

@@ -25,7 +25,6 @@ from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivi
 from fipde_cli.montecarlo.time_grid import final_layer, schedule
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.stretched import StretchedField
-from fipde_cli.schemes.scheme import BestResponse
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep
 from fipde_cli.solvers.hjb import tuning
@@ -66,7 +65,9 @@ class Grid:
     times: Array
 
     def work(self, problem: Problem) -> float:
-        return (self.nodes**problem.states * (1 + problem.controls) / 2 + tuning.STEP_OVERHEAD) * len(self.times)
+        """A long table of data may take time in proportion to its rows, so they do not count."""
+        per_step = self.nodes**problem.states * (1 + problem.controls) / 2 + tuning.STEP_OVERHEAD
+        return per_step * len(self.times) / problem.model.timeline.length
 
     def describe(self, problem: Problem) -> str:
         return f"Solving the HJB equation on {' x '.join([str(self.nodes)] * problem.states)} nodes"
@@ -78,7 +79,9 @@ class GridRefinement(Solver[GridState]):
         given = task.given
         self.seed, self.aim = given.seed, given.tolerance or AIM
         self.accuracy = given.accuracy or DEFAULT_ACCURACY
-        self.particles = 1 if self.problem.model.deterministic else self.settings.particles
+        model = self.problem.model
+        particles = given.particles or model.timeline.particles(self.settings.particles)
+        self.particles = 1 if model.deterministic else particles
         # With --accuracy, the user's sizes are only where refinement starts.
         self.fixed_nodes, self.fixed_steps = (None, None) if given.accuracy else (given.nodes, given.time_steps)
         self.fixed = bool(self.fixed_nodes or self.fixed_steps)
@@ -126,7 +129,12 @@ class GridRefinement(Solver[GridState]):
         return draw(self.problem.model, self.particles, subdivided(grid.times, parts), random)
 
     def paths(self, feedback: Feedback, times: Array, particles: int = tuning.FEW_PARTICLES) -> Path:
-        sample = draw(self.problem.model, min(particles, self.particles), times, generator(self.seed, Stream.SOLVE))
+        sample = draw(
+            self.problem.model,
+            min(self.problem.model.timeline.particles(particles), self.particles),
+            times,
+            generator(self.seed, Stream.SOLVE),
+        )
         return simulate(self.problem, feedback, sample)
 
     def row(self, state: GridState) -> Row:
@@ -168,15 +176,10 @@ class GridRefinement(Solver[GridState]):
 NO_FINER_GRID = "each iteration refines the grid, and the next would take too much memory"
 
 
-def nodal_policy(problem: Problem, field: StretchedField, controls: Array, response: BestResponse) -> Policy:
-    return Policy(field.with_values(controls), problem.nonsmooth, cost_to_go=field.with_values(response.values))
-
-
 def grid_shape(policy: Policy) -> tuple[int, int]:
     """Return the time steps and the nodes of a best response."""
     assert isinstance(policy.field, StretchedField)
-    times, _, nodes = policy.field.axes.shape
-    return times - 1, nodes
+    return len(np.unique(policy.field.times)) - 1, policy.field.axes.shape[2]
 
 
 def control_sizes(path: Path) -> Array:

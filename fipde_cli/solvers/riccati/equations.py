@@ -31,7 +31,7 @@ class Riccati:
     """A model that is not linear-quadratic is approximated over the particles that `box` describes."""
 
     def __init__(self, problem: Problem, box: Box | None = None) -> None:
-        self.problem, self._fewest_steps = problem, max(12, problem.model.steps_to_resolve_time // 2)
+        self.problem, self._fewest_steps = problem, max(12, problem.model.timeline.equal_steps // 2)
         self._mean, self._covariance = initial_moments(problem.model)
         spread = np.sqrt(np.diag(self._covariance))
         self._centre = box.centre if box else self._mean
@@ -70,7 +70,13 @@ class Riccati:
 
         start = np.r_[1, (self._mean - self._centre) / self._scale]
         means = integrate(
-            mean_drift, start, problem.horizon, 1.0, lambda mean: False, self._fewest_steps, problem.model.breaks
+            mean_drift,
+            start,
+            problem.horizon,
+            1.0,
+            lambda mean: False,
+            self._fewest_steps,
+            problem.model.timeline.breaks,
         )
         if means.times[-1] < problem.horizon:
             raise NoSolution("the equation of the mean cannot be integrated")
@@ -108,7 +114,7 @@ class Riccati:
             1e-5 * size,
             lambda y: any(falls_away(y)),
             self._fewest_steps,
-            problem.horizon - problem.model.breaks,
+            problem.horizon - problem.model.timeline.breaks,
         )
         if (left := path.times[-1]) < problem.horizon:
             deviations, means = falls_away(path.values[-1])

@@ -32,7 +32,13 @@ class Equilibrium(Riccati):
         final = np.concatenate([matrix.ravel() for matrix in costs.terminal()])
         floor = 1e-5 * max(np.abs(final).max(), horizon * np.abs(slope(0.0, final)).max(), 1e-300)
         path = integrate(
-            slope, final, horizon, floor, lambda packed: False, self._fewest_steps, horizon - problem.model.breaks
+            slope,
+            final,
+            horizon,
+            floor,
+            lambda packed: False,
+            self._fewest_steps,
+            horizon - problem.model.timeline.breaks,
         )
         if path.times[-1] < horizon:
             raise NoSolution("the equation of its cost cannot be integrated")

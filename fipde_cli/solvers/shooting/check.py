@@ -31,6 +31,7 @@ class LocalCheck:
     size: float
     gap: float
     control_error: float
+    standard_error: float = 0.0  # of the gap, which includes it once
 
 
 def local_check(
@@ -45,7 +46,7 @@ def local_check(
         if doubt <= max(tuning.GAP_UNCERTAINTY * gap, tuning.NEGLIGIBLE * size):
             break
     control_error = math.sqrt(abs(error) / max(control, abs(error), tuning.NO_CONTROL * size, 1e-300))
-    return LocalCheck(cost, size, abs(gap) + float(doubt), control_error)
+    return LocalCheck(cost, size, abs(gap) + float(doubt), control_error, float(doubt))
 
 
 def _round(

@@ -14,7 +14,7 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import size_of
-from fipde_cli.montecarlo.euler import zero_control
+from fipde_cli.montecarlo.euler import Feedback, zero_control
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.field import Policy
@@ -29,15 +29,22 @@ from fipde_cli.solvers.shooting.trajectories import own_curvature
 
 
 def first_policy(
-    problem: Problem, starts: list[Start], sample: Sample, share: float, hidden: list[int], random: np.random.Generator
+    problem: Problem,
+    starts: list[Start],
+    sample: Sample,
+    share: float,
+    hidden: list[int],
+    random: np.random.Generator,
+    open_loop: Feedback | None = None,
 ) -> tuple[Policy, float]:
-    """Return the policy that tracks the starts, or else no control, and what a unit of its network's output costs.
+    """Return the policy that tracks the starts, and what a unit of its network's output costs.
 
-    That cost is this share of the whole.
+    That cost is this share of the whole. Without starts, the policy begins as `open_loop`, or else as no control.
     """
     times, m = sample.times, problem.controls
     assert times is not None
-    reference, box = _reference(problem, starts, times), _box(problem, sample.start[None])
+    reference = _reference(problem, starts, times, open_loop or zero_control(problem))
+    box = _box(problem, sample.start[None])
     # The temperature of the soft minimum is not known yet, so at first each agent takes the path that is cheapest.
     least_temperature = tuning.COLDEST * max(np.abs([start.cost for start in starts]), default=0.0) or 1.0
     weights = TrackerField.first_weights(box, m, hidden, 0, random)
@@ -82,7 +89,7 @@ def first_policy(
     return Policy(field, problem.nonsmooth, thresholds, variate_coefficients=variate_coefficients), cost_of_unit
 
 
-def _reference(problem: Problem, starts: list[Start], times: Array) -> Reference:
+def _reference(problem: Problem, starts: list[Start], times: Array, open_loop: Feedback) -> Reference:
     """Return the linear feedback along each start, with the network's inputs and output not yet scaled."""
     d, m, count = problem.states, problem.controls, len(times)
     to_go = np.empty((count, 1, 0, 0))
@@ -93,7 +100,7 @@ def _reference(problem: Problem, starts: list[Start], times: Array) -> Reference
         to_go = np.stack([start.costs_to_go(times) for start in starts], axis=1) if len(starts) > 1 else to_go
     else:
         path, gain = np.zeros((count, 1, d, 1)), np.zeros((count, 1, m, d))
-        control = np.tile(zero_control(problem)(0.0, np.empty((d, 1))), (count, 1, 1, 1))
+        control = np.array([open_loop(t, np.empty((d, 1))) for t in times])[:, None]
     clock = 2 * np.column_stack([times / times[-1], np.linspace(0, 1, count)])[:, :, None] - 1
     ones = np.ones((count, d, 1))
     return Reference(path, control, gain, to_go, centre=0 * ones, spread=ones, size=np.ones((count, m, 1)), clock=clock)

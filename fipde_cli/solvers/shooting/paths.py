@@ -63,7 +63,7 @@ class Paths:
 
     def _step(self, x: Array, t: float, later: float, noise: Array) -> Array:
         # A coefficient that is discontinuous at an end of the step is read within it.
-        dt, inward = later - t, (later - t) / 2 if self.problem.model.switches_in_time else 0.0
+        dt, inward = later - t, (later - t) / 2 if self.problem.model.timeline.switches else 0.0
         first = self._read(t + inward, x, dt / 2)
         predictor, running = self.problem.advance(first.law, noise, dt)
         moved, more = heun_corrector(self.problem, first.law, self._read(later - inward, predictor, dt / 2).law, dt)

@@ -14,7 +14,7 @@ from fipde_cli.iteration.task import Task
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
-from fipde_cli.montecarlo.euler import Path, simulate
+from fipde_cli.montecarlo.euler import Feedback, Path, simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.montecarlo.time_grid import final_layer, schedule
 from fipde_cli.policies.field import Policy
@@ -135,16 +135,23 @@ class Setup:
             if built:  # The smoothing that suits the best path serves for the others.
                 levels = [min(built, key=lambda level: built[level].cost)]
                 found.append(built[levels[0]])
-        found += filter(None, [self._initial_policy([], sample, random)])
+        # If a control scales the noise, the paths without noise ignore its risk, and may not even exist.
+        risky = any(sigma.has("a") for _, _, sigma in problem.compiled.derivation.noise)
+        untracked = [None, self.open_loop_result.best] if risky or not found else [None]
+        found += filter(None, (self._initial_policy([], sample, random, control) for control in untracked))
         if not any(math.isfinite(candidate.cost) for candidate in found):
             raise NumericalError("no first control has a finite cost")
         return sorted((e for e in found if math.isfinite(e.cost)), key=lambda candidate: candidate.cost), tried
 
-    def _initial_policy(self, starts: list[Start], sample: Sample, random: np.random.Generator) -> InitialPolicy | None:
+    def _initial_policy(
+        self, starts: list[Start], sample: Sample, random: np.random.Generator, open_loop: Feedback | None = None
+    ) -> InitialPolicy | None:
         """Return None if its particles leave the finite numbers, or if all take the same one of several paths."""
-        s, share = self.settings, tuning.GAIN_BESIDE_TRACKING if starts else 1.0
+        s, share = self.settings, tuning.GAIN_BESIDE_TRACKING if starts or open_loop else 1.0
         try:
-            policy, unit = first_policy(self.problem, starts, sample, share, [s.width] * (s.depth - 1), random)
+            policy, unit = first_policy(
+                self.problem, starts, sample, share, [s.width] * (s.depth - 1), random, open_loop
+            )
         except NumericalError:
             return None
         tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0

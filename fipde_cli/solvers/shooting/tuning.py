@@ -86,6 +86,5 @@ NO_CONTROL = 1e-8  # A control that costs less than this share of the whole has 
 
 CHECKED_PATHS, FEWEST_CHECKED_PATHS = 24, 8  # They are chosen by importance from the particles, so this many suffice.
 FINER_STEPS = 4  # On steps this much shorter than the training's, a control that exploits the scheme's error loses.
-FEWEST_CHECK_STEPS = 128  # A control that is held for a step then loses next to nothing.
 CHECK_ROUNDS = ((4, 0.01), (8, 0.001), (2, 0.0))  # iterations, and the smoothing of the norms
 SMOOTH_CHECK_ITERATIONS = 15  # From near the optimum iLQR converges in a few, and a far start shows its loss by then.
