@@ -60,7 +60,7 @@ def source_of(text, **parameters):
 
 
 def problem_of(text, **parameters):
-    return Problem(source_of(text, **parameters).definition)
+    return Problem(source_of(text, **parameters).definition, as_stated=True)
 
 
 def solved(model, parameters=None, **settings):

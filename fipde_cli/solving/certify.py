@@ -89,8 +89,6 @@ def _second_opinion(problem: Problem, settings: Settings, outcome: Outcome, exac
         gap = loss_against(problem, outcome, riccati_base(problem, settings).policy, settings.seed)[0]
         outcome.certificate = replace(own, gap=max(own.gap, gap), checked_by="exact")
     elif has_optimal_paths(problem) and len(policy.times) <= _MOST_CHEAP_STEPS:
-        if any(discontinuity_warnings(problem.model)):  # Trajectory optimisation needs a gradient.
-            return
         gap = check_locally(problem, policy, len(policy.times), settings.seed)[0].gap
         outcome.certificate = replace(own, gap=max(own.gap, gap), checked_by="second method")
 

@@ -42,7 +42,7 @@ def test_a_control_follows_the_steps_of_its_data():
 
 def test_cells_follow_them_too_and_estimate_their_error():
     text, _, value = battery(24)
-    solution = solved_text(text.replace("{drift: buy}", "{drift: buy, noise: 0.01, walls: [-20, 40]}"))
+    solution = solved_text(text.replace("{drift: buy}", "{drift: buy, noise: 0.01, walls: [-150, inf]}"))
     assert solution.value == pytest.approx(value, rel=5e-3) and 0 < solution.summary["control_error"] < 0.05
 
 

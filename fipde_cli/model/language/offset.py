@@ -19,6 +19,7 @@ _RANGES: dict[str, Interval] = {
     **dict.fromkeys(("var", "density"), _NOT_NEGATIVE),
     "cosh": (1.0, math.inf),
 }
+_MINUS = number(-1.0)
 _RISING = ("exp", "log", "sqrt", "tanh", "atan", "erf", "sigmoid", "softplus")
 _AVERAGES = ("mean", "pairwise", "other")
 
@@ -50,8 +51,12 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, cost: Node) -> "Split":
-        varying, constant = _without_constant(cost)
-        return cls(varying or number(0.0), constant, _floor(varying, 1.0, {}) if varying else 0.0)
+        terms, known = _summands(cost), dict[str, Interval]()
+        constants = [term.constant for term in terms if term.constant is not None and math.isfinite(term.constant)]
+        varying = [term for term in terms if term.constant is None or not math.isfinite(term.constant)]
+        floors = [_interval(term, known)[0] for term in varying]
+        rest = Node("add", *varying) if len(varying) > 1 else varying[0] if varying else number(0.0)
+        return cls(rest, math.fsum(constants), math.fsum(filter(math.isfinite, floors)))
 
     @property
     def k(self) -> float:
@@ -71,39 +76,13 @@ def discount_factor(rate: float, time: Node) -> Node:
     return Node("exp", Node("mul", number(-rate), time))
 
 
-def _linear_in(node: Node) -> tuple[int, float] | None:
-    """If the node is a constant multiple or a mean of one argument, return that argument's place and the factor."""
-    varying = [place for place, argument in enumerate(node.arguments) if argument.constant is None]
-    factor = math.prod(argument.constant for argument in node.arguments if argument.constant is not None)
-    if node.operation in ("mul", "mean") and len(varying) == 1:
-        return varying[0], factor
-    return (0, 1 / factor) if node.operation == "div" and varying == [0] and factor else None
-
-
-def _without_constant(node: Node) -> tuple[Node | None, float]:
-    """Return the node without its constant summands, or None if nothing else is left, and their sum."""
-    if node.constant is not None:
-        return (None, node.constant) if math.isfinite(node.constant) else (node, 0.0)
-    if node.operation == "add":
-        parts = [_without_constant(argument) for argument in node.arguments]
-        kept = [part for part, _ in parts if part is not None]
-        return kept[0] if len(kept) == 1 else Node("add", *kept), math.fsum(constant for _, constant in parts)
-    if (linear := _linear_in(node)) is None or not math.isfinite(linear[1]):
-        return node, 0.0
-    place, factor = linear
-    inner, constant = _without_constant(node.arguments[place])
-    assert inner is not None
-    return Node(node.operation, *node.arguments[:place], inner, *node.arguments[place + 1 :]), factor * constant
-
-
-def _floor(node: Node, factor: float, known: dict[str, Interval]) -> float:
-    """Return the sum of the finite lower bounds of the terms of factor * node."""
-    if node.operation == "add":
-        return math.fsum(_floor(argument, factor, known) for argument in node.arguments)
-    if linear := _linear_in(node):
-        return _floor(node.arguments[linear[0]], factor * linear[1], known)
-    least = _product((factor, factor), _interval(node, known))[0]
-    return least if math.isfinite(least) else 0.0
+def _summands(node: Node, sign: int = 1) -> list[Node]:
+    """Return the terms of a sum, with any minus sign before a bracket multiplied out."""
+    if node.constant is None and node.operation == "add":
+        return [term for argument in node.arguments for term in _summands(argument, sign)]
+    if node.constant is None and node.operation == "mul" and [a.digest for a in node.arguments[:-1]] == [_MINUS.digest]:
+        return _summands(node.arguments[-1], -sign)
+    return [node if sign > 0 else Node("mul", _MINUS, node)]
 
 
 def _interval(node: Node, known: dict[str, Interval]) -> Interval:

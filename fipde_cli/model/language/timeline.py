@@ -97,7 +97,9 @@ class Timeline:
         timed = {
             a.digest: a for node in parents for a in node.arguments if "time" in a.uses and not a.uses & _VARIABLES
         }
-        return [_sampled(node, np.linspace(0, self.horizon, _SAMPLES + 1)) for node in timed.values()]
+        times = np.linspace(0, self.horizon, _SAMPLES + 1)
+        times[-1] *= 1 - _SAME_TIME  # A discontinuity at the horizon itself has no effect.
+        return [_sampled(node, times) for node in timed.values()]
 
     @cached_property
     def _continuous_changes(self) -> list[Array]:

@@ -14,6 +14,7 @@ from fipde_cli.model.compiler.compiled import (
     compile_model,
 )
 from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.offset import Offset
 from fipde_cli.model.runtime.barriers import Barriers, Sampled, find_barriers
 from fipde_cli.model.runtime.law import DensityLayer, Law, Masses, MomentLayer, PairLayer, Points
 from fipde_cli.model.runtime.pairsum import PairSummer
@@ -102,7 +103,8 @@ class Problem:
     """Its costs are those of the centred model, unless `as_stated`. Adding `offset` gives the stated ones."""
 
     def __init__(self, model: Definition, as_stated: bool = False) -> None:
-        self.offset, model = model.offset, model if as_stated else model.centred
+        self.offset = Offset(model.horizon, 0.0) if as_stated else model.offset
+        model = model if as_stated else model.centred
         self.compiled = compiled = compile_model(model)
         derivation, parameters = compiled.derivation, [parameter.value for parameter in model.parameters.values()]
         self.model, self.horizon, self.nonsmooth = model, model.horizon, model.nonsmooth

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.policies.field import Policy
@@ -23,8 +24,8 @@ from fipde_cli.solvers.shooting.trajectories import Ilqr, Trajectories
 
 
 def has_optimal_paths(problem: Problem) -> bool:
-    """Tell whether each agent's future depends on its own start and controls alone."""
-    return not (problem.model.brownians or problem.mean_field)
+    """Tell whether each agent's future depends on its own start and controls alone, and does so continuously."""
+    return not (problem.model.brownians or problem.mean_field or any(discontinuity_warnings(problem.model)))
 
 
 def path_check(
