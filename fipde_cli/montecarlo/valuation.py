@@ -173,7 +173,8 @@ def value_control(
         mean, sampling = _estimate(whole, rough)
         target = (_PRECISION / 10 if problem.model.deterministic else precision) * max(abs(mean.value), 0.1 * mean.size)
         most, failed = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // source.finest), math.isnan(mean.value)
-        may_refine = (batches is None or failed) and source.finest < min(16 * max(source.steps, 32), 4 * MOST_STEPS)
+        stages = source.finest * (2 if source.heun else 1)
+        may_refine = (batches is None or failed) and stages < min(16 * max(source.steps, 32), 4 * MOST_STEPS)
         if not tried_heun and (failed or abs(mean.correction) > _HEUN_FROM * target):
             tried_heun = True
             if by_heun := _by_heun(source, whole):

@@ -21,6 +21,7 @@ from fipde_cli.iteration.driver import Solver
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Row
 from fipde_cli.iteration.task import Task
+from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
@@ -82,6 +83,8 @@ class ShootingSolver(Solver[ShootingState]):
             return True
         if given.max_iterations or not trained:
             return False
+        if state.rate_factor < 1 and any(discontinuity_warnings(self.problem.model)):
+            return True  # The gradient cannot see a discontinuity, so a lower rate would not mend the harm.
         sure = gap <= tuning.SAFE_GAP * self._tolerance and not (given.accuracy or given.tolerance)
         work = self._work(state, self._steps(state, state.iteration + 1), state.times)
         return state.work + work > (tuning.AMPLE_WORK if sure else tuning.MOST_WORK)
