@@ -1,6 +1,6 @@
 """Each release's own examples and stored folders, against the present code.
 
-    python .ci/released.py SCRATCH
+    python .ci/released.py SCRATCH [RELEASE...]
 
 The examples in a release's manual are its commands and Python calls. They are run by that release, whose folders the
 present code must then open, and they are run again by the present code.
@@ -11,6 +11,7 @@ import re
 import shlex
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 RELEASES = ("10f760d", "a419c3a")
@@ -53,17 +54,21 @@ def open_all(folder: Path) -> int:
     return len(runs)
 
 
+def replay(commit: str) -> None:
+    scratch = Path(sys.argv[1]).resolve() / commit
+    (old := scratch / "code").mkdir(parents=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    for page in PAGES:
+        follow(old / "docs" / f"{page}.md", old, scratch / "stored" / page)
+        count = open_all(scratch / "stored" / page)
+        follow(old / "docs" / f"{page}.md", ROOT, scratch / "present" / page)
+        print(f"{commit}, {page}: the examples run, and {count} stored runs open", flush=True)
+
+
 def main() -> None:
-    for commit in RELEASES:
-        scratch = Path(sys.argv[1]).resolve() / commit
-        (old := scratch / "code").mkdir(parents=True)
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for page in PAGES:
-            follow(old / "docs" / f"{page}.md", old, scratch / "stored" / page)
-            count = open_all(scratch / "stored" / page)
-            follow(old / "docs" / f"{page}.md", ROOT, scratch / "present" / page)
-            print(f"{commit}, {page}: the examples run, and {count} stored runs open", flush=True)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(replay, sys.argv[2:] or RELEASES))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,10 @@ def line(state, running="a^2/2", terminal="0", start="normal(0.5, 0.1)", control
 def test_the_default_is_right_and_says_so(row):
     parameters = dict([row["parameters"].split("=")]) if row["parameters"] else {}
     solution = solved(row["model"], parameters, game=row["game"] == "yes")
-    assert (solution.status, solution.warnings, solution.summary["game"]) == ("converged", [], row["game"] == "yes")
+    assert (solution.status, solution.summary["game"]) == ("converged", row["game"] == "yes")
+    # The room's corners leave an error bar above the tolerance, which must be named.
+    expected = ["The cost is known only to within"] if row["model"] == "room" else []
+    assert [text[:32] for text in solution.warnings] == expected
     assert solution.value == pytest.approx(float(row["optimum"]), abs=float(row["tolerance"]))
     assert solution.value == pytest.approx(float(row["optimum"]), abs=solution.value_error * 1.5 + 1e-5)
 

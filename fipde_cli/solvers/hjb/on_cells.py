@@ -37,23 +37,16 @@ from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.markov_chain.domain import Domain
 from fipde_cli.schemes.markov_chain.forward import MarkovChain, solve_forward
-from fipde_cli.schemes.markov_chain.layout import Layout
 from fipde_cli.schemes.markov_chain.valuation import LEVELS, FlowSummary, extrapolated, layout_for
 from fipde_cli.schemes.semi_lagrangian.step import ValueFunction
 from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.cell_fixed_point import CellStart, cell_work, flow_distance, flow_scale, solve_on_cells
-from fipde_cli.solvers.hjb.cell_layout import LayoutSearch, diffuses_numerically
+from fipde_cli.solvers.hjb.cell_layout import LaidOut, LayoutSearch, diffuses_numerically
 from fipde_cli.solvers.hjb.refinement import NO_FINER_GRID
 
 
 @dataclass(frozen=True)
-class CellState:
-    layout: Layout
-    policy: Policy
-    sizes: Array  # of the controls
-    gain: float  # about what control gains
-    step: float  # the damping that served last
-    warnings: list[str]
+class CellState(LaidOut):
     iteration: int = -1
     levels: tuple[FlowSummary, ...] = ()
     dual: Array | None = None  # on the last level, if its iteration had a dual variable

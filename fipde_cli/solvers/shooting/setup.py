@@ -62,7 +62,8 @@ class Setup:
         try:
             return search(self.problem)
         except NumericalError as error:
-            model = self.problem.model
+            if (model := self.problem.model).mean_field:  # One agent's law would not stand in for the population's.
+                raise
             centre = draw(model, self.particles, 1, generator(seed, Stream.SOLVE)).start.mean(axis=1)
             try:
                 return search(Problem(model.deterministic_from(centre)))
@@ -117,15 +118,12 @@ class Setup:
         problem = self.problem
         lone = Problem(problem.model.with_dirac_law()) if problem.mean_field else problem
         random = generator(self.settings.seed, Stream.NETWORK)
-        sizes, centre = (
-            natural_sizes(problem, self.open_loop_path, self.open_loop_result.sizes),
-            self.sample.start.mean(axis=1),
-        )
-        paths, tried = optimal_paths(
-            lone, self.times, first_guess(problem.model) or self.open_loop_result.best, sizes, centre, random
-        )
+        sizes = natural_sizes(problem, self.open_loop_path, self.open_loop_result.sizes)
+        guess, centre = first_guess(problem.model) or self.open_loop_result.best, self.sample.start.mean(axis=1)
+        paths, tried = optimal_paths(lone, self.times, guess, sizes, centre, random)
         choices = [paths] if len(paths) > 1 and not problem.model.deterministic else []
         sample, found = draw(problem.model, self.particles, self.times, random), []
+        # Level 0 is the exact path, and the others have ever more smoothing.
         levels = list(range(1 + len(paths[0].smoothed))) if paths else []
         for starts in [*([path] for path in paths[: tuning.TRACKED_PATHS]), *choices]:
             built = {}
@@ -147,11 +145,10 @@ class Setup:
         self, starts: list[Start], sample: Sample, random: np.random.Generator, open_loop: Feedback | None = None
     ) -> InitialPolicy | None:
         """Return None if its particles leave the finite numbers, or if all take the same one of several paths."""
-        s, share = self.settings, tuning.GAIN_BESIDE_TRACKING if starts or open_loop else 1.0
+        share = tuning.GAIN_BESIDE_TRACKING if starts or open_loop else 1.0
+        hidden = [self.settings.width] * (self.settings.depth - 1)
         try:
-            policy, unit = first_policy(
-                self.problem, starts, sample, share, [s.width] * (s.depth - 1), random, open_loop
-            )
+            policy, unit = first_policy(self.problem, starts, sample, share, hidden, random, open_loop)
         except NumericalError:
             return None
         tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
