@@ -4,8 +4,8 @@ The control is a(t, x) = prox(a_ref(t) + K(t) (x - x_ref(t)) + N(t, x; w)), wher
 come from iLQR on the model without noise. The first step compares several such initial policies. Each later step is a
 stage of stochastic gradient descent on w, twice as long as the last, with the exact gradient of Heun's scheme.
 
-The gap is that of `check.local_check`, or without noise that of `path_check`. Training stops when it is below a third
-of the tolerance and the control's error is below the accuracy, or when the next stage is not worth its work.
+The gap is that of `check.local_check`, or without noise that of `path_check`. Training stops when it is well below
+the tolerance and the control's error is below the accuracy, or when the next stage is not worth its work.
 """
 
 import math
@@ -60,6 +60,12 @@ class ShootingSolver(Solver[ShootingState]):
     def _tolerance(self) -> float:
         return tolerance_for(self.problem.model)
 
+    @cached_property
+    def _aim(self) -> float:
+        """The check by optimal paths sees the whole loss, and so needs less margin than the local one."""
+        share = tuning.SAFE_GAP if has_optimal_paths(self.problem) else tuning.AIM
+        return self.task.given.tolerance or share * self._tolerance
+
     def init(self) -> ShootingState:
         self.task.observer.stage("Looking for first controls")
         candidates, starts = self._setup.candidates()
@@ -79,7 +85,7 @@ class ShootingSolver(Solver[ShootingState]):
         regular = self.problem.quadratic.all() and not self.problem.nonsmooth.present
         accuracy = given.accuracy or (NETWORK_ACCURACY if regular or not trained else math.inf)
         accurate = state.checked.control_error <= accuracy
-        if gap <= (given.tolerance or tuning.AIM * self._tolerance) and accurate and (trained or not state.ridges):
+        if gap <= self._aim and accurate and (trained or not state.ridges):
             return True
         if given.max_iterations or not trained:
             return False
@@ -92,8 +98,7 @@ class ShootingSolver(Solver[ShootingState]):
     def finish(self, state: ShootingState) -> Outcome:
         setup = self._setup
         setup.use(state.times)
-        tolerance = self.task.given.tolerance or tuning.AIM * self._tolerance
-        used = {"time_steps": len(state.times) - 1, "particles": setup.particles, "tolerance": tolerance}
+        used = {"time_steps": len(state.times) - 1, "particles": setup.particles, "tolerance": self._aim}
         outcome = Outcome(setup.boxed(state.leader.policy), used=used, starts=state.starts)
         if state.check is not None:
             by: CheckedBy = "second method" if has_optimal_paths(self.problem) else "refinement"
