@@ -3,6 +3,7 @@
 Each run must solve, or be refused by name. A new feature joins this table as an entry of FEATURES.
 """
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -24,7 +25,7 @@ from fipde_cli.store.jobs import make_job
 
 slow = pytest.mark.slow
 HANG = 100  # seconds, which only a run that would never end can reach
-TINY = {"time_steps": 8, "particles": 64, "nodes": 20}
+TINY = {"time_steps": 8, "particles": 64, "nodes": 24}
 BRIEF = {"iterations": 1, "adam_steps": 4, "refit_steps": 4}
 
 # Each entry adds to the model's sections. Texts for one key are joined by a plus sign.
@@ -107,7 +108,8 @@ def test_every_pair_of_features(pair):
 
 def cost_of_no_control(model, solution):
     problem = Problem(fipde_cli.load_model(model)._source.definition)
-    policy, box = solution._run.policy, solution._run.policy.box
+    policy = solution._run.policy
+    box = replace(policy.box, periodic=np.zeros(problem.states, bool))
     zero = AffineField(Features.affine(box), np.array([0.0, 1.0]), np.zeros((2, 1, problem.states + 1)))
     found = value_of(problem, Policy(zero, policy.nonsmooth), TINY | {"seed": 0}, batches=4, particles=64)
     return found.value + problem.offset.total
