@@ -20,6 +20,6 @@ def test_an_oscillator_is_valued_as_accurately_as_anything_else():
         "horizon: 3\nstates: {x: {drift: v}, v: {drift: a - 100*x, noise: 1}}\ncontrols: {a: {}}\n"
         "initial: {x: 1, v: 0}\ncost: {running: 50*a^2 + v^2}"
     )
-    found = valuation.value_control(problem, riccati_base(problem, Settings()).policy, 64, 0, particles=64)
+    found = valuation.value_control(problem, riccati_base(problem, Settings()).policy, 128, 0, particles=128)
     exact = exact_value(problem)[0]
     assert abs(found.value - exact) < 2e-3 * exact and found.error < 5e-3 * exact

@@ -40,7 +40,7 @@ def test_whatever_is_read_together_stays_together_and_the_costs_add_up(old, new,
     x, a = (np.random.default_rng(rows).normal(size=(rows, 9)) for rows in (whole.states, 4))
     law, total = whole.running.law(0.3, x, a), 0.0
     for part in parts:
-        problem = type(whole)(part.model)
+        problem = type(whole)(part.model, as_stated=True)
         own = problem.running.law(0.3, x[part.states], a[part.controls])
         total += problem.running.mean_cost(own)
         assert problem.coefficients(own, own.cloud)[0] == pytest.approx(
