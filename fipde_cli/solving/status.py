@@ -55,7 +55,7 @@ def _judged(outcome: Outcome, settings: Settings, rival: bool, suggests_remedy: 
         return Verdict("not_converged", failure, failed_check)
     if outcome.passed and not outcome.fixed_work:
         return Verdict("converged")
-    if failed_check and solver_chose_work and not outcome.fixed_work:
+    if failed_check and (outcome.out_of_time or (solver_chose_work and not outcome.fixed_work)):
         remedy = _remedy(outcome, settings) if suggests_remedy and not outcome.out_of_time else ""
         return Verdict("not_converged", f"{failed_check[0]} {remedy}".strip())
     return Verdict("completed", None, failed_check)

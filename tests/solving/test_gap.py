@@ -58,7 +58,7 @@ def test_optimal_and_spoilt_controls(model):
         run.policy.field.values = factor * values
         outcome = Outcome(replace(run.policy, trusted=None), used={"time_steps": steps})
         certify(problem, Settings(), outcome, Observer(), exact=False)  # by best responses, even where Riccati applies
-        found = value_control(problem, run.policy, steps, 1)
+        found = value_control(problem, run.policy, steps, 1).plus(problem.offset.total)
         assert_agrees(outcome.certificate.gap, found.value, found.error, optimum)
 
 

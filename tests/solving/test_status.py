@@ -40,6 +40,7 @@ def outcome(certificate, **facts):
         (outcome(FAILED, cycling=True), SIZED, "not_converged"),
         (outcome(FAILED, cycling=True, fixed_work=True), SIZED, "completed"),
         (outcome(PASSED, out_of_time=True), FREE, "converged"),
+        (outcome(FAILED, out_of_time=True, fixed_work=True), SIZED, "not_converged"),
         (Outcome(failure="It blew up."), FREE, "diverged"),
         (Outcome(failure="No control yet.", out_of_time=True), FREE, "not_converged"),
     ],
