@@ -23,6 +23,7 @@ _MOST_NUMBERS, _LEAST_DEPTH, _GREATEST_DEPTH = 1.5e7, 2, 30  # The history is as
 _SETBACK = 8  # The iteration is not monotone, but at this many times the least exploitability it has gone astray.
 _GENTLE_CUT = 1.5  # If an accelerated step fails, the history is more likely at fault than the damping.
 _PATIENCE = 10  # The iteration stalls after this many iterates without progress, beyond those in the history.
+_PATIENCE_FOR_ONE_AGENT = 2  # Its first response is the solution, and later ones only move the flux limiter.
 _DESCENT_DEPTH = 4  # A cost that falls needs little history, and each entry is a whole control on the grid.
 _HIDDEN_RISE = 10  # Near the end, the Euler step's error may raise the cost by the exploitability over this.
 
@@ -100,7 +101,8 @@ class EquilibriumUpdate(Update[AnyFlow]):
             progress.since_progress -= 1  # The search for a damping ends by itself, at the shortest step.
 
     def stalled(self, progress: Progress[AnyFlow]) -> bool:
-        return self._no_step_helps or progress.since_progress >= _PATIENCE + len(self._history.entries)
+        patience = _PATIENCE + len(self._history.entries) if self.mean_field else _PATIENCE_FOR_ONE_AGENT
+        return self._no_step_helps or progress.since_progress >= patience
 
     def _evaluate(self, flow: AnyFlow) -> Iterate[AnyFlow]:
         response = self.scheme.best_response(flow)

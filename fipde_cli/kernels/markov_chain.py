@@ -144,16 +144,20 @@ def _prepare(
         out_down, out_up = down * link[OUT_DOWN, k], up * link[OUT_UP, k]
         work[_FALL, k], work[_RISE, k], work[_LEAVE, k] = down * link[DOWN, k], up * link[UP, k], out_down + out_up
         work[_EXIT_COST, k], work[_EXCESS, k] = out_down * exit_cost[0, k] + out_up * exit_cost[1, k], excess
-        work[_PIVOT, k] = work[_FALL, k] + work[_RISE, k] + work[_LEAVE, k]
-    # One share serves all cells, or a uniform density would not stay uniform.
+        # A curved exit may pass arbitrarily near a centre. It counts here as if it were half a cell away.
+        at_the_edge = link[INVERSE_WIDTH, k]
+        leaving = down * min(link[OUT_DOWN, k], at_the_edge) + up * min(link[OUT_UP, k], at_the_edge)
+        work[_PIVOT, k] = work[_FALL, k] + work[_RISE, k] + leaving
+    # One share serves all links between cells, or a uniform density would not stay uniform.
     fastest = 2.0
     for k in range(size):
         fastest = max(fastest, work[_PIVOT, k])
     explicit = 1.0 / fastest
     for k in range(size):
-        total = work[_PIVOT, k]
-        work[_STAYS, k], work[_SHARE, k] = max(1.0 - explicit * total, 0.0), total * total + 0.25
-        work[_PIVOT, k], work[_SPIKE, k] = 1.0 + (1.0 - explicit) * total, 0.0
+        total = work[_FALL, k] + work[_RISE, k] + work[_LEAVE, k]
+        early = min(explicit * total, 1.0)  # The rest of a very fast exit is implicit.
+        work[_STAYS, k], work[_SHARE, k] = 1.0 - early, total * total + 0.25
+        work[_PIVOT, k], work[_SPIKE, k] = 1.0 + total - early, 0.0
     for k in range(size):
         down = work[_RISE, np.uint64(below[k])] if forward else work[_FALL, k]
         up = work[_FALL, np.uint64(above[k])] if forward else work[_RISE, k]

@@ -20,10 +20,11 @@ def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), 
 
 
 def chain_program(derived: Derived, places: Places, drift: Sequence[Term], variances: Sequence[Term]) -> Program:
-    """The Hamiltonian of the chain on cells. After the surroundings it reads the rows of `kernels.chain.slopes`.
+    """Return the Hamiltonian of the chain on cells. It reads the mean-field terms, the rows of
+    `kernels.markov_chain.slopes`, and then each axis's least speed.
 
-    Then come each axis's least speeds. One more scalar is the highest rate of jumps that a controlled noise is
-    credited with.
+    One more scalar is the highest rate of jumps that a controlled noise is credited with. Beyond it, the drift along
+    that axis is scaled down with the variance, since their ratio decides where the jumps lead.
     """
     places, own = _agent_terms(derived, places, drift, variances)
     states, parts = len(drift), [own[len(drift)]]
@@ -35,10 +36,12 @@ def chain_program(derived: Derived, places: Places, drift: Sequence[Term], varia
             given[4 * states + axis],
         )
         spread = multiply(variance, inverse_width)
-        if variance.has("a"):
-            spread = terms.apply("min", spread, terms.divide(terms.named("fastest"), inverse_width))
         excess = terms.apply("max", subtract(terms.apply("max", terms.apply("abs", b), least), spread), terms.ZERO)
-        parts += [multiply(b, slope), multiply(spread, second_difference), multiply(excess, rough)]
+        moves = [multiply(b, slope), multiply(spread, second_difference), multiply(excess, rough)]
+        if variance.has("a"):
+            most = terms.divide(terms.named("fastest"), inverse_width)
+            moves = [multiply(add(*moves), terms.divide(most, terms.apply("max", spread, most)))]
+        parts += moves
     return Places({**places.scalars, "fastest": len(places.scalars)}, {**places.rows, **added}).program([add(*parts)])
 
 

@@ -7,6 +7,9 @@ adjoint of the forward one, and is solved by policy iteration. For the planner, 
 the law.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 
 from fipde_cli import interrupts
@@ -43,9 +46,7 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
         interrupts.check()
         law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
-        scalars = np.r_[law.scalars, _CROSSINGS * cells.n**2 / problem.horizon]
-        step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
-        q_function = QFunction(markov_chain.q_value.address, (machine.evaluate.address, 0, 0), step, _NO_SPLINE)
+        scalars, q_function = _q_function(chain, law, dt)
         for _ in range(1 if near else cells.n):  # An improvement may spread by only one cell in each iteration.
             coefficients = _coefficients(chain, law, a, w)
             slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, coefficients, v.copy(), slopes)[0])
@@ -75,17 +76,44 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
 
 def values_under(chain: MarkovChain, flow: Flow) -> Array:
     """Return the value function of the flow's own control, at the times of `solve_backward`."""
-    v, unread = terminal_cost(chain, flow), _unread(chain)
-    values, slopes = (
-        [v.copy()],
-        _slopes(chain, chain.cells.exit_costs(chain.times[-1]), np.tile(v, (chain.cells.states, 1))),
-    )
+    v = terminal_cost(chain, flow)
+    final = v.copy()
+    middles = [means.mean(axis=0) for _, means, _ in _evaluation(chain, flow, v)]
+    return np.array([v, *middles[::-1], final])
+
+
+def improve_policy(chain: MarkovChain, flow: Flow, minimiser: Minimiser) -> Array:
+    """Return the controls that minimise the Hamiltonian of the flow's own value function, starting from its own."""
+    controls, x, dt = np.empty_like(flow.controls), chain.cells.x, np.diff(chain.times)
+    for n, _, rows in _evaluation(chain, flow, terminal_cost(chain, flow), passes=2):
+        q_function, start = _q_function(chain, flow.laws[n], dt[n])[1], flow.controls[n]
+        controls[n] = minimiser(q_function, x, cells=x, w=rows, start=start, nodes=None, thorough=False).controls
+    return controls
+
+
+def _evaluation(chain: MarkovChain, flow: Flow, v: Array, passes: int = 1) -> Iterator[tuple[int, Array, Array]]:
+    """Step the values v back in place, under the flow's control. Yield each step, its mean values, and what its
+    Hamiltonian reads. A first pass takes the slopes from the step after, and a second from the step itself.
+    """
+    cells, unread = chain.cells, _unread(chain)
+    slopes = _slopes(chain, cells.exit_costs(chain.times[-1]), np.tile(v, (cells.states, 1)))
     for n, law in reversed(list(enumerate(flow.laws))):
-        w, exit_costs = _mean_field_terms(chain, law, slopes, unread), chain.cells.exit_costs(law.t)
-        means = chain.step(n, exit_costs, _coefficients(chain, law, law.cloud.a, w), v, slopes)[0]
-        values.append(means.mean(axis=0))
-        slopes = _slopes(chain, exit_costs, means)
-    return np.array([v, *values[::-1]])
+        interrupts.check()
+        exit_costs = cells.exit_costs(law.t)
+        for remaining in reversed(range(passes)):
+            w = _mean_field_terms(chain, law, slopes, unread)
+            coefficients = _coefficients(chain, law, law.cloud.a, w)
+            means = chain.step(n, exit_costs, coefficients, v.copy() if remaining else v, slopes)[0]
+            slopes = _slopes(chain, exit_costs, means)
+        yield n, means, np.vstack([w, slopes, chain.least_viscosity(coefficients)])
+
+
+def _q_function(chain: MarkovChain, law: Law, dt: float) -> tuple[Array, QFunction]:
+    """Return the scalars that the chain's Hamiltonian reads, and dt times that Hamiltonian."""
+    program = chain.problem.compiled.chain_hamiltonian
+    scalars = np.r_[law.scalars, _CROSSINGS * chain.cells.n**2 / chain.problem.horizon]
+    step = program.code, program.numbers, scalars[None], dt, NO_ROWS, *_NO_ENTRIES
+    return scalars, QFunction(markov_chain.q_value.address, (machine.evaluate.address, 0, 0), step, _NO_SPLINE)
 
 
 def terminal_cost(chain: MarkovChain, flow: Flow) -> Array:
@@ -95,6 +123,12 @@ def terminal_cost(chain: MarkovChain, flow: Flow) -> Array:
     w = problem.terminal.mean_field_terms(final, final.cloud.x, final.cloud.a, unread, unread)
     costs = problem.compiled.terminal_cost.values(final.scalars, chain.cells.x, NO_ROWS, w)[0]
     return chain.usable(costs, "the terminal cost", problem.horizon)
+
+
+def coefficients_of(chain: MarkovChain, law: Law) -> Callable[[Array], Array]:
+    """Return one agent's drift, running cost and variances under this law, as a function of its controls."""
+    slopes = np.zeros((_PER_AXIS * chain.cells.states, chain.cells.size))
+    return partial(_coefficients, chain, law, w=_mean_field_terms(chain, law, slopes, _unread(chain)))
 
 
 def _unread(chain: MarkovChain) -> Array:

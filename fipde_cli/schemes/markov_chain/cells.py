@@ -8,6 +8,7 @@ import numpy as np
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import markov_chain
 from fipde_cli.policies.stretched import interpolate, nodes_of
+from fipde_cli.schemes.markov_chain.cut_cells import CutCells, cut_cells
 from fipde_cli.schemes.markov_chain.domain import Domain
 
 _LOOKS, _HALVINGS = 8, 12  # along each link for what is in its way, and then for where that begins
@@ -17,9 +18,12 @@ _LEAST_DENSITY = 1e-7
 
 
 class Cells:
-    """`edges` is (state, edge). A cell belongs where its centre does, and is `interior` if agents can be in it."""
+    """`edges` is (state, edge). A cell is `interior` if agents can be in it.
 
-    def __init__(self, domain: Domain, edges: Array) -> None:
+    It belongs where its centre does, unless `partial` lets an obstacle take a part of it and leave the share `free`.
+    """
+
+    def __init__(self, domain: Domain, edges: Array, partial: bool = False) -> None:
         self.domain, self.edges = domain, edges
         self.states, self.n = len(edges), edges.shape[1] - 1
         self.shape, self.size = (self.n,) * self.states, self.n**self.states
@@ -35,6 +39,9 @@ class Cells:
         self._exit_places = np.concatenate([places for places, _ in exit_points])
         self.exit_points = np.hstack([points for _, points in exit_points])
         self.exit_cells = self._exit_places % self.size
+        self.free = np.ones(self.size)
+        if partial and (geometry := cut_cells(domain, self.x, nodes_of(self.widths), self.beside)):
+            self._cut_by(geometry)
 
     def exit_costs(self, t: float) -> Array:
         """Return the cost of leaving along each link, as (axis, side, cell)."""
@@ -49,7 +56,7 @@ class Cells:
 
     @cached_property
     def volumes(self) -> Array:
-        return nodes_of(self.widths).prod(axis=0)
+        return nodes_of(self.widths).prod(axis=0) * self.free
 
     @cached_property
     def floor(self) -> Array:
@@ -80,11 +87,7 @@ class Cells:
     def _link(self, axis: int, side: int) -> tuple[Array, Array]:
         """Fill in the links one way. Returns where in `exit_costs` its exits are, and their points."""
         way, end, domain = 2 * side - 1, -side, self.domain
-        gaps = (self.widths[axis] + np.roll(self.widths[axis], -way)) / 2
-        inner = np.ones(self.n, bool)
-        if not domain.periodic[axis]:
-            gaps[end], inner[end] = self.widths[axis, end] / 2, False
-        gaps, inner = self.along(axis, gaps), self.along(axis, inner)
+        gaps, inner = self._gaps(axis, side)
         share, leaves = self._way_out(axis, way * gaps, inner)
         clear = self.interior & np.isinf(share)
         self.links[axis, markov_chain.DOWN + side] = (clear & inner & self.interior[self.beside[2 * axis + side]]) / (
@@ -97,6 +100,32 @@ class Cells:
         self.cut |= self.interior & inner & ~(clear | leaves)
         chosen = np.flatnonzero(leaves)
         return (2 * axis + side) * self.size + chosen, self._moved(axis, chosen, (way * gaps * share)[chosen])
+
+    def _gaps(self, axis: int, side: int) -> tuple[Array, Array]:
+        """Return the distance to the next centre on one side, or to the grid's end, and whether it is to a centre."""
+        gaps, inner = (self.widths[axis] + np.roll(self.widths[axis], 1 - 2 * side)) / 2, np.ones(self.n, bool)
+        if not self.domain.periodic[axis]:
+            gaps[-side], inner[-side] = self.widths[axis, -side] / 2, False
+        return self.along(axis, gaps), self.along(axis, inner)
+
+    def _cut_by(self, geometry: CutCells) -> None:
+        """Replace the staircase by the differences of `cut_cells`."""
+        partly = (geometry.volumes > 0) & (geometry.volumes < 1) & ~self.absorbed
+        self.interior, self.free = self.interior | partly, np.where(partly, geometry.volumes, 1.0)
+        self.x = packed(np.where(partly, geometry.points, self.x))
+        for axis, link in enumerate(self.links):
+            moves, exits = link[markov_chain.DOWN :][:2], link[markov_chain.OUT_DOWN :][:2]
+            opened = (exits > 0).astype(float)
+            for side, neighbour in enumerate(self.beside[2 * axis :][:2]):
+                gaps, inner = self._gaps(axis, side)
+                leaves = (exits[side] > 0) | (exits[1 - side, neighbour] > 0)
+                face = geometry.faces[axis, side] * (inner & self.interior & self.interior[neighbour] & ~leaves)
+                moves[side] = np.where(partly | partly[neighbour], face / (2 * gaps), moves[side])
+                opened[side] += face
+            mean_face = np.where(partly & opened.any(axis=0), opened.mean(axis=0), 1.0)
+            moves /= mean_face
+            exits /= mean_face
+            link[markov_chain.INVERSE_WIDTH] *= mean_face / self.free
 
     def _way_out(self, axis: int, moves: Array, inner: Array) -> tuple[Array, Array]:
         """Return the share of each move that is made before a boundary stops it, and whether that is an exit."""
@@ -136,9 +165,8 @@ class Occupancy:
             density = weights * values / cells.volumes
         else:
             others = tuple(set(range(cells.states)) - set(states))
-            sums, volumes = (
-                v.reshape(cells.shape).sum(others, keepdims=True) for v in (weights * values, cells.volumes)
-            )
+            whole = cells.volumes / cells.free
+            sums, volumes = (v.reshape(cells.shape).sum(others, keepdims=True) for v in (weights * values, whole))
             density = np.broadcast_to(
                 sums / volumes * np.ptp(cells.edges[list(others)], axis=1).prod(), cells.shape
             ).ravel()

@@ -31,6 +31,11 @@ class Domain:
         """Whether a boundary runs across the axes, so that cells can only follow it in steps."""
         return any(len(states) > 1 and "where" not in margin.uses for margin, states in self._margins)
 
+    @property
+    def curved_obstacle(self) -> bool:
+        own = {node.digest for node in walk(filter(None, [self.model.obstacle]))}
+        return any(len(states) > 1 and "where" not in m.uses and m.digest in own for m, states in self._margins)
+
     def allows(self, x: Array) -> Array:
         between = ((x >= self.walls[0, :, None]) & (x <= self.walls[1, :, None])).all(axis=0)
         return between & ~(self.obstacle.holds(x) & ~self.exit.holds(x))

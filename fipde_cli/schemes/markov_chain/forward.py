@@ -24,6 +24,7 @@ from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.schemes.markov_chain.cells import Cells, Occupancy
 from fipde_cli.schemes.markov_chain.initial_law import initial_masses
 
+_LINEAR_PARTS = 2  # A linearisation only gives a direction, and needs no more substeps.
 _UNDEFINED = "Put walls around where the model is defined"
 
 
@@ -75,6 +76,15 @@ class MarkovChain:
         dt = self.times[n + 1] - self.times[n]
         left, paid = markov_chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
         return means, left, paid
+
+    def linear_step(self, n: int, rows: Array, v: Array, forward: bool) -> Array:
+        """Take a step in place, with no exit cost and no entropy fix. Return the means over it."""
+        cells, dt = self.cells, self.times[n + 1] - self.times[n]
+        means, zeros = np.empty((cells.states, len(v))), np.zeros((4 * cells.states, len(v)))
+        exit_costs = zeros[: 2 * cells.states].reshape(cells.states, 2, -1)
+        grid = cells.n, self._periodic, zeros, cells.links, exit_costs, cells.beside
+        markov_chain.step(forward, *grid, rows, zeros, dt, _LINEAR_PARTS, v, means)
+        return means
 
     def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:
         """Return the rows with 0 outside the interior, where the model need not be defined."""

@@ -37,7 +37,7 @@ def cut_warnings(domain: Domain) -> list[str]:
 def initial_masses(cells: Cells) -> tuple[Array, Array]:
     """Return the masses that start in the interior, and those that start in the exit and leave at once."""
     parts = cells.domain.model.initial
-    masses = sum(part.weight * _of_part(cells, part) for part in parts) * (cells.interior | cells.absorbed)
+    masses = sum(part.weight * _of_part(cells, part) for part in parts) * (cells.interior | cells.absorbed) * cells.free
     if not masses.sum() > 0:
         raise InputError(
             "The initial law lies in a gap of the obstacle that is narrower than a cell. Try more --nodes."

@@ -28,6 +28,11 @@ _CORNER = 0.01  # of the grid's width
 _BLUR = 1.5  # cells, over which their width may change
 _CELLS_PER_STEP = 1.2  # that the crowd crosses, in the mean
 _JUMPS_PER_STEP = 4  # by the noise, beyond which two substeps are too few
+# Cut cells need central differences, and so a cell Peclet number of at most 1 after the two halvings that are always
+# made. With upwind differences, agents who keep to the obstacle would move too fast.
+_DIFFUSIVE = 4
+_LAYER = 4  # A singular final layer gets at most half of the steps, since all else in `following` adds up to this.
+_TIMES_PER_STEP = 16  # at which the steps' density is tabulated
 _MOST_STEPS = 16  # times the usual number
 _MOST_PARTS = {1: 32, 2: 32, 3: 8}
 _PROBE_CELLS = {1: 4096, 2: 512, 3: 64}
@@ -43,6 +48,7 @@ class Layout:
     cells: int
     times: Array
     parts: int = 2
+    cut_cells: bool = False  # whether a curved obstacle cuts cells, and is no staircase
 
     @classmethod
     def even(cls, problem: Problem, sides: Array, cells: int, steps: int) -> "Layout":
@@ -52,10 +58,17 @@ class Layout:
     def chain(self, problem: Problem, domain: Domain, level: int) -> MarkovChain:
         # With noise, the substep follows the square of the cell, as the time to diffuse across one does.
         parts = min(self.parts * 2**level if problem.model.brownians else self.parts, _MOST_PARTS[problem.states])
-        return MarkovChain(problem, self.cells_at(domain, level), subdivided(self.times, 2**level), parts)
+        times = subdivided(self.times, 2**level)
+        if problem.model.exit is not None:
+            # Where the terminal cost differs from the exit's, the control is singular at the horizon. Steps that
+            # shorten quadratically keep the second order.
+            remaining = (self.times[-1] - self.times[-2]) * np.linspace(1, 0, 2**level + 1) ** 2
+            times[-len(remaining) :] = times[-1] - remaining
+        return MarkovChain(problem, self.cells_at(domain, level), times, parts)
 
     def cells_at(self, domain: Domain, level: int) -> Cells:
-        return Cells(domain, np.array([self._edges(domain, axis, 2**level) for axis in range(len(self.crowding))]))
+        edges = np.array([self._edges(domain, axis, 2**level) for axis in range(len(self.crowding))])
+        return Cells(domain, edges, self.cut_cells)
 
     def _edges(self, domain: Domain, axis: int, parts: int) -> Array:
         (low, high), density = self.sides[:, axis], self.crowding[axis] / self.crowding[axis].mean()
@@ -115,11 +128,16 @@ class Layout:
         least = max(usual_steps, chain.problem.model.timeline.steps_beside_breaks // 2)
         count = steps or round(np.clip(needed, least, _MOST_STEPS * least))
         jumps = _diffusion(chain, flow) * chain.times[-1] / count
+        table = subdivided(chain.times, _TIMES_PER_STEP)
+        layer = _final_layer(chain, flow) * (1 - np.sqrt(1 - table / table[-1]))
+        progress = np.interp(table, chain.times, progress) + layer
+        times = np.interp(np.linspace(0, progress[-1], count + 1), progress, table)
         return replace(
             self,
             parts=2 if jumps < _JUMPS_PER_STEP and longer == 1 else 4,
             crowding=crowding,
-            times=np.interp(np.linspace(0, progress[-1], count + 1), progress, chain.times),
+            times=times if steps else chain.problem.model.timeline.with_breaks(times),
+            cut_cells=cells.domain.curved_obstacle and _peclet(chain, flow) * cells.n / self.cells <= _DIFFUSIVE,
         )
 
 
@@ -189,6 +207,30 @@ def _diffusion(chain: MarkovChain, flow: Flow) -> float:
     law, states = flow.laws[len(flow.laws) // 2], [state for state, _ in chain.problem.noise_entries]
     rates = np.nan_to_num(chain.problem.coefficients(law, law.cloud)[1] * chain.cells.links[states, -1]) ** 2
     return float((rates @ flow.masses[0]).max(initial=0))
+
+
+def _peclet(chain: MarkovChain, flow: Flow) -> float:
+    """Return the population's mean of |drift| width / variance, along the axis where it is greatest."""
+    total = 0.0
+    for law, masses, dt in zip(flow.laws, flow.masses, np.diff(chain.times)):
+        drift, noise = map(np.nan_to_num, chain.problem.coefficients(law, law.cloud))
+        spread = chain.problem.by_state(noise**2) * chain.cells.links[:, -1]
+        total += dt * masses @ (np.abs(drift) / (spread + 1e-100)).max(axis=0)
+    return float(total / max(np.diff(chain.times) @ flow.masses.sum(axis=1), 1e-300))
+
+
+def _final_layer(chain: MarkovChain, flow: Flow) -> float:
+    """Return the weight of steps that shorten quadratically towards the horizon.
+
+    Where the terminal cost differs from the exit's, the control is singular there, and even steps are of first order.
+    The weight grows with what that difference costs the agents who remain.
+    """
+    cells = chain.cells
+    if not cells.exit_cells.size:
+        return 0.0
+    staying = chain.problem.terminal.costs(flow.final, flow.final.cloud)[cells.exit_cells]
+    jump = np.nan_to_num(np.abs(staying - cells.domain.exit_cost(cells.exit_points, chain.times[-1]))).mean()
+    return _LAYER * math.sqrt(min(max(jump * flow.masses[-1].sum(), 0.0) / (flow.size + 1e-300), 1.0))
 
 
 def _turning(flow: Flow) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from fipde_cli.arrays import Array, golden
 from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.montecarlo.sample import Stream, generator
-from fipde_cli.schemes.markov_chain.backward import solve_backward
+from fipde_cli.schemes.markov_chain.backward import improve_policy, solve_backward
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward
 from fipde_cli.schemes.minimisation import Minimiser
 from fipde_cli.schemes.scheme import BestResponse, Residual
@@ -35,8 +35,14 @@ class MarkovChainScheme:
         return solve_forward(self.chain, controls)
 
     def best_response(self, flow: Flow) -> BestResponse:
-        minimiser = Minimiser(self.problem, self.sizes, generator(self.seed, Stream.RESPONSE))
-        return solve_backward(self.chain, flow, minimiser, self.near)
+        return solve_backward(self.chain, flow, self._minimiser(), self.near)
+
+    def improved(self, flow: Flow) -> Array:
+        """Return the controls after one step of policy iteration over the whole horizon."""
+        return improve_policy(self.chain, flow, self._minimiser())
+
+    def _minimiser(self) -> Minimiser:
+        return Minimiser(self.problem, self.sizes, generator(self.seed, Stream.RESPONSE))
 
     def residual(self, flow: Flow, response: BestResponse) -> Residual:
         cells, dt, (steps, places) = self.chain.cells, np.diff(self.chain.times), self._sample_points

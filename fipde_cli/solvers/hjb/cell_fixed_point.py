@@ -9,7 +9,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.iteration.anderson import EquilibriumUpdate
 from fipde_cli.iteration.certificate import TOLERANCE, cost_scale
-from fipde_cli.iteration.fixed_point import Progress, fixed_point
+from fipde_cli.iteration.fixed_point import Progress, Update, fixed_point
 from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward
@@ -17,6 +17,7 @@ from fipde_cli.schemes.markov_chain.scheme import MarkovChainScheme
 from fipde_cli.schemes.markov_chain.valuation import as_policy, held
 from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.solvers.hjb import tuning
+from fipde_cli.solvers.hjb.gauss_newton import GaussNewton
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class CellSolution:
     progress: Progress[Flow]
     step: float
     dual: Array | None = None
+    stiff: bool = False  # whether it took the Levenberg-Marquardt iteration
 
     @property
     def flow(self) -> Flow:
@@ -56,16 +58,20 @@ def solve_on_cells(
 
     Once that has taken ample work, the exploitability need only leave the status in no doubt.
     """
-    problem, affordable = chain.problem, tuning.ITERATION_WORK / cell_work(chain.cells.size, len(chain.times))
+    problem = chain.problem
+    scheme = MarkovChainScheme(chain, start.sizes, seed, near=start.dual is not None and not problem.game)
+    newton = _newton_if_stiff(scheme, start)
+    affordable = tuning.ITERATION_WORK / cell_work(chain.cells.size, len(chain.times), stiff=newton is not None)
     ample = int(np.clip(affordable, tuning.FEWEST_CELL_ITERATES, tuning.MOST_CELL_ITERATES))
     most_iterates = most_iterates or min(tuning.MORE_IN_DOUBT * ample, tuning.MOST_CELL_ITERATES)
-    scheme = MarkovChainScheme(chain, start.sizes, seed, near=start.dual is not None and not problem.game)
 
     def converged(progress: Progress[Flow]) -> bool:
         aim = precision if progress.count < ample else max(precision, TOLERANCE / tuning.DOUBT_MARGIN)
         best = progress.best
         return math.isfinite(best.cost) and best.exploitability <= aim * flow_scale(chain, best.flow, start.gain)
 
+    if newton:
+        return CellSolution(chain, fixed_point(newton, converged, most_iterates), 1.0, stiff=True)
     if not problem.model.terminal_density_only:
         update = EquilibriumUpdate(scheme, start.control, _beyond_rounding, start.step, problem.mean_field)
         progress = fixed_point(update, converged, most_iterates)
@@ -81,8 +87,18 @@ def solve_on_cells(
     return CellSolution(chain, progress, ascent.step, cast(DualIterate, progress.best).dual)
 
 
-def cell_work(cells: int, steps: int) -> float:
-    return (cells + tuning.CELL_STEP_OVERHEAD) * steps
+def _newton_if_stiff(scheme: MarkovChainScheme, start: CellStart) -> Update[Flow] | None:
+    if scheme.problem.game or "density" not in scheme.problem.model.running.uses:
+        return None
+    flow = scheme.start(start.control)
+    if not math.isfinite(flow.cost):
+        return None
+    newton = GaussNewton(scheme, flow)
+    return newton if newton.stiffness > tuning.STIFF else None
+
+
+def cell_work(cells: int, steps: int, stiff: bool = False) -> float:
+    return (cells + tuning.CELL_STEP_OVERHEAD) * steps * (tuning.NEWTON_WORK if stiff else 1)
 
 
 def flow_scale(chain: MarkovChain, flow: Flow, gain: float) -> float:

@@ -11,7 +11,7 @@ losses fall, the gap is
 
 The value is the Richardson extrapolation of the levels' costs. Refinement stops after three levels or more, when the
 gap and the value's error are below a tenth of the tolerance and successive controls agree to the accuracy, or when the
-next level is not worth its work.
+next level is not worth its work. If a state has no noise, the control is then also followed in the true dynamics.
 """
 
 import math
@@ -37,6 +37,7 @@ from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.markov_chain.domain import Domain
 from fipde_cli.schemes.markov_chain.forward import MarkovChain, solve_forward
+from fipde_cli.schemes.markov_chain.simulation import needs_simulation, simulated_value
 from fipde_cli.schemes.markov_chain.valuation import LEVELS, FlowSummary, extrapolated, layout_for
 from fipde_cli.schemes.semi_lagrangian.step import ValueFunction
 from fipde_cli.solvers.hjb import tuning
@@ -57,6 +58,7 @@ class CellState(LaidOut):
     cost_change: float = 0.0  # over the last iterate that made progress
     control_error: float = math.inf
     finer_level_failed: bool = False
+    stiff: bool = False
 
     def sizes_on(self, level: int) -> dict[str, int]:
         return {"nodes": self.layout.cells * 2**level, "time_steps": (len(self.layout.times) - 1) * 2**level}
@@ -102,7 +104,7 @@ class CellSolver(Solver[CellState]):
             return True
         sizes = state.sizes_on(level)
         most = tuning.CELL_MOST_WORK if self._doubtful(state) else tuning.CELL_AMPLE_WORK
-        work = cell_work(sizes["nodes"] ** self.problem.states, sizes["time_steps"])
+        work = cell_work(sizes["nodes"] ** self.problem.states, sizes["time_steps"], state.stiff)
         too_much = work > most * self.problem.model.timeline.length
         return too_much and not (given.accuracy or given.tolerance)
 
@@ -115,6 +117,21 @@ class CellSolver(Solver[CellState]):
         return None if self.task.affords(doubtful=self._doubtful(state), **state.sizes_on(level)) else NO_FINER_GRID
 
     def finish(self, state: CellState) -> Outcome:
+        """Where a simulation contradicts the chain, its value is the result, and the difference counts in the gap."""
+        outcome = self._on_the_chain(state)
+        if not (outcome.valuation and outcome.certificate and needs_simulation(self.problem.model)):
+            return outcome
+        self.task.observer.stage("Following the control in the true dynamics")
+        chain, believed = state.layout.chain(self.problem, self.domain, len(state.levels) - 1), outcome.valuation
+        flow = solve_forward(chain, chain.sampled(state.policy))
+        found = simulated_value(chain, flow, state.policy, self.task.given.seed)
+        if (excess := abs(found.value - believed.value) - found.error) > 0:
+            outcome.certificate = replace(outcome.certificate, gap=state.gap + excess)
+        if excess > believed.error or found.error < believed.error:
+            outcome.valuation = found
+        return outcome
+
+    def _on_the_chain(self, state: CellState) -> Outcome:
         compared = len(state.levels) > 1  # One level alone says nothing of its error.
         sizes = state.sizes_on(max(len(state.levels) - 1, 0))
         return Outcome(
@@ -159,6 +176,7 @@ class CellSolver(Solver[CellState]):
             step=solution.step,
             levels=(*old.levels, FlowSummary.of(chain, flow)),
             dual=solution.dual,
+            stiff=solution.stiff,
             scale=flow_scale(chain, flow, gain),
             exploitability=solution.exploitability,
             loss=loss if level else math.inf,

@@ -44,6 +44,9 @@ STEEP_FALL, LONG_TAILS = 0.25, 2.0
 # The control may differ by this much from that of the level before, and from the coarse response that checks it.
 AGREEMENT, COARSE_AGREEMENT = 0.02, 0.04
 DOUBTFUL_ERROR = 0.05  # An L2 error above this gets a warning. A control that switches has a few percent on any grid.
+# While a state's statistics move by more than the first share of its deviation, refinement goes on as if the status
+# were in doubt. That much shows in a figure. More than the second gets a warning.
+LAW_ACCURACY, DOUBTFUL_LAW_ERROR = 0.02, 0.05
 SLABS, POINTS, TIMES = 16, 512, 8  # The box is cut into slabs along each state, which leaves 32 points in each.
 QUANTILE = 0.8  # A slab is judged by this quantile of its differences, so that one switch does not condemn it.
 SHIFT = 0.2  # A switch that lies this share of a slab away is still the same switch.
@@ -70,6 +73,14 @@ STEP_GROWTH = 1.5  # Each level first tries a longer step than the last, since t
 # trusted.
 LEAST_FALL, GREATEST_FALL = 2, 8
 ROUNDING = 1e-10  # A change below this share of a control's size is rounding. A game that costs 0 has no other scale.
+
+# The Levenberg-Marquardt iteration, for a running cost of the density
+
+STIFF = 30  # Anderson acceleration remembers at most this many iterates, and a greater stiffness needs more.
+DAMPING_FALL, DAMPING_RISE = 3, 4  # They differ, so that the damping does not swing between two values.
+GREATEST_DAMPING = 100  # At this many times the stiffness, a step that does not help is no descent direction.
+NEWTON_WORK = 5  # With its conjugate gradients, a level takes about this many times the work of a plain one.
+NEWTON_PATIENCE = 15  # The exploitability does not fall steadily, though the cost does.
 
 # The dual ascent, for a cost of the final density
 
