@@ -78,6 +78,19 @@ def difference(first: Feedback, second: Policy, path: Path) -> float:
     return distance(ours, theirs, 0.01 * np.sqrt(np.square(elsewhere).mean(axis=1)))
 
 
+def law_difference(first: Path, second: Path) -> float:
+    """Return the largest difference of a state's mean or deviation between two simulations on the same times.
+
+    Each is a root mean square over time, as a share of that state's deviation over all particles and times.
+    """
+    times = [law.t for law in first.laws]
+    chosen = np.searchsorted(times, np.linspace(0, times[-1], 17)[1:] * (1 - 1e-9))
+    ours, theirs = (np.array([path.laws[n].cloud.x for n in chosen]) for path in (first, second))
+    changes = np.array([moment(ours, axis=2) - moment(theirs, axis=2) for moment in (np.mean, np.std)])
+    deviations = np.maximum(ours.std(axis=(0, 2)), 1e-2 * size_of(*extent(first)))
+    return float((np.sqrt((changes**2).mean(axis=1)) / deviations).max())
+
+
 def extent(path: Path) -> tuple[Array, Array]:
     laws = [*path.laws[: -1 : max(1, len(path.laws) // 12)], path.laws[-1]]
 

@@ -2,10 +2,11 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Feedback, zero_control
 from fipde_cli.montecarlo.sample import Stream, draw, generator, subdivided
@@ -13,6 +14,7 @@ from fipde_cli.montecarlo.valuation import extrapolated_cost
 
 # Euler steps to a step of the best response. A single path is cheap, and has no noise to hide their error.
 _PARTS, _PARTS_WITHOUT_NOISE, _MOST_PARTS = 2, 4, 32
+EXPLODED = 1e6  # times the size of a sound control's cost. A stiff penalty on a coarse grid stays well below it.
 _IDLE_PARTICLES, _ROUGH = 256, 0.01
 
 
@@ -22,6 +24,16 @@ class Estimate:
     error: float = math.inf  # from the time step
     noise: float = 0.0  # the standard error, where a value function serves as a control variate
     size: float = math.inf  # the cost with no cancellation between its terms
+
+    def exploded(self, usual_size: float, model: Definition) -> bool:
+        return model.bounded_below and self.size > EXPLODED * usual_size > 0
+
+    def beside(self, usual_size: float, model: Definition) -> "Estimate":
+        """Return the plain mean instead, if a cost that is bounded below has exploded.
+
+        A few paths then decide the control variate and the extrapolation, which may even turn the sign.
+        """
+        return replace(self, cost=self.size) if self.exploded(usual_size, model) else self
 
 
 class CostEstimator:

@@ -110,6 +110,7 @@ def loss_against(problem: Problem, outcome: Outcome, other: Policy, seed: int) -
     estimator = CostEstimator(problem, times, _PARTICLES, seed, outcome.policy.value_function or other.value_function)
     # Each policy's own control variate is left out, or their noise would differ.
     ours, theirs = (estimator(replace(policy, variate_coefficients=None)) for policy in (outcome.policy, other))
+    theirs = theirs.beside(ours.size, problem.model)
     scale = cost_scale(problem.model, theirs.cost, theirs.size, uncontrolled_cost(problem, even, seed))
     return ours.cost - theirs.cost if math.isfinite(theirs.cost) else math.inf, scale
 

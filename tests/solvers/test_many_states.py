@@ -60,10 +60,10 @@ EXACT = {
 )
 def test_the_default_is_right_and_says_so(row):
     solution, optimum, tolerance = default(row["model"]), float(row["optimum"]), float(row["tolerance"])
-    miss, allowed = solution.value - optimum, tolerance + min(solution.value_error, tolerance)
+    miss = solution.value - optimum
     whole = solution.summary["parts"] == 1
     assert (solution.status, solution.summary["optimality_check"]) == ("converged", "local" if whole else "global")
-    assert miss <= allowed and (row["kind"] == "at most" or miss >= -allowed)
+    assert miss <= tolerance and (row["kind"] == "at most" or miss >= -tolerance)
     if whole:
         assert solution.summary["starts"]["no control"] == 1 and sum(solution.summary["starts"].values()) >= 3
     if row["model"] in EXACT:

@@ -23,7 +23,7 @@ def test_the_default_is_right_and_says_so(row):
     solution = solved(row["model"], dict([row["parameters"].split("=")]) if row["parameters"] else {})
     tolerance = float(row["tolerance"])
     assert (solution.status, solution.summary["optimality_check"]) == ("converged", "global")
-    assert solution.value == pytest.approx(float(row["optimum"]), abs=tolerance + min(solution.value_error, tolerance))
+    assert solution.value == pytest.approx(float(row["optimum"]), abs=tolerance)
 
 
 @pytest.mark.parametrize("horizon", [10, pytest.param(30, marks=slow)])

@@ -10,14 +10,14 @@ LINE = """\
 horizon: 2
 states: {{x: {{drift: a}}}}
 controls: {{a: {{}}}}
-initial: {{x: "normal(0, 0.6)"}}
+initial: {{x: "normal(0.3, 0.6)"}}
 cost: {{running: a^2, terminal: "{}"}}
 """
 PLANE = """\
 horizon: 2
 states: {x: {drift: a}, y: {drift: b}}
 controls: {a: {}, b: {}}
-initial: {x: "normal(0, 0.6)", y: "normal(0, 0.6)"}
+initial: {x: "normal(0.3, 0.6)", y: "normal(0, 0.6)"}
 cost:
   running: a^2 + b^2
   terminal: 4*(log(density(x, y)) - log(exp(-(x - 1.5)^2/0.8) + exp(-(x + 1.5)^2/0.8)) + (y - 2.5)^2/0.8 + log(1.6*pi))
@@ -47,7 +47,7 @@ def assert_right(solution, optimum):
     ids=["parting", "leaving-empty-ground"],
 )
 def test_on_a_line(terminal, potential, crowding):
-    assert_right(solved_text(LINE.format(terminal)), transport_on_a_line(norm(0, 0.6), 0.5, potential, crowding))
+    assert_right(solved_text(LINE.format(terminal)), transport_on_a_line(norm(0.3, 0.6), 0.5, potential, crowding))
 
 
 @pytest.mark.slow
@@ -59,4 +59,4 @@ def test_the_rounds_settle_on_one_cost_whatever_way_rounding_sends_them():
 @pytest.mark.slow
 def test_a_crowd_parts_in_the_plane():
     across = transport_on_a_line(norm(0, 0.6), 0.5, lambda y: -4 * norm.logpdf(y, 2.5, 0.4**0.5), entropy)
-    assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0, 0.6), 0.5, two_heaps, entropy))
+    assert_right(solved_text(PLANE), across + transport_on_a_line(norm(0.3, 0.6), 0.5, two_heaps, entropy))

@@ -129,17 +129,17 @@ def _roots(model: Definition) -> dict[int, set[float]]:
     everything = [node for node in walk([*model.dynamics, model.running, model.terminal]) if node.degree == math.inf]
     risky = [argument for node in everything if node.operation in _SINGULAR for argument in node.arguments]
     roots: dict[int, set[float]] = {i: set() for i in range(len(model.states))}
-    for i, root in filter(None, map(_root, walk(risky))):
+    for i, root in filter(None, map(linear_root, walk(risky))):
         roots[i].add(root)
     for i, state in enumerate(model.states):
         if not any(node.constant for node in state.noise.values()):
-            own = filter(None, map(_root, walk([state.drift, *state.noise.values()])))
+            own = filter(None, map(linear_root, walk([state.drift, *state.noise.values()])))
             roots[i] |= {0.0, *(root for j, root in own if j == i)}
     return {i: found for i, found in roots.items() if not model.states[i].periodic}
 
 
-def _root(node: Node) -> tuple[int, float] | None:
-    """The state and the root, if the node is a linear function of one state alone."""
+def linear_root(node: Node) -> tuple[int, float] | None:
+    """Return the state and the root, if the node is a linear function of one state alone."""
     if node.degree != 1 or node.size > 20 or node.uses & {"time", "control", "other", *LAW_OPERATIONS}:
         return None
     state, *others = (leaf for leaf in walk([node]) if leaf.operation == "state")

@@ -2,6 +2,7 @@
 
 Three densities of nodes are added up. One follows the paths through time, one is even over the core that holds them
 all, and one thins out over tails that reach far beyond. Near a singular level, distances count by their logarithm.
+A third of the nodes gather at any discontinuity of the terminal cost, and likewise where a steep penalty begins.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from fipde_cli.montecarlo.coverage import default_margin, size_of
 from fipde_cli.montecarlo.euler import Path
 from fipde_cli.policies.box import Box
 from fipde_cli.schemes.semi_lagrangian.discontinuities import find_discontinuities
+from fipde_cli.schemes.semi_lagrangian.penalties import Layer, penalty_layers
 
 _SHARES = 0.3, 0.45, 0.25  # of the nodes: along the paths, over the core, and in the tails
 _TAIL = 8.0  # its length, in half-widths of the core
@@ -65,6 +67,7 @@ class Region:
     periodic: Array
     discontinuities: Array
     walls: Array
+    layers: list[Layer]
 
     @classmethod
     def around(cls, problem: Problem, path: Path, reach: Array, hull: Array | None = None) -> "Region":
@@ -105,6 +108,7 @@ class Region:
             periodic=periodic,
             discontinuities=discontinuities,
             walls=walls,
+            layers=penalty_layers(problem, path, core),
         )
 
     @property
@@ -137,7 +141,8 @@ class Region:
             fine = [(level, blur[-1]) for level in discontinuities] + [
                 (band[:, -1, i].mean(), _NARROWEST**2 * np.ptp(core))
             ]
-            x = warp.table(core, ends, fine)
+            layers = [(layer.level, layer.width) for layer in self.layers if layer.state == i]
+            x = warp.table(core, ends, fine + layers)
             place, (low, high), (least, most) = warp(x), warp(core), warp(band[:, :, i])
             width = np.maximum((most - least) / _BAND, narrowing * _NARROWEST * (high - low))
             along = np.arcsinh((place - (least + most)[:, None] / 2) / width[:, None])
@@ -148,6 +153,9 @@ class Region:
                 shares = _rising(
                     2 * shares + _rising(np.arcsinh((x - discontinuities[:, None, None]) / blur[:, None]).sum(axis=0))
                 )
+            if layers:
+                near_layers = np.sum([np.arcsinh((x - level) / width) for level, width in layers], axis=0)
+                shares = _rising(2 * shares + _rising(near_layers))
             axes[:, i] = [np.interp(np.linspace(0, 1, nodes), row, x) for row in np.atleast_2d(shares)]
         return axes
 

@@ -50,6 +50,7 @@ class _Pass:
     path: Path
     exploitability: float
     first_exploitability: float
+    residual: float  # the least mean square of the best response less the control, in units of the control's size
 
 
 class EquilibriumSolver(GridRefinement):
@@ -91,7 +92,9 @@ class EquilibriumSolver(GridRefinement):
         )
         if not old.region.suits(state.region) and old.moves < tuning.MOST_REGION_MOVES:
             return replace(state, moves=old.moves + 1)
-        cycling = not found.exploitability <= TOLERANCE * state.scale
+        # At a fixed point, any exploitability that remains is the grid's error, and a finer grid lowers it.
+        settled = found.residual <= tuning.ROUGH_EXPLOITABILITY
+        cycling = not (settled or found.exploitability <= TOLERANCE * state.scale)
         close = gap <= self.aim * state.scale and error <= self.accuracy
         done = old.best is not None and (self.fixed or (old.level > 0 and (close or cycling)))
         return replace(state, level=old.level + 1, cycling=cycling, done=done)
@@ -156,15 +159,18 @@ class EquilibriumSolver(GridRefinement):
             lambda: self.hjb_step(state, generator(self.seed, Stream.RESPONSE)),
         )
 
+        residuals = []
+
         def measure(response: BestResponse, residual: Residual) -> float:
+            residuals.append(float(np.mean(residual.samples**2)))
             if most_iterates == 1 or not response.exploitability <= self.aim * state.scale:
                 return response.exploitability
             # So small an exploitability is partly the grid's own error. The residual still tells the progress.
-            return min(float(np.mean(residual.samples**2)), self.aim) * state.scale
+            return min(residuals[-1], self.aim) * state.scale
 
         progress = fixed_point(
             EquilibriumUpdate(scheme, start, measure),
-            lambda so_far: so_far.best.exploitability <= precision * state.scale,
+            lambda so_far: min(so_far.best.exploitability / state.scale, residuals[-1]) <= precision,
             most_iterates,
         )
         best = progress.best
@@ -173,7 +179,7 @@ class EquilibriumSolver(GridRefinement):
         policy = nodal_policy(
             self.problem, field, (best.response if pure else best.flow).controls, best.response.values
         )
-        return _Pass(policy, best.flow.path, best.exploitability, progress.first_exploitability)
+        return _Pass(policy, best.flow.path, best.exploitability, progress.first_exploitability, min(residuals))
 
     def _first_state(self, feedback: Feedback) -> GridState:
         path = self._paths_under(feedback)

@@ -9,7 +9,8 @@ common random numbers, and the gap is taken to be the largest of three signs tha
     |J(a_k) - J(a_{k-1})|,   J(a_k) - E V_k(0, X0) less its errors,   a share of |E V_k(0, X0) - E V_{k-1}(0, X0)|.
 
 With a mean field, the Frank-Wolfe gap replaces the last two. Refinement stops when the gap is below a tenth of the
-tolerance and successive controls agree to the accuracy, or when the next grid is not worth its work.
+tolerance and successive controls agree to the accuracy, or when the next grid is not worth its work. More work is
+allowed while the population's statistics still move.
 """
 
 import math
@@ -29,7 +30,7 @@ from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.task import Task
 from fipde_cli.kernels import heap
 from fipde_cli.montecarlo import coverage, open_loop
-from fipde_cli.montecarlo.estimator import CostEstimator, Estimate, uncontrolled_cost
+from fipde_cli.montecarlo.estimator import EXPLODED, CostEstimator, Estimate, uncontrolled_cost
 from fipde_cli.montecarlo.euler import Feedback, Path
 from fipde_cli.montecarlo.open_loop import OpenLoopResult
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
@@ -109,12 +110,15 @@ class OptimumSolver(GridRefinement):
     def done(self, state: GridState) -> bool:
         if state.done or not self.limits_work:
             return state.done
+        if state.level > tuning.LEVEL_BESIDE_FIXED_SIZES and EXPLODED * state.size < state.cost < math.inf:
+            return True  # The scheme is unstable here, and a finer grid would not mend that.
         gap, work = (state.lowest - state.optimum) / state.scale, self.next_grid(state).work(self.problem)
-        if gap <= self.aim:
+        law_in_doubt = state.law_error > tuning.LAW_ACCURACY
+        if gap <= self.aim and not law_in_doubt:
             return work > tuning.EASY_WORK
         if self.problem.mean_field:
             work *= tuning.RESPONSES_PER_PASS
-        return work > (tuning.AMPLE_WORK if gap <= TOLERANCE / 2 else tuning.MOST_WORK)
+        return work > (tuning.AMPLE_WORK if gap <= TOLERANCE / 2 and not law_in_doubt else tuning.MOST_WORK)
 
     def finish(self, state: GridState) -> Outcome:
         self.refuse_gains_in_the_tails(state)
@@ -190,8 +194,8 @@ class OptimumSolver(GridRefinement):
         """Compare the pass's control with the earlier ones by simulation, and estimate the optimum."""
         problem, resolvable = self.problem, self.aim * old.scale / 2
         estimator = CostEstimator(problem, grid.times, self.particles, self.seed, found.policy.value_function)
-        new = estimator.refined(found.policy, resolvable)
-        before, given = estimator(old.best), estimator(self.given)
+        new = estimator.refined(found.policy, resolvable).beside(old.size, problem.model)
+        before, given = estimator(old.best).beside(old.size, problem.model), estimator(self.given)
         simple = estimator(self._search[0].best if old.open_loop_cost <= old.lowest else None)
         # Of two that cannot be told apart, the finer is the better on the rest of the box.
         worse = new.cost > before.cost + max(resolvable, new.noise)
@@ -212,7 +216,7 @@ class OptimumSolver(GridRefinement):
             predicted_cost=predicted,
             optimum=min(optimum, lowest.cost),
         )
-        if not math.isfinite(lowest.cost):
+        if not math.isfinite(lowest.cost) or lowest.exploded(old.size, problem.model):
             return state
         vanishes = (
             not problem.mean_field
@@ -247,6 +251,7 @@ class OptimumSolver(GridRefinement):
             if state.level and grid_shape(state.runner_up)[1] == grid_shape(state.best)[1]:
                 error = max(error, old.control_error)  # Only the region moved, which says nothing of the grid's error.
         state = replace(state, region=region, sizes=np.where(sizes > 0, sizes, old.sizes), control_error=error)
+        state = replace(state, law_error=self._law_error(state))
         if not old.region.suits(region):
             if state.moves < tuning.MOST_REGION_MOVES:
                 return replace(state, moves=state.moves + 1)
@@ -254,6 +259,16 @@ class OptimumSolver(GridRefinement):
             if falls and not self.problem.model.bounded_below:
                 raise Unbounded(_GROWING, advise=True)
         return replace(state, level=finer, done=self._stops(state))
+
+    def _law_error(self, state: GridState) -> float:
+        """Compare the populations under the last two controls, once the cost no longer calls for a finer grid."""
+        passes = state.lowest - state.optimum <= TOLERANCE * state.scale
+        if self.checks or not (passes and state.best and state.runner_up and state.control_error > self.accuracy):
+            return 0.0
+        times = self._start(state)[1]
+        with suppress(NumericalError):
+            return coverage.law_difference(self.paths(state.best, times), self.paths(state.runner_up, times))
+        return 0.0
 
     def _stops(self, state: GridState) -> bool:
         if self.fixed:

@@ -51,6 +51,7 @@ class GridState:
     predicted_cost: float = math.nan  # E V(0, X0), by the last value function
     optimum: float = -math.inf  # a cautious estimate. In a game it is the cost less the exploitability.
     control_error: float = math.inf
+    law_error: float = 0.0  # the last change of the states' statistics, as a share of their deviations
     cycling: bool = False  # whether the last fixed-point iteration ended far from an equilibrium
     done: bool = False
 
@@ -170,6 +171,11 @@ class GridRefinement(Solver[GridState]):
                     f"The control's L2 error is estimated at {error:.0%}. The cost hardly depends on that much, as is "
                     "usual where a control switches."
                 )
+        if outcome.passed and state.law_error > tuning.DOUBTFUL_LAW_ERROR:
+            outcome.warnings.append(
+                f"The last refinement moved a state's mean or deviation by {state.law_error:.0%} of that deviation. "
+                "The cost hardly depends on it, but the population's statistics are no more accurate."
+            )
         return outcome
 
 
