@@ -5,7 +5,8 @@ curvature c, the proximal step d = prox(a - g / c) - a is the control's error to
 
     gap = E integral of -(g . d + c |d|^2 / 2 + l(a + d) - l(a)) dt.
 
-The two factors of each product come from independent sets of branches, so that noise adds no bias.
+Two independent sets of branches give two slopes. The step d comes from either, and g is their mean. Noise makes a step
+look too good by its own slope, and too poor by the other, and to second order these biases cancel.
 """
 
 import math
@@ -67,9 +68,10 @@ def _round(
         # Near a ridge of the cost to go, one branch can give any slope at all. Such slopes are cut to the usual size.
         first, second = (_limited(slope, metric, a) for slope in (first, second))
         one, other = (protocol.proximal_target(problem, a, slope, 1 / metric, law.t) - a for slope in (first, second))
-        terms = [-one * (second + metric * other / 2), metric * one * other, metric * (a + one) * (a + other)]
-        sums += span * np.sum(terms, axis=1)
-        sums[0] -= span * (problem.nonsmooth.costs(a + one, law.t) - problem.nonsmooth.costs(a, law.t))
+        for step in (one, other):
+            added = problem.nonsmooth.costs(a + step, law.t) - problem.nonsmooth.costs(a, law.t)
+            sums[0] -= span * ((step * (first + second + metric * step)).sum(axis=0) / 2 + added) / 2
+        sums[1:] += span * np.sum([metric * one * other, metric * (a + one) * (a + other)], axis=1)
     return np.vstack([sums, np.outer([paths.cost, paths.size], np.ones(sums.shape[1]))])
 
 

@@ -4,8 +4,9 @@ The control is a(t, x) = prox(a_ref(t) + K(t) (x - x_ref(t)) + N(t, x; w)), wher
 come from iLQR on the model without noise. The first step compares several such initial policies. Each later step is a
 stage of stochastic gradient descent on w, twice as long as the last, with the exact gradient of Heun's scheme.
 
-The gap is that of `check.local_check`, or without noise that of `path_check`. Training stops when it is well below
-the tolerance and the control's error is below the accuracy, or when the next stage is not worth its work.
+The gap is that of `check.local_check`, or without noise that of `path_check`. Training stops when the control's error
+is below the accuracy and the gap is well below the tolerance, or just below it with a last stage that gained little.
+It also stops when the next stage is not worth its work.
 """
 
 import math
@@ -44,6 +45,7 @@ class ShootingState:
     ridges: bool = False  # whether noise chooses between several paths, so that the value function has ridges
     rate_factor: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
     work: float = 0.0
+    last_gain: float = math.inf  # of the last stage of training that was kept
 
     @property
     def checked(self) -> LocalCheck:
@@ -89,6 +91,9 @@ class ShootingSolver(Solver[ShootingState]):
             return True
         if given.max_iterations or not trained:
             return False
+        stagnant = state.last_gain <= self._aim * self._scale(state) and not (given.tolerance or self.problem.game)
+        if stagnant and accurate and gap <= self._tolerance:
+            return True
         if state.rate_factor < 1 and any(discontinuity_warnings(self.problem.model)):
             return True  # The gradient cannot see a discontinuity, so a lower rate would not mend the harm.
         sure = gap <= tuning.SAFE_GAP * self._tolerance and not (given.accuracy or given.tolerance)
@@ -170,7 +175,7 @@ class ShootingSolver(Solver[ShootingState]):
         if old.ridges and not problem.game:
             # The local check is blind to where the ridges lie. Each stage gains about half of what is left.
             check = replace(check, gap=max(check.gap, (leader.cost - cost) / 2))
-        return replace(old, leader=replace(leader, policy=policy, cost=cost), check=check)
+        return replace(old, leader=replace(leader, policy=policy, cost=cost), check=check, last_gain=leader.cost - cost)
 
     def _stage(self, state: ShootingState) -> TrainingStage:
         s, leader, check, times = self.settings, state.leader, state.checked, state.times
