@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +22,13 @@ from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import entry_of
-from fipde_cli.postprocess.closed_loop import Paths
+from fipde_cli.model.reading.table import label_number
+from fipde_cli.model.runtime.agent import Agent
+from fipde_cli.postprocess.closed_loop import ClosedLoop, Paths
+from fipde_cli.postprocess.population import population as population_under
 from fipde_cli.report.publish import finished_summary, write_run
 from fipde_cli.solving.solve import solve_job
-from fipde_cli.store.jobs import make_job
+from fipde_cli.store.jobs import make_job, starting_from
 from fipde_cli.store.layout import run_folder
 from fipde_cli.store.run import Run
 
@@ -82,6 +86,10 @@ class Solution:
             warnings.warn(warning, stacklevel=2)
         return controls.T
 
+    def stops(self, t: ArrayLike, states: ArrayLike) -> Array:
+        """Whether an agent stops, at each of the states (n, state components)."""
+        return self._run.stops(*self._points(t, states))
+
     def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
         """Paths under the control: `t`, and `states` and `controls` as (time, path, component).
 
@@ -104,8 +112,10 @@ class Solution:
         For a reward it is what the agent gains. With a discount it is as of time t. It is NaN beyond the grid.
         """
         definition, (times, x) = self._run.source.definition, self._points(t, states)
-        constants = definition.offset.total - np.vectorize(definition.offset.until)(times)
-        return (self._field("cost_to_go", times, x) + constants) * definition.sense / definition.nonsmooth.weight(times)
+        costs = self._field("cost_to_go", times, x)
+        return self._run.summary_values(
+            costs if definition.extended else costs / definition.nonsmooth.weight(times), times
+        )
 
     def density(self, t: ArrayLike, states: ArrayLike) -> Array:
         """The population's density in all its states."""
@@ -123,23 +133,38 @@ class Solution:
         return overview(self._run)
 
     def _field(self, name: str, times: Array, x: Array) -> Array:
-        if len(x) > GRID_STATES:
-            raise InputError(f"{name} needs a grid, which holds up to {GRID_STATES} states; this model has {len(x)}.")
-        if not np.isfinite(x).all():
-            raise InputError("The states must be finite numbers.")
+        if (count := len(self._run.source.definition.continuous)) > GRID_STATES:
+            raise InputError(f"{name} needs a grid, which holds up to {GRID_STATES} states; this model has {count}.")
+        self._run.check_values(x)
         from fipde_cli.postprocess import fields
 
         times, values = self._run.within_horizon(times), np.empty(len(times))
         with using(None):
             function = self._fields.get(name) or self._fields.setdefault(
-                name, getattr(fields, name)(self._run.closed_loop)
+                name, getattr(fields, name)(self._population_on_grid)
             )
             for t in np.unique(times):
                 values[times == t] = function(t, packed(x[:, times == t]))
         return values
 
+    @cached_property
+    def _population_on_grid(self) -> Any:
+        population: Any = self._run.closed_loop
+        model = self._run.source.definition
+        if not model.extended:
+            return ClosedLoop(population.problem, population.policy, population.used)
+        if population.policy.field.kind == "generator":
+            return population
+        from fipde_cli.solvers.hjb.generator_results import tabulated
+
+        return population_under(
+            population.problem, *tabulated(Agent(population.model), population.policy, population.used)
+        )
+
     def _points(self, t: ArrayLike, states: ArrayLike) -> tuple[Array, Array]:
         size = len(self.model.states)
+        if labels := self._run.source.definition.labels:
+            states = _numbered(np.array(states, object), self.model.states, labels)
         x, times = (_floats(values, "The time and the states") for values in (states, t))
         x = x.reshape(-1, size) if x.ndim < 2 and size in (1, x.size) else x
         if x.ndim != 2 or x.shape[1] != size or times.shape not in ((), (len(x),)):
@@ -184,6 +209,14 @@ def _floats(values: ArrayLike, what: str) -> Array:
         raise InputError(f"{what} must be arrays of numbers: {error}.") from None
 
 
+def _numbered(table: Any, names: tuple[str, ...], labels: Mapping[str, tuple[str, ...]]) -> Any:
+    """Return the states with each label as its place in the model's list."""
+    for position, cell in enumerate(table.flat):
+        if isinstance(cell, str) and (name := names[position % len(names)]) in labels:
+            table.flat[position] = label_number(cell, labels[name], f"The state {name}")
+    return table
+
+
 def load_model(model: str | os.PathLike[str] | Mapping[str, Any], /, **parameters: Any) -> Model:
     """A bundled experiment by name, a model file by path, or a dict of a file's shape, with any parameters changed.
 
@@ -209,11 +242,11 @@ def solve(
         raise InputError(f"solve takes a model, as in solve(load_model({model!r})).")
     if not all(isinstance(path, str | os.PathLike | None) for path in (initial, settings.get("base"))):
         raise InputError(
-            "`initial` is the path of a CSV file, and `base` is riccati, hjb, none or the path of a saved run."
+            "`initial` is the path of a CSV file or a run, and `base` is riccati, hjb, none or the path of a saved run."
         )
     if not isinstance(game, bool | np.bool_ | None):
         raise InputError(f"`game` is True, False or None, not {game!r}.")
-    job = make_job(model._source.with_initial(initial).with_game(game), settings)
+    job = make_job(starting_from(model._source, initial).with_game(game), settings)
     observer = _Progress(job.model) if progress else Observer()
     limit = TimeLimit(read_seconds(time_limit))
     run = Run.of(job, solve_job(job, observer, thread_count=read_threads(threads), limit=limit))

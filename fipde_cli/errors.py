@@ -18,8 +18,12 @@ class NumericalError(ArithmeticError):
     """A computation that left the finite numbers. The message says where, and what to try."""
 
 
-class Unbounded(Exception):
-    """A problem without an optimum. The message says how that shows."""
+class IllPosed(Exception):
+    """A problem that has no solution, whatever the method. The message says how that shows."""
+
+
+class Unbounded(IllPosed):
+    """A problem whose cost has no minimum."""
 
     def __init__(self, message: str, advise: bool = False) -> None:
         super().__init__(f"{message} {UNBOUNDED_ADVICE}" if advise else message)

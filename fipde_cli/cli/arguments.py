@@ -17,6 +17,7 @@ from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.iteration.settings import OPTIONS, flag, read_seconds, read_threads
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.source import Source
+from fipde_cli.store.jobs import starting_from
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.values import split_assignment
 
@@ -194,7 +195,7 @@ def with_model_flags(
         game, planner = given.pop("game", None), given.pop("planner", None)
         if game and planner:
             raise InputError("--game and --planner ask for different problems. Give one, or run `fipde anarchy`.")
-        chosen = source.with_parameters(values).with_initial(given.pop("initial"))
+        chosen = starting_from(source.with_parameters(values), given.pop("initial"))
         function(Chosen(chosen.with_game(True if game else False if planner else None), options), **given)
 
     added = [

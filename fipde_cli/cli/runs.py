@@ -71,7 +71,7 @@ def show_model(
     for title, lines in groups:
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
-    if len(definition.states) > GRID_STATES:
+    if len(definition.continuous) > GRID_STATES:
         output.warn(discontinuity_warnings(definition))
     output.warn([*definition.remarks, *incentive_warnings(definition)])
 
@@ -116,7 +116,7 @@ def evaluate(
     rows: list[Any] = [("value", with_error(found["value"], found["value_error"]))]
     rows += [
         (name, show(found[name]))
-        for name in ("value_discrete", "reference", "optimality_gap", "exit_share", "exit_time")
+        for name in ("value_discrete", "reference", "optimality_gap", "violation", "exit_share", "exit_time")
         if found[name] is not None
     ]
     output.print_table(Table(("quantity", "result"), rows), header=False)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.features import Feature
+from fipde_cli.model.language.features import VIOLATION_TOLERANCE, Feature
 
 TOLERANCE = 5e-3  # This share of the scale passes a check on a grid, or against an exact solution.
 LOCAL_TOLERANCE = 1e-2  # This share passes beyond three states, where the gap is a Monte Carlo estimate.
@@ -32,6 +32,8 @@ class Certificate:
     checked_by: CheckedBy
     scope: Literal["global", "local"] = "global"  # whether it looked at every control, or only at those nearby
     tolerance: float = TOLERANCE
+    violation: float | None = None  # the worst breach of a constraint in simulation, relative to its range
+    violated: str | None = None
 
     @classmethod
     def missing(cls) -> "Certificate":
@@ -39,9 +41,18 @@ class Certificate:
 
     @property
     def passed(self) -> bool:
-        return self.gap <= self.tolerance * self.scale
+        return self.gap <= self.tolerance * self.scale and not self.breached
+
+    @property
+    def breached(self) -> bool:
+        return not (self.violation or 0) <= VIOLATION_TOLERANCE
 
     def describe(self) -> str:
+        if self.breached:
+            return (
+                f"In simulation the control breaches {self.violated} by {self.violation:.1%} of its range, where "
+                f"{VIOLATION_TOLERANCE:.1%} would pass."
+            )
         if not math.isfinite(self.gap):
             return "No check could confirm that the control is near the best."
         return f"The cost is about {self.gap:.2g} above the best, where {self.tolerance * self.scale:.2g} would pass."

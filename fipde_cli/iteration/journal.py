@@ -58,7 +58,7 @@ def _encode(value: Any, arrays: Snapshot) -> Any:
         return value
     if isinstance(value, archive.Policy):
         return ["policy", _encode(archive.pack_policy(value), arrays)]
-    if hasattr(value, "nearest") and hasattr(value, "to_arrays"):
+    if hasattr(value, "kind") and hasattr(value, "to_arrays"):
         return ["field", _encode(archive.pack_field(value), arrays)]
     if is_dataclass(value):
         members = {entry.name: getattr(value, entry.name) for entry in fields(value)}

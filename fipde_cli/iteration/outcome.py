@@ -32,6 +32,8 @@ class Outcome:
     pde_residual: float | None = None
     valuation: "Valuation | None" = None  # if the method values its own control
     starts: dict[str, int] | None = None  # how many first controls of each origin were tried
+    reference: float | None = None  # the exact value, if the method is exact
+    multipliers: list[float] = field(default_factory=list)  # of the constraints on the law at the horizon
     parts: int = 1  # that are independent, and were solved one at a time
 
     @property

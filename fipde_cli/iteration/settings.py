@@ -10,7 +10,7 @@ from fipde_cli.model.language.expand import Scope
 from fipde_cli.model.reading.document import Entry
 
 PROXIMAL_METHODS = ("fipde", "ipde")  # the paper's loop, with and without momentum
-METHODS = ("auto", *PROXIMAL_METHODS, "hjb", "shooting", "emreg", "nnpg", "riccati")
+METHODS = ("auto", *PROXIMAL_METHODS, "hjb", "shooting", "collocation", "emreg", "nnpg", "riccati")
 NAMED_BASES = ("riccati", "hjb", "none")
 DEFAULT_ACCURACY = 5e-3  # the relative error of the control that refinement aims for
 
@@ -53,7 +53,9 @@ class Settings:
     """A setting that is None leaves the choice to the solver."""
 
     method: str = _option(
-        "auto (the default), fipde, ipde, hjb, shooting, emreg, nnpg or riccati.", default="fipde", choices=METHODS
+        "auto (the default), fipde, ipde, hjb, shooting, collocation, emreg, nnpg or riccati.",
+        default="fipde",
+        choices=METHODS,
     )
     adjoint: str | None = _option(
         "grid or network; by default the grid up to three states.", choices=("grid", "network")

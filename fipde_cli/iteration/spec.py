@@ -33,6 +33,7 @@ class MethodSpec:
     variant: str | None = None  # the `Settings.variant` that selects it, among specs of one name
     label: str | None = None  # how a warning names it, if not by its method
     ignored_bases: tuple[str, ...] = ()  # values of --base that it cannot start from
+    lacking: Callable[[Definition], str | None] = lambda model: None  # names a combination that it cannot take
     rival: bool = False  # whether it is there for comparison, so that a large gap is a result and no failure
 
     def filled(self, model: Definition, given: Settings, pair_axes: int = 0) -> Settings:
@@ -47,7 +48,7 @@ class MethodSpec:
 
     def bytes_needed(self, model: Definition, s: Settings) -> float:
         """Return a generous estimate of the peak memory."""
-        assert s.time_steps and s.particles
+        assert s.time_steps is not None and s.particles
         states = len(model.states)
         per_particle = states + len(model.controls) + 2 * model.brownians
         if any("pairwise" in node.uses for node in [*model.dynamics, model.running]):

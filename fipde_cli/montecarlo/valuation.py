@@ -51,6 +51,8 @@ class Valuation:
     outside: float  # the share of the particles that start or end outside the control's box
     exit_share: float | None = None
     exit_time: float | None = None  # the mean over those who leave
+    violation: float | None = None  # the worst breach of a constraint in simulation, relative to its range
+    violated: str | None = None  # that constraint
 
     def plus(self, constant: float) -> "Valuation":
         return replace(self, value=self.value + constant, discrete=self.discrete + constant)

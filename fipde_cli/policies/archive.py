@@ -12,13 +12,27 @@ from fipde_cli.policies.features import AffineField, FeatureField
 from fipde_cli.policies.field import CorrectedField, Field, Policy
 from fipde_cli.policies.joined import JoinedField
 from fipde_cli.policies.lattice import CellField, GridField
+from fipde_cli.policies.on_generator import GeneratorField
+from fipde_cli.policies.paths import PathsField
 from fipde_cli.policies.perceptron import PerceptronField
+from fipde_cli.policies.regimes import RegimeField
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.policies.tracker import TrackerField
 
 _KINDS: dict[str, Any] = {
     kind.kind: kind
-    for kind in (GridField, CellField, FeatureField, AffineField, PerceptronField, StretchedField, TrackerField)
+    for kind in (
+        GridField,
+        CellField,
+        FeatureField,
+        AffineField,
+        PerceptronField,
+        StretchedField,
+        TrackerField,
+        GeneratorField,
+        PathsField,
+        RegimeField,
+    )
 }
 
 

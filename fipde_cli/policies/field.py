@@ -15,12 +15,14 @@ from fipde_cli.policies.in_time import between
 if TYPE_CHECKING:
     from fipde_cli.policies.stretched import StretchedField
 
-_TIMED = ("stretched", "tracker", "joined")
+_TIMED = ("stretched", "tracker", "joined", "generator", "paths")
 
 
 class Field(Protocol):
     kind: ClassVar[str]
-    box: Box
+
+    @property
+    def box(self) -> Box: ...
 
     def __call__(self, t: float, x: Array) -> Array:
         """The values at points within the box."""
@@ -63,6 +65,7 @@ class Policy:
     trusted: Box | None = None  # where it was confirmed, if that is less than where it was computed
     cost_to_go: "StretchedField | None" = None  # the best response's own, on the times that its control needs
     variate_coefficients: Array | None = None  # at the thresholds' times: (control, Brownian motion)
+    guard: Callable[[float, Array, Array], Array] | None = None  # It comes from the model, and so is not stored.
 
     @property
     def box(self) -> Box:
@@ -92,7 +95,7 @@ class Policy:
     @property
     def beyond_its_box(self) -> str:
         """What a point out there gets."""
-        if self.trusted or self.times is not None:
+        if self.trusted or self.times is not None or self.field.kind == "paths":
             return "a control that no check has confirmed"
         return "the control at the nearest point of the box"
 
@@ -102,7 +105,13 @@ class Policy:
         return self.cost_to_go.soon_after if self.cost_to_go else None
 
     def __call__(self, t: float, x: Array) -> Array:
-        return self.from_raw(t, self.field.nearest(t, x))
+        a = self.from_raw(t, self.field.nearest(t, x))
+        return self.guard(t, x, a) if self.guard else a
+
+    def stops(self, t: float, x: Array) -> Array:
+        """Tell at which points agents stop."""
+        rule = getattr(self.field, "stops", None)
+        return rule(t, x) if rule else np.zeros(x.shape[1], bool)
 
     def from_raw(self, t: float, raw: Array) -> Array:
         """Apply the proximal map to the field's values, in place."""
@@ -112,7 +121,7 @@ class Policy:
 
     def outside(self, x: Array) -> Array:
         """Which points lie beyond its box. An affine control holds everywhere."""
-        return self.box.outside(x) & (self.field.kind != "affine")
+        return self.box.outside(x) & (self.field.kind not in ("affine", "regimes"))
 
     def tau(self, t: float) -> Array | float:
         if self.thresholds is None:

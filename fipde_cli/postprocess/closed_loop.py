@@ -126,7 +126,10 @@ class ClosedLoop:
 
 def mean_of(values: Array, law: Law) -> Any:
     """Return the population's mean along the last axis."""
-    if law.masses is None:
+    return weighted_mean(values, law.masses.weights if law.masses else None)
+
+
+def weighted_mean(values: Array, weights: Array | None) -> Any:
+    if weights is None:
         return values.mean(axis=-1)
-    there = law.masses.weights > 0
-    return values[..., there] @ law.masses.weights[there] / (law.masses.weights.sum() or math.nan)
+    return values[..., weights > 0] @ weights[weights > 0] / (weights.sum() or math.nan)

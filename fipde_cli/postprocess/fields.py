@@ -12,6 +12,7 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.in_time import bracket
 from fipde_cli.policies.stretched import nodes_of
 from fipde_cli.postprocess.closed_loop import ClosedLoop
+from fipde_cli.postprocess.on_generator import OnGenerator
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep
 
@@ -21,8 +22,13 @@ _NODES = {1: 401, 2: 65, 3: 25}
 _PARTS = 4  # Euler steps of the crowd to a step back
 
 
-def cost_to_go(closed_loop: ClosedLoop) -> Function:
-    """What an agent who keeps to the control pays from here on, discounted to time 0, within the crowd's law."""
+def cost_to_go(closed_loop: "ClosedLoop | OnGenerator") -> Function:
+    """What an agent who keeps to the control pays from here on, within the crowd's law.
+
+    It is discounted to time 0, except on the generator scheme, where it is as of its own time.
+    """
+    if not isinstance(closed_loop, ClosedLoop):
+        return closed_loop.cost_to_go()
     own = ClosedLoop(Problem(replace(closed_loop.problem.model, game=True)), closed_loop.policy, closed_loop.used)
     return _on_cells(own) if own.on_cells else _by_moves(own)
 
@@ -66,7 +72,9 @@ def _on_cells(closed_loop: ClosedLoop) -> Function:
     return function
 
 
-def density(closed_loop: ClosedLoop) -> Function:
+def density(closed_loop: "ClosedLoop | OnGenerator") -> Function:
+    if not isinstance(closed_loop, ClosedLoop):
+        return closed_loop.density()
     model = closed_loop.problem.model
     if model.shares_noise:
         return _from_particles(closed_loop)

@@ -7,9 +7,10 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Path, simulate, zero_control
 from fipde_cli.montecarlo.sample import subdivided
-from fipde_cli.postprocess.closed_loop import ClosedLoop, mean_of
+from fipde_cli.postprocess.closed_loop import ClosedLoop, mean_of, weighted_mean
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KINDS = ("mean", "sd", *(f"q{round(100 * level):02d}" for level in _LEVELS))
@@ -41,7 +42,7 @@ def _of_particles(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     shown = {"times": times[2 * chosen], "controlled": _clouds(path, 2 * chosen)}
     with suppress(NumericalError):  # Without its control, the model may well explode.
         shown["uncontrolled"] = _clouds(simulate(problem, zero_control(problem), sample.halved()), chosen)
-    return _columns(closed_loop, times[2 * rows], table, costs), shown
+    return columns_of(closed_loop.problem, times[2 * rows], table, costs), shown
 
 
 def _of_masses(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
@@ -51,7 +52,7 @@ def _of_masses(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     times = np.array([law.t for law in laws])
     rows, paid = _spread(times, _ROWS), np.cumsum(flow.costs[:-1])
     costs = np.r_[np.interp(times[:-1], chain.times, paid), flow.cost]
-    columns = _columns(closed_loop, times[rows], _table([laws[n] for n in rows]), costs[rows])
+    columns = columns_of(closed_loop.problem, times[rows], _table([laws[n] for n in rows]), costs[rows])
     if closed_loop.problem.model.exit is not None:
         columns["remaining"] = 1 - np.interp(times[rows], chain.times, np.cumsum(flow.left))
     return columns, plot_data(chain, flow, closed_loop.policy, closed_loop.seed)
@@ -76,16 +77,19 @@ def _turning(closed_loop: ClosedLoop) -> Array:
 
 def _table(laws: list[Law]) -> Array:
     """Return the statistics as (time, state or control, kind)."""
-    table = []
-    for law in laws:
-        values = _values(law)
-        mean = mean_of(values, law)
-        if law.masses is None:
-            quantiles = np.sort(values)[:, (np.array(_LEVELS) * values.shape[1]).astype(int)]
-        else:
-            quantiles = np.array([_weighted_quantiles(row, law.masses.weights) for row in values])
-        table.append(np.column_stack([mean, np.sqrt(mean_of((values - mean[:, None]) ** 2, law)), quantiles]))
-    return np.array(table)
+    return np.array([summary_of(_values(law), law.masses.weights if law.masses else None) for law in laws])
+
+
+def summary_of(values: Array, weights: Array | None = None) -> Array:
+    """Return the statistics of each row of values, as (row, kind)."""
+    if not values.shape[1]:
+        return np.full((len(values), len(_KINDS)), np.nan)
+    mean = weighted_mean(values, weights)
+    if weights is None:
+        quantiles = np.sort(values)[:, (np.array(_LEVELS) * values.shape[1]).astype(int)]
+    else:
+        quantiles = np.array([_weighted_quantiles(row, weights) for row in values])
+    return np.column_stack([mean, np.sqrt(weighted_mean((values - mean[:, None]) ** 2, weights)), quantiles])
 
 
 def _weighted_quantiles(values: Array, weights: Array) -> Array:
@@ -102,10 +106,11 @@ def _costs(closed_loop: ClosedLoop, path: Path) -> Array:
     return costs
 
 
-def _columns(closed_loop: ClosedLoop, times: Array, table: Array, costs: Array) -> Columns:
-    model = closed_loop.problem.model
+def columns_of(problem: Problem, times: Array, table: Array, costs: Array, more: Columns | None = None) -> Columns:
+    model, offset = problem.model, problem.offset
     names = (f"{name}_{kind}" for name in (*model.state_names, *model.controls) for kind in _KINDS)
-    costs = costs + np.r_[[closed_loop.problem.offset.until(t) for t in times[:-1]], closed_loop.problem.offset.total]
+    costs = costs + [offset.until(t) for t in times]
+    costs[-1] += offset.final if times[-1] >= model.horizon * (1 - 1e-9) or model.leaves else 0.0
     so_far = {"reward_so_far" if model.maximised else "cost_so_far": model.sense * costs + 0.0}
-    columns = {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far
+    columns = {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far | (more or {})
     return {name: np.array([float(f"{value:.8g}") for value in values.tolist()]) for name, values in columns.items()}

@@ -10,11 +10,12 @@ from matplotlib.ticker import MaxNLocator
 
 from fipde_cli.arrays import Array
 from fipde_cli.iteration.progress import Row
+from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.report import style
 from fipde_cli.store.run import Run
 
 _PIXELS = 121
-_MOST_CONTROLS = 2
+MOST_CONTROLS = 2
 _STAIR = 14  # points of an edge, over which it is smoothed: a few cells of a control's grid
 
 
@@ -22,16 +23,36 @@ class View:
     """Which slices of a control to draw: the states that it depends on most, with the rest at the particles' mean."""
 
     def __init__(self, run: Run, control: int = 0) -> None:
-        self.names, self.control, self.label = run.summary["states"], control, run.summary["controls"][control]
-        policy, self.horizon = run.control(), run.summary["horizon"]
-        self.box = policy.box
-        self.low, self.high, self.centre = self.box.low.copy(), self.box.high.copy(), self.box.centre.copy()
-        ranges = [
-            sum(np.ptp(policy(t * self.horizon, self.points({i: self.line(i, 9)}))[control]) for t in (0, 0.5, 0.9))
-            for i in range(len(self.names))
-        ]
-        self.main, *rest = np.argsort(np.negative(ranges), kind="stable").tolist()
+        """The decision to stop counts as a control after the last."""
+        model = run.source.definition
+        self.names, self.control, self.label = run.summary["states"], control, (*model.controls, "stop")[control]
+        self.horizon, self.box, self.bounds = run.span, run.control().box, model.bounds
+        self.values = [state.values for state in model.states]
+        self.low, self.high = self.box.low.copy(), self.box.high.copy()
+        self.centre = np.array([self._allowed(i, self.box.centre[i : i + 1])[0] for i in range(len(self.names))])
+        axes = model.continuous or [int(np.argmax([len(values.numbers) for values in self.values if values]))]
+        lines = [self.points({i: self.line(i, 9)}) for i in axes]
+        ranges = [sum(np.ptp(self.decision(run, t * self.horizon, x)) for t in (0, 0.5, 0.9)) for x in lines]
+        self.main, *rest = (axes[i] for i in np.argsort(np.negative(ranges), kind="stable"))
         self.second = rest[0] if rest else None
+
+    @property
+    def free(self) -> tuple[int, int | None]:
+        return self.main, self.second
+
+    def decision(self, run: Run, t: float, x: Array) -> Array:
+        t = min(t, 1e100)
+        stops = self.control == len(run.summary["controls"])
+        return 1.0 * run.control().stops(t, x) if stops else run.control()(t, x)[self.control]
+
+    def _allowed(self, state: int, places: Array) -> Array:
+        if (values := self.values[state]) is None:
+            return places
+        return np.array(values.numbers)[np.abs(np.subtract.outer(places, values.numbers)).argmin(axis=1)]
+
+    def name_values(self, axis: Any, state: int) -> None:
+        if (values := self.values[state]) and values.labels:
+            axis.set_ticks(values.numbers, values.labels)
 
     def showing(
         self, name: str, low: float, high: float, beside: str | None = None, held_at: float | None = None
@@ -45,7 +66,7 @@ class View:
         return self
 
     def line(self, state: int, count: int = _PIXELS) -> Array:
-        return np.linspace(self.low[state], self.high[state], count)
+        return self._allowed(state, np.linspace(self.low[state], self.high[state], count))
 
     def points(self, values: Mapping[int, Array]) -> Array:
         x = np.repeat(self.centre[:, None], next(iter(values.values())).size, axis=1)
@@ -54,13 +75,14 @@ class View:
         return x
 
     def held(self, *free: int | None) -> str:
-        fixed = [f"{name} = {self.centre[i]:.3g}" for i, name in enumerate(self.names) if i not in free]
+        texts = [values.text(x) if values else f"{x:.3g}" for values, x in zip(self.values, self.centre)]
+        fixed = [f"{name} = {texts[i]}" for i, name in enumerate(self.names) if i not in free]
         if len(fixed) < 3:
             return ", ".join(fixed)
         return f"the rest at {'their means' if np.array_equal(self.centre, self.box.centre) else f'{self.centre[0]:g}'}"
 
     def along(self, run: Run, t: float) -> Array:
-        return run.control()(t, self.points({self.main: self.line(self.main)}))[self.control]
+        return self.decision(run, t, self.points({self.main: self.line(self.main)}))
 
     def over_time(self, run: Run) -> Array:
         return np.array([self.along(run, t) for t in np.linspace(0, self.horizon, _PIXELS)]).T
@@ -68,7 +90,7 @@ class View:
     def over_states(self, run: Run) -> Array:
         assert self.second is not None
         across, up = np.meshgrid(self.line(self.second), self.line(self.main))
-        return run.control()(0.0, self.points({self.second: across, self.main: up}))[self.control].reshape(up.shape)
+        return self.decision(run, 0.0, self.points({self.second: across, self.main: up})).reshape(up.shape)
 
     def heat(self, axes: Any, values: Array, across: int | None, limit: float) -> Any:
         """`across` is a state, or None for time. A dashed line marks the edge of where the control is exactly 0."""
@@ -81,6 +103,7 @@ class View:
             for line in contour_generator(*places, 1.0 * (values == 0)).lines(0.5):
                 axes.plot(*_smoothed(np.asarray(line)).T, color="black", linewidth=0.7, linestyle="--")
         axes.set(xlabel="t" if across is None else self.names[across], ylabel=self.names[self.main])
+        self.name_values(axes.yaxis, self.main)
         return image
 
 
@@ -98,8 +121,10 @@ def _smoothed(line: Array) -> Array:
 
 def statistics(run: Run) -> Figure:
     """The first few states and controls."""
-    columns, states, controls = run.statistics, run.summary["states"], run.summary["controls"]
-    names = [*_first_of_each(states)[:3], *_first_of_each(controls)[:2]]
+    columns, model = run.statistics, run.source.definition
+    bounds = {state.name: own for state, own in zip(model.states, model.bounds.T) if np.isfinite(own).any()}
+    states = _first_of_each([state.name for state in model.states if not (state.values and state.values.labels)])
+    names = [*sorted(states, key=lambda name: name not in bounds)[:3], *_first_of_each(model.controls)[:2]]
     plain = [name for name in columns if name.endswith("_so_far") or name == "remaining"]
     figure, (row,) = style.quick_panels(1, len(names) + len(plain), 2.9)
     for axes, name in zip(row, names):
@@ -109,7 +134,19 @@ def statistics(run: Run) -> Figure:
     for axes, name in zip(row, [*names, *plain]):
         axes.plot(columns["t"], columns.get(f"{name}_mean", columns.get(name)), color=style.COLOURS[0])
         axes.set(xlabel="t", ylabel=name if name in names else name.replace("_", " "))
+        if name in bounds:
+            _draw_bounds(axes, columns["t"], np.array([columns[f"{name}_{q}"] for q in ("q05", "q95")]), bounds[name])
     return figure
+
+
+def _draw_bounds(axes: Any, times: Array, quantiles: Array, bounds: Array) -> None:
+    """Draw each bound that is within sight, thick where the outer quantile is on it."""
+    extent = np.nanmax(quantiles) - np.nanmin(quantiles)
+    for level, path in zip(bounds, quantiles):
+        if np.nanmin(np.abs(path - level)) <= extent:
+            binding = np.where(np.abs(path - level) <= VIOLATION_TOLERANCE * extent, level, np.nan)
+            axes.axhline(level, color=style.COLOURS[1], linewidth=0.8, linestyle=":")
+            axes.plot(times, binding, color=style.COLOURS[1], linewidth=2.5)
 
 
 def _first_of_each(names: Sequence[str]) -> list[str]:
@@ -137,7 +174,7 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
 
 
 def control(run: Run) -> Figure:
-    views = [View(run, index) for index in range(min(len(run.summary["controls"]), _MOST_CONTROLS))]
+    views = [View(run, index) for index in range(min(len(run.summary["controls"]), MOST_CONTROLS))]
     figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 3.9, 1.0)
     for view, row in zip(views, grid):
         maps = [(view.over_time(run), None, view.held(view.main) or "over time")]
@@ -187,7 +224,8 @@ def particles(run: Run) -> Figure:
         row[0].plot(np.tile(times, paths.shape[1]), broken.T.ravel(), linewidth=0.6 * bold, **look)
         row[0].set_title(label, loc="left" if colour else "right", color=look["color"])  # These are the legend.
         if partner is None:
-            row[1].hist(states[-1, view.main], 25, orientation="horizontal", histtype="stepfilled", **look)
+            last = states[-1, view.main]
+            row[1].hist(last[np.isfinite(last)], 25, orientation="horizontal", histtype="stepfilled", **look)
             row[1].set(xlabel="particles", title=f"t = {data['times'][-1]:g}")
         for axes, j in zip(row[1:], (0, len(states) // 2, -1)) if partner is not None else ():
             axes.plot(states[j, partner], states[j, view.main], ".", markersize=2.5 * bold, **look)
@@ -196,6 +234,9 @@ def particles(run: Run) -> Figure:
         axes.sharex(row[1])
     row[1].autoscale(axis="x")
     row[0].set(xlabel="t", ylabel=view.names[view.main])
+    for level in view.bounds[:, view.main]:
+        if view.low[view.main] <= level <= view.high[view.main]:
+            row[0].axhline(level, color="black", linewidth=0.8, linestyle=":")
     return figure
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from fipde_cli.errors import InputError
@@ -76,19 +77,31 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
             crowd_figures.crowd(scene),
             f"The density. Walls are black, obstacles grey and exits green.{arrows}",
         )
-    if run.policy is not None:
+    model, drawn = run.source.definition, set()
+    if run.policy is not None and model.extended:
+        from fipde_cli.report import generator_figures
+
+        for name, figure, caption in generator_figures.figures_of(run):
+            drawn |= {name, "control"} if name == "stationary" and run.stationary else {name}
+            yield name, figure, caption
+    if run.policy is not None and model.controls and "control" not in drawn:
         yield "control", figures.control(run), f"The control. {_DASHES}"
-    if run.statistics:
+    if run.statistics and not model.stationary:
+        bounds = " A bound is dotted, and thick where 5% or more are on it." * bool(np.isfinite(model.bounds).any())
         yield (
             "statistics",
             figures.statistics(run),
             (
                 "The mean over time, with the middle 50% and 90% of the agents. "
-                "The total so far takes in the terminal part at the end."
+                f"The total so far takes in the terminal part at the end.{bounds}"
             ),
         )
-    if run.particles and "density" not in run.particles:
-        yield "particles", figures.particles(run), "Particles without and with the control, on the same noise."
+    if "controlled" in run.particles and "density" not in run.particles and model.continuous:
+        both = "uncontrolled" in run.particles
+        caption = (
+            "Particles without and with the control, on the same noise." if both else "Particles under the control."
+        )
+        yield "particles", figures.particles(run), caption
     if run.history:
         yield "convergence", figures.convergence({run.summary["method"]: run.history}), _CONVERGENCE
 
@@ -101,7 +114,8 @@ def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
     if runs := {side: run for side in study["methods"] if (run := Run.read(path / side)).policy is not None}:
         view = figures.View(next(iter(runs.values())))
         page.figure("controls", figures.controls_side_by_side(runs, view), f"The controls, on one scale. {_DASHES}")
-        page.figure("laws", crowd_figures.laws_side_by_side(runs, view), "The laws that they lead to.")
+        if all("times" in run.particles for run in runs.values()):
+            page.figure("laws", crowd_figures.laws_side_by_side(runs, view), "The laws that they lead to.")
 
 
 def _comparison(page: Page, study: Mapping[str, Any], path: Path) -> None:

@@ -22,6 +22,7 @@ METHOD_NAMES = {
     "ipde": "IPDE",
     "emreg": "EMReg",
     "shooting": "Shooting",
+    "collocation": "collocation",
     "nnpg": "NNPG",
     "riccati": "Riccati",
     "hjb": "best responses",

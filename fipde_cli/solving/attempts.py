@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
-from fipde_cli.errors import InputError, NumericalError, Unbounded
+from fipde_cli.errors import IllPosed, InputError, NumericalError
 from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration import multistart
 from fipde_cli.iteration.certificate import NETWORK_ACCURACY, Certificate
@@ -50,6 +50,8 @@ class Context:
     def given_start(self) -> tuple[Base | None, list[str]]:
         """Return the first control that the settings and the model ask for, with any warning."""
         s, unset = self.settings, self.settings.base is None and self.stored is None
+        if self.problem.model.extended:  # Its solvers read the model's first guess themselves.
+            return None, []
         if unset and (guess := first_guess(self.problem.model)):
             return Base(guess), []
         if s.base == "riccati" or (unset and s.adjoint == "network"):
@@ -76,7 +78,7 @@ class Attempts:
                 self._try(place, attempt)
             self._warn_of_other_equilibria()
             self._refuse_unbounded_game()
-        except Unbounded as error:
+        except IllPosed as error:
             known = self.best or Outcome(method=self.settings.method)
             return Outcome(history=known.history, method=known.method, failure=str(error))
         except OutOfTime:
@@ -97,7 +99,13 @@ class Attempts:
             if self._made or attempt.settings.method != self.settings.method:
                 context.observer.stage(f"Trying the method {attempt.settings.method}")
             task = context.task(attempt.settings, self._base(attempt.start))
-            outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
+            try:
+                outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
+            except IllPosed:
+                # Collocation takes an exit for a duty, so its finding says nothing of a model in which agents may stay.
+                if attempt.settings.method != "collocation" or self.best is None or not self.problem.model.leaves:
+                    raise
+                return
         outcome.warnings += _sizes_left_out(self.settings, attempt.settings)
         self._made[place], self._found_by_check = (attempt, outcome.policy is not None), None
         with context.limit.checking():
@@ -178,7 +186,9 @@ class Attempts:
     def _refuse_unbounded_game(self) -> None:
         """A grid or a network bounds the controls that it can try, so no check shows that one agent has no optimum."""
         problem, policy = self.problem, self.best.policy if self.best else None
-        if problem.game and not (self.profile.exact or problem.model.needs_cells):  # The search knows no boundaries.
+        if problem.game and not (
+            self.profile.exact or problem.model.needs_cells or problem.model.extended
+        ):  # The search knows no boundaries.
             with self.context.limit.checking():
                 open_loop.refuse_unbounded_response(problem, policy or zero_control(problem), self.settings.seed)
 

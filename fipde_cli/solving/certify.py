@@ -82,7 +82,12 @@ def certify_locally(problem: Problem, settings: Settings, outcome: Outcome) -> N
 def _second_opinion(problem: Problem, settings: Settings, outcome: Outcome, exact: bool) -> None:
     """Check a grid's own verdict by another method, where that is cheap. The gap is the larger of the two."""
     own, policy = outcome.certificate, outcome.policy
-    if not (own and policy and own.passed and outcome.method == "hjb") or problem.game or problem.model.needs_cells:
+    if (
+        not (own and policy and own.passed and outcome.method == "hjb")
+        or problem.game
+        or problem.model.needs_cells
+        or problem.model.extended
+    ):
         return
     assert policy.times is not None
     if exact:

@@ -29,6 +29,8 @@ class Choice:
         if rule is Keep.IF_PASSED_AND_NO_WORSE:
             return self._if_passed_and_no_worse(earlier, later)
         self.certify(later)
+        if rule is Keep.BY_OWN_VALUES:
+            return self._by_own_values(earlier, later)
         if rule is Keep.IF_USABLE:
             return later if later.policy else earlier
         if rule is Keep.IF_PASSED:
@@ -38,6 +40,24 @@ class Choice:
         if rule is Keep.CHEAPER:
             return self._cheaper(later, earlier) if earlier.method == "shooting" else self._cheaper(earlier, later)
         return later if later.certificate.gap <= earlier.certificate.gap else earlier
+
+    def _by_own_values(self, failed: Outcome, later: Outcome) -> Outcome:
+        """Keep the later if it passed, unless the failed one keeps the constraints and is known to cost less."""
+        if not (failed.policy and failed.certificate and later.policy and later.certificate):
+            return later if later.policy else failed
+        ours, theirs, check = later.valuation, failed.valuation, later.certificate
+        if ours and not (failed.certificate.breached or failed.failure or self.problem.game):
+            if theirs is None:
+                loss = self._loss(later, failed.policy)
+            else:
+                loss = ours.value - theirs.value - ours.error - theirs.error - min(failed.certificate.gap, check.scale)
+            if loss > check.tolerance * check.scale:
+                return failed
+        ranks = [
+            (not o.passed or bool(o.failure), c.breached, c.gap)
+            for o, c in ((later, check), (failed, failed.certificate))
+        ]
+        return later if ranks[0] <= ranks[1] else failed
 
     def _cheaper(self, by_fipde: Outcome, by_shooting: Outcome) -> Outcome:
         """Of FIPDE's and shooting's, keep the cheaper. If they cost the same and both pass, keep the more accurate."""

@@ -1,5 +1,6 @@
 """The checks of an equilibrium: what one agent gains by leaving it, and whether other starts find another."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,13 +12,15 @@ from fipde_cli.iteration import multistart
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.iteration.task import Base, Task
-from fipde_cli.model.language.features import GRID_STATES
+from fipde_cli.model.language.features import GRID_STATES, Feature
+from fipde_cli.model.runtime.agent import Agent
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.euler import Path
 from fipde_cli.policies.features import AffineField, Features
 from fipde_cli.policies.field import Policy
 from fipde_cli.solvers.catalog import run_method, spec_for
+from fipde_cli.solvers.hjb.spec import coarsest_gaps
 from fipde_cli.solving.certify import check_locally, checking_task
 
 _ROUGH_STEPS, _ROUGH_PARTICLES = 16, 512  # Distinct equilibria differ by far more than the errors of these sizes.
@@ -27,6 +30,13 @@ _FINE_LEVEL = 1  # A control that is a best response itself needs a finer one to
 
 def exploitability(problem: Problem, policy: Policy, used: Mapping[str, Any]) -> float:
     """Return what one agent gains by leaving this control. `used` has the seed and the sizes that it was found with."""
+    if problem.model.extended:
+        if problem.model.features & {Feature.MANY_STATES}:
+            return math.nan  # Only a grid gives one agent's best response there.
+        from fipde_cli.solvers.hjb.generator_results import value_on_generator
+
+        sizes = used if policy.field.kind == "generator" else {"nodes": 4 * coarsest_gaps(problem.model)}
+        return value_on_generator(Agent(problem.model), policy, sizes)[1]
     if problem.model.needs_cells:
         from fipde_cli.solvers.hjb.on_cells import exploitability_on_cells
 

@@ -10,10 +10,14 @@ from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration.certificate import TOLERANCE, cost_scale
 from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.time_limit import TimeLimit
+from fipde_cli.model.runtime.agent import Agent
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.trial import value_by_simulation
 from fipde_cli.montecarlo.valuation import Valuation, value_control
 from fipde_cli.policies.field import Policy
+from fipde_cli.policies.guard import guarded
 from fipde_cli.postprocess.closed_loop import ClosedLoop
+from fipde_cli.postprocess.population import is_followed, population
 from fipde_cli.postprocess.statistics import described
 
 _SHOWN_CELLS = {1: 192, 2: 64, 3: 24}  # by the number of states. A figure shows no more.
@@ -43,18 +47,16 @@ def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeL
     """Return the statistics over time, and the particles that the figures show."""
     if outcome.policy is None or outcome.valuation is None:
         return {}, {}
-    used, found = {"time_steps": outcome.used["time_steps"], "seed": seed}, outcome.valuation
-    closed_loop = ClosedLoop(problem, outcome.policy, used, _SHOWN_CELLS.get(problem.states))
+    used, found = outcome.used | {"seed": seed}, outcome.valuation
+    closed_loop = population(problem, outcome.policy, used, _SHOWN_CELLS.get(problem.states))
     tolerance = outcome.certificate.tolerance if outcome.certificate else TOLERANCE
     scale = cost_scale(problem.model, found.value, found.size, math.inf)
     if found.error > tolerance * max(scale, outcome.certificate.scale if outcome.passed and outcome.certificate else 0):
-        cause = (
-            "The cells are coarse for it." if closed_loop.on_cells else "It may have heavy tails, or change too fast."
-        )
+        cause = "The grid is coarse for it." if closed_loop.on_cells else "It may have heavy tails, or change too fast."
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
     try:
         with limit.describing():
-            return described(closed_loop)
+            return described(closed_loop) if isinstance(closed_loop, ClosedLoop) else closed_loop.described()
     except NumericalError as error:
         _withdraw(outcome, error)
     except OutOfTime:
@@ -64,6 +66,13 @@ def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeL
 
 def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: int) -> Valuation:
     """Value a control. `used` has the seed and the sizes that it was found with, and `work` fixes the particles'."""
+    if is_followed(problem, policy):
+        agent, policy = Agent(problem.model), guarded(policy, problem.model)
+        if policy.field.kind != "generator":
+            return value_by_simulation(agent, policy, used, used["seed"])
+        from fipde_cli.solvers.hjb.generator_results import value_on_generator
+
+        return value_on_generator(agent, policy, used)[0]
     if problem.model.needs_cells:
         from fipde_cli.schemes.markov_chain.valuation import value_on_cells
 

@@ -72,10 +72,13 @@ def _merged(source: Source, stated: dict[str, Any], given: dict[str, Any]) -> Se
     if "iterations" in values:
         values.pop("accuracy", None)
     automatic = named == "auto" and not values.keys() & _SELECT_THE_LOOP
-    if automatic or (named == "auto" and source.definition.needs_cells):
+    beyond_the_loop = source.definition.needs_cells | source.definition.extended
+    # The loop is no option there, so its stopping rules go to whichever method the default picks.
+    automatic |= named == "auto" and bool(source.definition.extended)
+    if automatic or (named == "auto" and beyond_the_loop):
         method = first_method(features)
-    if source.definition.needs_cells and method == "hjb" and values.keys() & {"adjoint", "scheme", "trainer"}:
-        raise refusal("The paper's loop", source.definition.needs_cells, features)
+    if beyond_the_loop and method not in PROXIMAL_METHODS and values.keys() & {"adjoint", "scheme", "trainer"}:
+        raise refusal("The paper's loop", beyond_the_loop, features)
     values |= {"method": method, "automatic": automatic}
     if method in PROXIMAL_METHODS:
         values["adjoint"] = adjoint
@@ -91,13 +94,17 @@ def _merged(source: Source, stated: dict[str, Any], given: dict[str, Any]) -> Se
 def _refuse_conflicts(settings: Settings, model: Definition) -> None:
     """Refuse what the user clearly wants and cannot have, where a warning would be too little."""
     spec = spec_for(settings, model.features)
+    if lacking := spec.lacking(model):
+        what = "Beyond three continuous states, fipde" if settings.automatic else f"The method {settings.method}"
+        raise InputError(f"{what} cannot take {lacking}.")
     if settings.base == "hjb" and Feature.MANY_STATES in model.features:
         raise InputError(
             f"--base hjb needs a grid, which holds up to {GRID_STATES} states; this model has {len(model.states)}."
         )
     if settings.accuracy and (settings.method in ("emreg", "nnpg") or settings.paper or settings.trainer == "adam"):
         raise InputError(
-            "--accuracy works with fipde, ipde, hjb and shooting, and not with the paper's scheme or the adam trainer."
+            "--accuracy works with fipde, ipde, hjb, shooting and collocation, "
+            "and not with the paper's scheme or the adam trainer."
         )
     if settings.base not in (None, "none") and "base" not in spec.reads:
         raise InputError(f"The method {settings.method} cannot start from --base. Use fipde, ipde, hjb or emreg.")

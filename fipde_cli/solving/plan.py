@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from fipde_cli.iteration.settings import PROXIMAL_METHODS, Settings
-from fipde_cli.model.language.features import ONLY_ON_CELLS, Feature
+from fipde_cli.model.language.features import EXTENSIONS, ONLY_ON_CELLS, Feature
 from fipde_cli.solvers.catalog import spec_for
+from fipde_cli.solvers.riccati.spec import LONG_RUN
 
 _BRIEF = 40  # Where FIPDE suits a problem, it converges in fewer iterations. Elsewhere another method takes over.
 # The least-squares problems of the network's features grow with the cube of the states. Without its tanh units the
@@ -22,6 +23,10 @@ class Profile:
     exact: bool = False  # whether the Riccati equations solve it
     continuous: bool = False  # whether no coefficient is discontinuous in a state or a control
     smooth: bool = False  # whether it has no discontinuities, a quadratic cost of control, and noise in every state
+    by_paths: bool = False  # whether collocation can take it
+    exact_end: bool = False  # whether each agent must end at a given place, which makes the value function singular
+    must_exit: bool = False  # whether it has an exit, and neither a horizon nor a discount makes staying an option
+    norms: bool = False  # whether a control has an l1 or an l2 cost
 
 
 class When(Enum):
@@ -53,6 +58,7 @@ class Keep(Enum):
     IF_USABLE = auto()
     IF_PASSED = auto()
     IF_PASSED_AND_NO_WORSE = auto()
+    BY_OWN_VALUES = auto()
     IF_MORE_ACCURATE = auto()
     UNLESS_WORSE = auto()
 
@@ -67,7 +73,9 @@ class Attempt:
 
 def first_method(features: frozenset[Feature]) -> str:
     """Return the method that `auto` stands for until a model is compiled."""
-    if features & ONLY_ON_CELLS or not features & {Feature.MEAN_FIELD, Feature.MANY_STATES}:
+    if features & EXTENSIONS and Feature.MANY_STATES in features:
+        return "riccati" if features <= LONG_RUN.features else "collocation"
+    if features & (ONLY_ON_CELLS | EXTENSIONS) or not features & {Feature.MEAN_FIELD, Feature.MANY_STATES}:
         return "hjb"
     return "fipde"
 
@@ -83,7 +91,7 @@ def plan(profile: Profile, s: Settings) -> list[Attempt]:
 
 def seeks_other_equilibria(profile: Profile, s: Settings) -> bool:
     """On cells the solver does this itself, and a linear-quadratic game has at most one equilibrium."""
-    if Feature.GAME not in profile.features or profile.exact or profile.features & ONLY_ON_CELLS:
+    if Feature.GAME not in profile.features or profile.exact or profile.features & (ONLY_ON_CELLS | EXTENSIONS):
         return False
     return not (s.fixes_work or spec_for(s, profile.features).rival)
 
@@ -114,8 +122,10 @@ def _named(profile: Profile, s: Settings) -> list[Attempt]:
 
 def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
     features = profile.features
+    if features & EXTENSIONS:
+        return _extended(profile, s)
     if features & ONLY_ON_CELLS:
-        return [Attempt(s)]
+        return [Attempt(s), *([] if s.fixes_work else _by_paths(profile, s))]
     if profile.exact and Feature.GAME in features:
         return [Attempt(on_own_sizes("riccati", s), start=Start.NOTHING)]
     if s.method == "hjb":
@@ -125,7 +135,7 @@ def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
         loop = _briefly(Settings("fipde", "grid", seed=s.seed, accuracy=s.accuracy))
         polish = [Attempt(loop, When.ROUGH_ON_A_GRID, Start.BEST, Keep.IF_MORE_ACCURATE)] if profile.smooth else []
         afresh = [Attempt(loop, When.FAILED, Start.GIVEN, Keep.IF_PASSED_AND_NO_WORSE)] if profile.smooth else []
-        return [Attempt(s), *polish, *afresh, *_without_a_grid(profile, s)]
+        return [Attempt(s), *polish, *afresh, *_by_paths(profile, s), *_without_a_grid(profile, s)]
     takes_over = When.BROKE_DOWN if s.fixes_work else When.FAILED
     if Feature.MANY_STATES not in features:
         response = Attempt(on_own_sizes("hjb", s), takes_over, Start.BEST)
@@ -137,13 +147,36 @@ def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
     return _in_many_states(profile, s)
 
 
+def _extended(profile: Profile, s: Settings) -> list[Attempt]:
+    """A grid's numerical diffusion blurs a constraint, so optimal paths come first unless noise matters to it."""
+    features, many = profile.features, Feature.MANY_STATES in profile.features
+    if many or (s.nodes and not s.accuracy):
+        return [Attempt(s)]
+    grid = Attempt(s, When.FAILED, keep=Keep.BY_OWN_VALUES)
+    if profile.exact:
+        return [Attempt(replace(on_own_sizes("riccati", s), accuracy=None), start=Start.NOTHING), grid]
+    paths = replace(s, method="collocation", nodes=None, automatic=False)
+    free_to_stay = Feature.EXIT in features and not profile.must_exit
+    if profile.by_paths and not free_to_stay and (Feature.NOISE not in features or profile.exact_end):
+        return [Attempt(paths), grid]
+    return [Attempt(s), *([Attempt(paths, When.FAILED, keep=Keep.BY_OWN_VALUES)] if profile.by_paths else [])]
+
+
+def _by_paths(profile: Profile, s: Settings) -> list[Attempt]:
+    if not profile.by_paths or Feature.NOISE in profile.features or Feature.GAME in profile.features:
+        return []
+    return [Attempt(on_own_sizes("collocation", s), When.FAILED, Start.NOTHING, Keep.BY_OWN_VALUES)]
+
+
 def _in_many_states(profile: Profile, s: Settings) -> list[Attempt]:
     """FIPDE is quick and accurate where the network's fixed features fit the adjoint. Shooting serves elsewhere."""
     mean_field, few = Feature.MEAN_FIELD in profile.features, profile.states <= _MOST_STATES_FOR_FEATURES
     shooting = Attempt(on_own_sizes("shooting", s), When.UNSURE, Start.NOTHING, Keep.CHEAPER)
     within_reach = few or (profile.states <= _MOST_STATES_WITHOUT_UNITS and not mean_field)
+    if profile.norms and (paths := _by_paths(profile, s)):  # Its interior-point method finds the zeros exactly.
+        return [*paths, replace(shooting, when=When.FAILED, keep=Keep.SMALLER_GAP)]
     if Feature.NOISE not in profile.features or not within_reach:
-        return [shooting]
+        return [shooting, *_by_paths(profile, s)]
     loop = _briefly(s if few else replace(s, width=1))
     if mean_field:  # Shooting is slow with a mean field, so FIPDE is always worth a try.
         return [Attempt(loop), shooting]

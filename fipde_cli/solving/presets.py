@@ -44,6 +44,6 @@ def read_preset(source: Source, name: str | None, method: str, adjoint: str) -> 
                 values |= found
     if method == "riccati":
         values.pop("base", None)
-    if method in ("hjb", "shooting") and name == "paper":
+    if method in ("hjb", "shooting", "collocation") and name == "paper":
         raise InputError(f"The paper has no settings for the method {method}. Leave out --preset paper.")
     return values

@@ -1,5 +1,6 @@
 """One job from start to finish: plan, solve, check, value, and judge."""
 
+import math
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +12,17 @@ from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Observer, Snapshot
 from fipde_cli.iteration.settings import PROXIMAL_METHODS
 from fipde_cli.iteration.time_limit import TimeLimit
-from fipde_cli.kernels import characteristics, heap, helpers, markov_chain, minimisation, stencil, stretched, threads
+from fipde_cli.kernels import (
+    characteristics,
+    heap,
+    helpers,
+    markov_chain,
+    minimisation,
+    piecewise,
+    stencil,
+    stretched,
+    threads,
+)
 from fipde_cli.kernels.jit import Kernel
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.parts import independent_parts
@@ -19,7 +30,9 @@ from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.resources import memory_limit, shortages
 from fipde_cli.solvers.catalog import run_method
+from fipde_cli.solvers.collocation.spec import COLLOCATION
 from fipde_cli.solvers.riccati.solver import exact_value
+from fipde_cli.solvers.riccati.spec import LONG_RUN
 from fipde_cli.solving.attempts import Attempts, Context
 from fipde_cli.solving.certify import is_smooth
 from fipde_cli.solving.job import Job
@@ -50,7 +63,9 @@ def solve_job(
         problem = Problem(job.model)
         outcome, reference = _solved(Context(problem, job.settings, observer, job.base, journal, limit))
         heap.return_freed_memory()
-        if outcome.certificate is None or outcome.certificate.scope == "local":  # A best response would see these.
+        if (outcome.certificate is None and not job.model.extended) or (
+            outcome.certificate and outcome.certificate.scope == "local"
+        ):  # A best response would see these.
             outcome.warnings[:0] = discontinuity_warnings(job.model)
         outcome.warnings[:0] = [*job.model.remarks, *job.warnings]
         if outcome.policy is not None:
@@ -79,6 +94,19 @@ def _solved(context: Context) -> tuple[Outcome, float | None]:
     """Return the outcome, with the exact value if the Riccati equations give it."""
     problem, s, reference = context.problem, context.settings, None
     try:
+        model = problem.model
+        by_paths = model.features <= COLLOCATION.features and not COLLOCATION.lacking(model)
+        if model.extended:
+            profile = Profile(
+                model.features,
+                problem.states,
+                exact=model.features <= LONG_RUN.features and not LONG_RUN.lacking(model),
+                by_paths=by_paths,
+                exact_end=any(c.final and c.equality and not c.on_law for c in model.constraints),
+                must_exit=model.horizon == math.inf and not model.nonsmooth.discount,
+            )
+            outcome = Attempts(context, profile).run()
+            return outcome, outcome.reference
         with context.limit.searching():
             reference, unbounded = exact_value(problem)
             if unbounded:
@@ -90,6 +118,8 @@ def _solved(context: Context) -> tuple[Outcome, float | None]:
             exact=reference is not None,
             continuous=not any(discontinuity_warnings(problem.model)),
             smooth=noisy and is_smooth(problem),
+            by_paths=by_paths,
+            norms=any(any(penalty.l1) or penalty.l2 for penalty in model.nonsmooth.penalties),
         )
         if may_split(profile, s) and (parts := independent_parts(problem.model)):
             return by_parts(context, parts, lambda part: _solved(part)[0]), None
@@ -125,6 +155,8 @@ def _limits_met(memory_wanted: float | None, limit: TimeLimit) -> str | None:
 
 def _large_kernels(job: Job) -> list[Kernel]:
     """Return those that a job on a grid will probably need: the largest, and then from the last to be needed."""
+    if job.model.extended:
+        return [piecewise.trust_region_step] if job.settings.method == "hjb" else []
     if job.model.needs_cells:
         return [minimisation.minimise, markov_chain.slopes, minimisation.newton, markov_chain.step]
     kernels: list[Kernel] = []

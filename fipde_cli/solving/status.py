@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fipde_cli.iteration.outcome import Outcome
-from fipde_cli.iteration.settings import Settings
+from fipde_cli.iteration.settings import Settings, flag
 from fipde_cli.model.language.features import GRID_STATES
 
 FINISHED = ("converged", "completed")
@@ -64,8 +64,14 @@ def _judged(outcome: Outcome, settings: Settings, rival: bool, suggests_remedy: 
 def _remedy(outcome: Outcome, settings: Settings) -> str:
     assert outcome.policy is not None and outcome.certificate is not None
     if outcome.method == "hjb":
-        sizes = (round(_FINER * outcome.used[name]) for name in ("nodes", "time_steps"))
-        return "A finer grid may come closer: try --method hjb --nodes {} --time-steps {}.".format(*sizes)
+        sizes = (
+            f"{flag(name)} {round(_FINER * size)}"
+            for name in ("nodes", "time_steps")
+            if (size := outcome.used.get(name))
+        )
+        return f"A finer grid may come closer: try --method hjb {' '.join(sizes)}."
+    if outcome.method == "collocation":
+        return ""
     if outcome.certificate.scope == "local" and math.isinf(outcome.certificate.gap):
         return ""
     if outcome.method == "shooting":

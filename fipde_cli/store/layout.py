@@ -16,7 +16,7 @@ SUMMARY, STUDY = "summary.json", "study.json"
 _MODEL = r"model\.yaml|(initial|matrix|data)-\d+\.csv"
 _RUN_FILES = (
     rf"summary\.(json|tex)|{_MODEL}|(convergence|control|statistics)\.csv|(policy|adjoint|particles|checkpoint)\.npz"
-    rf"|(convergence|control|particles|crowd|statistics){FIGURE}|report\.html"
+    rf"|(convergence|control|particles|crowd|statistics|stationary|stopping|prices){FIGURE}|report\.html"
 )
 _STUDY_FILES = (
     rf"study\.json|{_MODEL}|(comparison|robustness|sweep|anarchy)\.(csv|tex)"

@@ -6,7 +6,7 @@ import platform
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
@@ -16,12 +16,16 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import csv_text, write_csv, write_json, write_text
 from fipde_cli.iteration.progress import Row
+from fipde_cli.model.language.definition import Definition, labelled
+from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies import archive
 from fipde_cli.policies.field import Field, Policy
+from fipde_cli.policies.guard import guarded
 from fipde_cli.postprocess.closed_loop import ClosedLoop
+from fipde_cli.postprocess.population import population
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.result import Result
 from fipde_cli.store.folder import FORMAT
@@ -29,8 +33,12 @@ from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
 from fipde_cli.version import SOLVER, __version__
 
+if TYPE_CHECKING:
+    from fipde_cli.postprocess.followed import Followed
+
 _GRID_NODES = {1: 201, 2: 41, 3: 15}
 _MOST_CELLS = 400_000
+_FINAL_PATHS, _NO_MASS = 8192, 1e-12
 
 
 @dataclass
@@ -75,6 +83,12 @@ class Run:
             "checked_by": check and check.checked_by,
             "exit_share": valuation and valuation.exit_share,
             "exit_time": valuation and valuation.exit_time,
+            "violation": valuation and valuation.violation,
+            "prices": _stationary_prices(job.model, outcome.policy),
+            "multipliers": dict(
+                zip((c.text for c in job.model.constraints if c.final and c.on_law), outcome.multipliers)
+            )
+            or None,
             "starts": outcome.starts,
             "parts": outcome.parts,
             "control_error": outcome.control_error,
@@ -83,7 +97,7 @@ class Run:
             "time_limit": result.time_limit,
             "failure": verdict.failure,
             "warnings": [*filter(None, [verdict.failure]), *outcome.warnings, *verdict.warnings],
-            "horizon": job.model.horizon,
+            "horizon": job.model.horizon if job.model.horizon < math.inf else None,
             "states": list(job.model.state_names),
             "controls": list(job.model.controls),
             "box": outcome.policy and np.array([outcome.policy.box.low, outcome.policy.box.high]).T.tolist(),
@@ -111,7 +125,7 @@ class Run:
             arrays = read_arrays(path / "policy.npz")
             if array_digest(arrays) != summary["policy_digest"]:
                 raise InputError(f"{path / 'policy.npz'} is damaged, or belongs to another run.")
-            run.policy = archive.unpack_policy(arrays)
+            run.policy = guarded(archive.unpack_policy(arrays), run.source.definition)
             run.particles = read_arrays(path / "particles.npz") if (path / "particles.npz").exists() else {}
             run.statistics = _read_statistics(path / "statistics.csv") if (path / "statistics.csv").exists() else {}
             try:
@@ -143,9 +157,10 @@ class Run:
 
     def apply(self, times: Array, x: Array) -> tuple[Array, str | None]:
         """The controls at each time and column of x, and a warning if any point is outside the control's reach."""
-        policy, horizon = self.control(), self.summary["horizon"]
+        policy, horizon = self.control(), self.source.definition.horizon
         if not (np.isfinite(times).all() and np.isfinite(x).all()):
             raise InputError("The times and states must be finite numbers.")
+        self.check_values(x)
         controls, order = np.empty((len(self.summary["controls"]), len(times))), np.argsort(times, kind="stable")
         distinct, first = np.unique(times[order], return_index=True)
         for t, rows in zip(np.clip(distinct, 0, horizon), np.split(order, first[1:])):
@@ -161,9 +176,63 @@ class Run:
             f"Each takes {policy.beyond_its_box}."
         )
 
+    def stops(self, times: Array, x: Array) -> Array:
+        self.check_values(x)
+        stops = np.zeros(len(times), bool)
+        for t in np.unique(times):
+            stops[times == t] = self.control().stops(max(t, 0), packed(x[:, times == t]))
+        return stops
+
+    def check_values(self, x: Array) -> None:
+        if not np.isfinite(x).all():
+            raise InputError("The states must be finite numbers.")
+        for state, row in zip(self.source.definition.states, x):
+            if state.values and (strange := np.setdiff1d(row, state.values.numbers)).size:
+                listed = _listed(list(map(state.values.text, state.values.numbers)))
+                raise InputError(f"{strange[0]:g} is not a value of {state.name}, whose values are {listed}.")
+
+    @property
+    def span(self) -> float:
+        """The time up to which results are shown."""
+        horizon = self.source.definition.horizon
+        return horizon if horizon < math.inf else float(self.summary["settings"].get("span", 1.0))
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the control ignores its time."""
+        model = self.source.definition
+        return model.horizon == math.inf and (model.stationary or not (model.mean_field or model.prices))
+
+    def summary_values(self, costs: Array, times: Array | float = 0.0) -> Array:
+        """Return costs to go of the centred model, each as of its own time, as the user sees them."""
+        model = self.source.definition
+        if model.averaged:
+            return model.sense * costs
+        times = times if model.horizon < math.inf else 0.0
+        constants = model.offset.total - np.vectorize(model.offset.until)(times)
+        return np.asarray(model.sense * (costs + constants / model.nonsmooth.weight(times)))
+
+    def final_law(self) -> tuple[Array, Array]:
+        """Return points and their weights: the stationary law if there is one, and else the law at the horizon."""
+        population = self.closed_loop
+        if self.control().field.kind == "generator" and not (self.stationary and self.source.definition.leaves):
+            on_generator: Any = population
+            x, weights = on_generator.field.best.grid.x, on_generator.final_law()
+        else:
+            x = population.paths(_FINAL_PATHS, self.summary["settings"]["seed"]).states[-1].T
+            weights = 1.0 * np.isfinite(x[0])
+        kept = weights > _NO_MASS
+        if not kept.any():
+            raise InputError("No agent remains at the end of that run.")
+        return x[:, kept], weights[kept]
+
+    def labelled(self, x: Array) -> list[list[Any]]:
+        """Return the rows of x, with labels as text."""
+        return labelled(self.source.definition.states, x)
+
     @cached_property
-    def closed_loop(self) -> ClosedLoop:
-        return ClosedLoop(Problem(self.source.definition), self.control(), self.summary["settings"])
+    def closed_loop(self) -> "ClosedLoop | Followed":
+        return population(Problem(self.source.definition), self.control(), self.summary["settings"])
 
     def observe(self, expression: str, times: Array) -> Array:
         """(time, component)"""
@@ -177,8 +246,8 @@ class Run:
         return self.closed_loop.observe(nodes, self.within_horizon(times))
 
     def within_horizon(self, times: Array) -> Array:
-        horizon = self.summary["horizon"]
-        if not (np.abs(times / horizon - 0.5) <= 0.5 + 1e-9).all():
+        horizon = self.source.definition.horizon
+        if not ((np.abs(times / horizon - 0.5) <= 0.5 + 1e-9) & (times >= -1e-9 * self.span)).all():
             raise InputError(f"The times must lie from 0 to the horizon, {horizon:g}.")
         return np.clip(times, 0, horizon)
 
@@ -191,21 +260,49 @@ class Run:
         return None
 
     def _control_table(self, policy: Policy) -> str:
-        """A full grid up to three states; beyond that, a line along each state through the particles' mean."""
-        box, states = policy.box, len(self.summary["states"])
-        columns = ["t", *self.summary["states"], *self.summary["controls"]]
-        times = np.linspace(0, self.summary["horizon"], 21 if states == 1 else 11)
-        if states in _GRID_NODES:
-            x = box.at(np.indices([_GRID_NODES[states]] * states).reshape(states, -1) / (_GRID_NODES[states] - 1))
+        """A full grid up to three continuous states; beyond that, a line along each through the particles' mean."""
+        model, box = self.source.definition, policy.box
+        states = len(model.states)
+        columns = ["t", *model.state_names, *model.controls, *(["stop"] if model.stop_cost else [])]
+        times = np.zeros(1) if self.stationary else np.linspace(0, self.span, 21 if states == 1 else 11)
+        count = _GRID_NODES.get(len(model.continuous), 41)
+        lines = [
+            np.array(s.values.numbers) if s.values else np.linspace(box.low[i], box.high[i], count)
+            for i, s in enumerate(model.states)
+        ]
+        if len(model.continuous) <= GRID_STATES and math.prod(map(len, lines)) <= _MOST_CELLS // 4:
+            x = np.array(np.meshgrid(*lines, indexing="ij")).reshape(states, -1)
+            times = times[:: math.ceil(len(times) * x.shape[1] / _MOST_CELLS)]
         else:
-            lines = min(states, max(1, _MOST_CELLS // (len(times) * 41 * len(columns))))
-            x = np.repeat(box.centre[:, None], 41 * lines, axis=1)
-            for i in range(lines):
-                x[i, 41 * i : 41 * (i + 1)] = np.linspace(box.low[i], box.high[i], 41)
-        places = [",".join(f"{value:.12g}" for value in point) for point in x.T.tolist()]
-        row = "%s,%s" + ",%.9g" * len(self.summary["controls"]) + "\n"
-        rows = (row % (f"{t:.12g}", *rest) for t in times for rest in zip(places, *policy(t, x).tolist()))
+            centre = [
+                line[np.abs(line - box.centre[i]).argmin()] if model.states[i].values else box.centre[i]
+                for i, line in enumerate(lines)
+            ]
+            lines = lines[: max(1, _MOST_CELLS // (len(times) * count * len(columns)))]
+            x = np.hstack(
+                [
+                    np.where(np.arange(states)[:, None] == i, line, np.array(centre)[:, None])
+                    for i, line in enumerate(lines)
+                ]
+            )
+        texts = [
+            map(state.values.text if state.values and state.values.labels else "{:.12g}".format, row)
+            for state, row in zip(model.states, x.tolist())
+        ]
+        places, row = list(map(",".join, zip(*texts))), "%s,%s" + ",%.9g" * (len(columns) - 1 - states) + "\n"
+
+        def decisions(t: float) -> list[list[float]]:
+            return [*policy(t, x).tolist(), *([policy.stops(t, x).tolist()] if model.stop_cost else [])]
+
+        rows = (row % (f"{t:.12g}", *rest) for t in times for rest in zip(places, *decisions(t)))
         return csv_text(columns, []) + "".join(rows)
+
+
+def _stationary_prices(model: Definition, policy: Policy | None) -> dict[str, float] | None:
+    if not (model.prices and model.horizon == math.inf and policy):
+        return None
+    field: Any = policy.field
+    return dict(zip((price.name for price in model.prices), field.scalars(math.inf).tolist()))
 
 
 def read_history(path: Path) -> list[Row]:

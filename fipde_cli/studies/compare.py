@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.interrupts import OutOfTime
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
@@ -22,10 +23,12 @@ from fipde_cli.solvers.riccati.solver import riccati_base
 from fipde_cli.solving.equilibria import exploitability
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.measure import value_of
+from fipde_cli.solving.solve import find_control
 from fipde_cli.solving.status import FINISHED
+from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
-from fipde_cli.studies.study import Study, method_jobs, run_study
+from fipde_cli.studies.study import Study, first_method, method_jobs, run_study
 
 COLUMNS = ("method", "value", "value_error", "gap", "control_error", "seconds")
 
@@ -38,9 +41,7 @@ def compare(
     manner: Manner,
     listener: Listener,
 ) -> Study:
-    jobs = method_jobs(
-        source, options, list(dict.fromkeys(["hjb" if source.definition.needs_cells else "fipde", *methods]))
-    )
+    jobs = method_jobs(source, options, list(dict.fromkeys([first_method(source.definition), *methods])))
     return run_study("comparison", jobs, None, partial(_measure, jobs, manner, listener), out, manner, listener)
 
 
@@ -91,12 +92,20 @@ def _on_common_noise(
             optimum, truth = values[against].value, solved[against].control()
             note = f"With no exact solution, {measured} are against the best control found, {against}'s."
         else:
-            against, truth = "exact", riccati_base(problem, job.settings).policy
+            against, truth = "exact", _exact_control(job, problem)
             note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
         for method, found in values.items():
-            error = box_error(solved[method].control(), truth, first.control().box, job.model.horizon)
+            error = box_error(solved[method].control(), truth, first.control().box, first.span)
             rows[method][1:5] = reported(found.value), found.error, gaps.get(method, found.value - optimum), error
     if gaps:
         note += " Each gap is what one agent gains by deviating."
     note += " Control errors are relative L2 errors over the whole box."
     return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": reported(optimum), "note": note}
+
+
+def _exact_control(job: Job, problem: Problem) -> Policy:
+    if not job.model.extended:
+        return riccati_base(problem, job.settings).policy
+    policy = find_control(make_job(job.source, {"method": "riccati"}), problem, Observer(), assess=False).policy
+    assert policy is not None
+    return policy

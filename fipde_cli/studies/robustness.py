@@ -29,7 +29,7 @@ from fipde_cli.store.jobs import make_job
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
-from fipde_cli.studies.study import Study, method_jobs, run_study
+from fipde_cli.studies.study import Study, first_method, method_jobs, run_study
 
 _BATCHES, _PARTICLES = 2, 4096
 
@@ -53,8 +53,9 @@ def robustness(
     listener: Listener,
 ) -> Study:
     model = source.definition
-    default = ["fipde", "emreg"] if len(model.states) <= GRID_STATES else ["fipde"]
-    jobs = method_jobs(source, options, list(dict.fromkeys(methods or (["hjb"] if model.needs_cells else default))))
+    default = [first_method(model)]
+    default += ["emreg"] if default == ["fipde"] and len(model.states) <= GRID_STATES else []
+    jobs = method_jobs(source, options, list(dict.fromkeys(methods or default)))
     for point in values.combinations(grid):
         try:
             perturbed = source.with_parameters(point).definition

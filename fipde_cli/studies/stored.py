@@ -10,6 +10,7 @@ import numpy as np
 from fipde_cli.errors import InputError
 from fipde_cli.iteration.settings import read_options
 from fipde_cli.kernels import threads
+from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.runtime.problem import Problem
@@ -40,35 +41,43 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
             f"{found.outside:.1%} of the particles are outside the control's box. "
             f"They take {policy.beyond_its_box}, and the value is the cost of doing so."
         )
-    if model.horizon > run.summary["horizon"]:
-        warnings.append(f"The control ends at t = {run.summary['horizon']:g}, and keeps its last values after that.")
+    if found.violated and (found.violation or 0) > VIOLATION_TOLERANCE:
+        warnings.append(f"The control breaches {found.violated} by {found.violation:.1%} of its range.")
+    if model.horizon > (horizon := run.source.definition.horizon):
+        warnings.append(f"The control ends at t = {horizon:g}, and keeps its last values after that.")
     if problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints:
         warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
     about = {"model": model.name, "method": run.summary["method"], "parameters": source.all_parameters}
     costs = {"value": found.value, "value_discrete": found.discrete, "reference": reference}
     costs = {name: None if cost is None else model.reported(cost) for name, cost in costs.items()}
-    more = {"game": model.game, "optimality_gap": gap, "exit_share": found.exit_share, "exit_time": found.exit_time}
+    more = {"game": model.game, "exit_share": found.exit_share, "exit_time": found.exit_time}
+    more |= {"violation": found.violation, "optimality_gap": None if gap != gap else gap}
     return about | {"value_error": found.error} | costs | more | {"warnings": warnings}
 
 
 def control_at(run: Run, points: Path, encoding: str | None) -> tuple[Table, list[str]]:
     run.control()
     names = ["t", *run.summary["states"]]
-    table = read_table(points, names, encoding)
+    table = read_table(points, names, encoding, run.source.definition.labels)
+    if run.stationary:
+        table.columns.setdefault("t", np.zeros(len(table.lines)))
     if missing := [name for name in names if name not in table.columns]:
         others = f" Its other columns are {', '.join(label for label, _ in table.others[:12])}." if table.others else ""
         raise InputError(f"{points} has no column {', '.join(map(repr, missing[:12]))}.{others}")
     columns = np.array([table.columns[name] for name in names])
     controls, warning = run.apply(columns[0], columns[1:])
-    kept = [(label, cells) for label, cells in table.others if label not in run.summary["controls"]]
+    added = dict(zip(run.summary["controls"], controls.tolist()))
+    if run.source.definition.stop_cost:
+        added["stop"] = run.stops(columns[0], columns[1:]).astype(int).tolist()
+    kept = [(label, cells) for label, cells in table.others if label not in added]
     warnings = [*_doubts(run), *filter(None, [warning])]
     if table.guessed_encoding:
         warnings.append(
             f"{points} is not valid UTF-8, so it was read as {table.guessed_encoding}. If its text comes out wrong, "
             "name its encoding, as in --encoding cp1251 or --encoding shift_jis."
         )
-    rows = list(zip(*columns.tolist(), *(cells for _, cells in kept), *controls.tolist()))
-    return Table([*names, *(label for label, _ in kept), *run.summary["controls"]], rows), warnings
+    rows = list(zip(columns[0].tolist(), *run.labelled(columns[1:]), *(cells for _, cells in kept), *added.values()))
+    return Table([*names, *(label for label, _ in kept), *added], rows), warnings
 
 
 def _doubts(run: Run) -> list[str]:
@@ -80,19 +89,15 @@ def simulated(run: Run, paths: int, seed: int, thread_count: int | None) -> tupl
     """Path after path. One that has left ends there."""
     with threads.using(thread_count):
         found = run.closed_loop.paths(paths, seed)
-    values = np.concatenate([found.states, found.controls], axis=2).swapaxes(0, 1)
-    rows = [
-        (t, path, *row)
-        for path, own in enumerate(values)
-        for t, row in zip(found.t.tolist(), own.tolist())
-        if row[0] == row[0]
-    ]
+    path, step = np.nonzero(~np.isnan(found.states[:, :, 0].T))
+    states, controls = found.states[step, path].T, found.controls[step, path].T
+    rows = list(zip(found.t[step].tolist(), path.tolist(), *run.labelled(states), *controls.tolist()))
     return Table(["t", "path", *run.summary["states"], *run.summary["controls"]], rows), _doubts(run)
 
 
 def observed(run: Run, expressions: Sequence[str], seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
     run = replace(run, summary=run.summary | {"settings": run.summary["settings"] | {"seed": seed}})
-    times, header, columns = np.linspace(0, run.summary["horizon"], _OBSERVED_TIMES), ["t"], []
+    times, header, columns = np.linspace(0, run.span, _OBSERVED_TIMES), ["t"], []
     with threads.using(thread_count):
         for text in expressions:
             columns += (means := run.observe(text, times).T).tolist()

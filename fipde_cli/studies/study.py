@@ -9,6 +9,7 @@ from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.files import digest, write_csv, write_json
 from fipde_cli.iteration.settings import METHODS, OPTIONS, read_options
 from fipde_cli.iteration.time_limit import TimeLimit
+from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.source import Source
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
@@ -46,7 +47,7 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
         if "nnpg" in methods and method != "nnpg" and "trainer" not in options:  # The network's flags are NNPG's.
             mine = {name: value for name, value in mine.items() if not OPTIONS[name].network}
         jobs[method] = make_job(source, mine | {"method": method})
-    if "riccati" in jobs:
+    if "riccati" in jobs and not source.definition.extended:
         from fipde_cli.kernels import threads
         from fipde_cli.model.runtime.problem import Problem
         from fipde_cli.solvers.riccati.solver import riccati_base
@@ -108,3 +109,8 @@ def run_study(
             for method in set(earlier.get("methods", ())).intersection(METHODS).difference(jobs):
                 run_folder(folder.path / method).discard()
         return Study(folder.path, record, Table.read(folder.path / f"{kind}.csv"))
+
+
+def first_method(model: Definition) -> str:
+    """Return the method that a study starts with: the paper's, unless the model has a feature that it lacks."""
+    return "auto" if model.extended else "hjb" if model.needs_cells else "fipde"

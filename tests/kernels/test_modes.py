@@ -80,6 +80,8 @@ def test_every_scheme_passes_the_checked_mode_with_the_fast_modes_value():
         ("mountain-car", "--nodes", 25),
         (PROBLEMS / "crowds/exit.yaml", "--nodes", 32),
         ("aversion", "--game", "--nodes", 32),
+        (PROBLEMS / "extended/battery-noisy.yaml", "--nodes", 33),
+        (PROBLEMS / "extended/bryson-denham.yaml",),
     ]:
         fast, checked = (process("run", *words, *sizes, env={"FIPDE_KERNELS": mode}) for mode in ("fast", "checked"))
         assert "Traceback" not in checked.stderr

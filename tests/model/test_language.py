@@ -82,7 +82,7 @@ def test_a_users_own_names_win():
         ("cot(x[0])", "The functions are"),
         ("arctan(x[0])", "Did you mean 'atan'"),
         ("epx(x[0])", "Did you mean 'exp'"),
-        ("x[0] == 1", "Conditions compare with"),
+        ("x[0] = 1", "Conditions compare with"),
         ("x @ (" + "transpose(A) @ A @ " * 60 + "x)", "limit"),
         (" and ".join(["x[0] > 0"] * 200), "limit"),
     ],

@@ -4,7 +4,7 @@ Each run must solve, or be refused by name. A new feature joins this table as an
 """
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -51,6 +51,20 @@ FEATURES = {
     "jump in time": {"cost": {"running": "where(t < 0.3, 0.2*cos(x), 0)"}},
     "first guess": {"a": {"start": "0.1"}},
 }
+EXTENDED = {
+    "state bounds": {"states": {"w": {"drift": "a", "bounds": [-1, 0.3]}}, "initial": {"w": 0}},
+    "cap on the law": {"top": {"constraints": ["mean(a) <= 0.35"]}},
+    "infinite horizon": {"top": {"horizon": "inf", "discount": 0.7}, "cost": {"running": "1 - cos(x - 0.8)"}},
+    "price": {"top": {"prices": {"p": {"clears": "mean(a) + 0.2*p - 0.2*mean(cos(x))"}}}, "cost": {"running": "p*a"}},
+    "stopping": {"cost": {"stop": "0.45 + 0.1*cos(x)"}},
+    "regimes": {
+        "states": {"z": {"values": [0, 1], "rates": [[0, 1], [2, 0]]}},
+        "initial": {"z": 0},
+        "cost": {"running": "0.2*z*cos(x)"},
+    },
+    "jumps": {"top": {"jumps": [{"rate": 1, "to": {"x": "x + uniform(-0.2, 0.1)"}}]}},
+}
+EXTENDED_PAIRS = [*product(EXTENDED, FEATURES), *combinations(EXTENDED, 2)]
 ON_CELLS = {"walls", "obstacle", "exit", "density"}
 REFUSED = {frozenset({"many states", name}): "holds up to 3 states" for name in ON_CELLS}
 REFUSED[frozenset({"periodic", "walls"})] = "walls"
@@ -81,16 +95,18 @@ def model_with(*names):
         "cost": {"running": "a^2/2", "terminal": "2 - 2*cos(x - 0.8)"},
     }
     for name in names:
-        for section, entries in FEATURES[name].items():
+        for section, entries in (FEATURES | EXTENDED)[name].items():
             for key, value in entries.items():
                 known = sections[section].get(key)
-                sections[section][key] = value if known is None else f"{known} + {value}"
+                sections[section][key] = value if known is None or section == "top" else f"{known} + {value}"
+    if sections["top"]["horizon"] == "inf":
+        del sections["cost"]["terminal"]
     top, x, a, states = (sections.pop(key) for key in ("top", "x", "a", "states"))
     return top | sections | {"states": {"x": x, **states}, "controls": {"a": a}}
 
 
 def test_the_tables_leave_nothing_out():
-    found = [fipde_cli.load_model(model_with(name))._source.definition.features for name in FEATURES]
+    found = [fipde_cli.load_model(model_with(name))._source.definition.features for name in FEATURES | EXTENDED]
     assert frozenset().union(*found) == set(Feature) and {*VALUES, "method"} == set(OPTIONS)
 
 
@@ -104,6 +120,25 @@ def test_every_pair_of_features(pair):
     solution = solved(model_with(*pair), **TINY, time_limit=HANG)
     assert solution.status in ("converged", "completed") and not solution.summary["time_limit"], solution.warnings
     assert solution.value < cost_of_no_control(model_with(*pair), solution) or "game" in pair
+
+
+def stated_refusal(pair):
+    if "many states" in pair and not {"state bounds", "cap on the law"} & set(pair):
+        return "more than 3 states"
+    if {"infinite horizon", "jump in time"} == set(pair):
+        return "nothing may depend on t"
+    return None
+
+
+@slow
+@pytest.mark.parametrize("pair", EXTENDED_PAIRS, ids=" + ".join)
+def test_every_extension_with_every_other_feature(pair):
+    if cause := stated_refusal(pair):
+        with pytest.raises(InputError, match=cause):
+            solved(model_with(*pair))
+        return
+    solution = solved(model_with(*pair), time_steps=32, nodes=65, time_limit=HANG)
+    assert solution.status in ("converged", "completed") and not solution.summary["time_limit"], solution.warnings
 
 
 def cost_of_no_control(model, solution):
@@ -126,13 +161,17 @@ def test_some_pairs_converge_on_their_default_sizes(pair):
 @pytest.mark.parametrize("method", METHODS[1:])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_every_feature_against_every_method(feature, method):
-    if feature in ON_CELLS and method != "hjb":
+    if method == "collocation" and feature in ("exit", "pair sum"):
+        refusal = "cannot take" if feature == "pair sum" else None
+    elif feature in ON_CELLS and method != "hjb":
         refusal = f"cannot take (an? )?{feature}"
     elif feature == "many states" and method in ("hjb", "emreg"):
         refusal = "cannot take more than 3 states"
     elif (feature, method) == ("periodic", "riccati"):
         refusal = "cannot take a periodic state"
     else:
+        refusal = None
+    if refusal is None:
         job = make_job(fipde_cli.load_model(model_with(feature))._source, {"method": method, **TINY, **BRIEF})
         assert gives_a_control(job)
         return
@@ -204,4 +243,4 @@ def test_iterations_mean_the_same_to_every_method(kind, method):
         return
     solution = solved(model_with(*MODELS[kind]), **options)
     assert (solution.status, solution.iterations) == ("completed", 3)
-    assert solution.summary["settings"].get("nodes") == (None if method in ("shooting", "nnpg") else 32)
+    assert solution.summary["settings"].get("nodes") == (None if method in ("shooting", "nnpg", "collocation") else 32)

@@ -22,7 +22,7 @@ def with_constant(name, constant):
     text = (ROOT / "experiments" / f"{name}.yaml").read_text()
     model = as_dict(parse_document(text, "model.yaml"))
     costs = model.get("cost") or model["reward"]
-    for key in ("terminal", "exit") if "exit" in model else ("terminal",):
+    for key in ["running"] if model["horizon"] == "inf" else ["terminal", *{"exit", "stop"} & {*model, *costs}]:
         costs[key] = f"{costs.get(key, 0)} + {constant}"
     return model
 
@@ -49,6 +49,8 @@ def test_the_constant_of_a_cost(cost, k):
 def test_every_bundled_model_is_solved_as_the_same_problem(name):
     plain, raised = (source_of(yaml.dump(with_constant(name, c), sort_keys=False)).definition for c in (0, 1e6))
     weight = math.exp(-plain.nonsmooth.discount * plain.horizon)
+    if plain.horizon == math.inf:
+        weight = 1 / (plain.nonsmooth.discount or 1)
     assert raised.reported(0.0) - plain.reported(0.0) == pytest.approx(1e6 * weight, abs=1e-6)
     assert raised.centred.identity() == plain.centred.identity()
 

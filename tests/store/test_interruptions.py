@@ -54,6 +54,9 @@ cost: {running: sum(a^2 + x^4) + b^2 + y^2}
         ("double-well", {"base": "hjb"}),
         ("liquidation", {"method": "riccati"}),
         (TWO_PARTS, {}),
+        ("aiyagari", {}),
+        ("goddard", {}),
+        (PROBLEMS / "extended/discounted-lq.yaml", {}),
     ],
     ids=[
         "fipde",
@@ -74,6 +77,9 @@ cost: {running: sum(a^2 + x^4) + b^2 + y^2}
         "from hjb",
         "riccati",
         "parts",
+        "generator",
+        "collocation",
+        "algebraic riccati",
     ],
 )
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from fipde_cli.model.compiler.terms import Term, add, multiply, subtract
 
 def agent_program(derived: Derived, places: Places, drift: Sequence[Term] = (), noise: Sequence[Term] = ()) -> Program:
     """Rows of the drift, the cost and the noise. It reads the rows of `Hamiltonian.mean_field_terms`."""
-    places, rows = _agent_terms(derived, places, drift, noise)
+    places, rows = agent_terms(derived, places, drift, noise)
     return places.program(rows)
 
 
@@ -26,7 +26,7 @@ def chain_program(derived: Derived, places: Places, drift: Sequence[Term], varia
     One more scalar is the highest rate of jumps that a controlled noise is credited with. Beyond it, the drift along
     that axis is scaled down with the variance, since their ratio decides where the jumps lead.
     """
-    places, own = _agent_terms(derived, places, drift, variances)
+    places, own = agent_terms(derived, places, drift, variances)
     states, parts = len(drift), [own[len(drift)]]
     added = {f"r{row}": row for row in range(len(places.rows), len(places.rows) + 5 * states)}
     given = list(map(terms.named, added))
@@ -45,7 +45,7 @@ def chain_program(derived: Derived, places: Places, drift: Sequence[Term], varia
     return Places({**places.scalars, "fastest": len(places.scalars)}, {**places.rows, **added}).program([add(*parts)])
 
 
-def _agent_terms(
+def agent_terms(
     derived: Derived, places: Places, drift: Sequence[Term], noise: Sequence[Term]
 ) -> tuple[Places, list[Term]]:
     rows, continued, cost = dict(places.rows), dict[str, Term](), [derived.cost]

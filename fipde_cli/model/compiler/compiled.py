@@ -13,7 +13,7 @@ from fipde_cli.model.compiler.derive import Derived, derive
 from fipde_cli.model.compiler.layers import Density, Layer, Moments, PairSums, primed
 from fipde_cli.model.compiler.pairs import PairProgram, pair_program
 from fipde_cli.model.compiler.program import Places, Program
-from fipde_cli.model.compiler.terms import STEP, TIME, ZERO, Term, add, multiply, number, symbol
+from fipde_cli.model.compiler.terms import ONE, STEP, TIME, ZERO, Term, add, multiply, number, symbol
 from fipde_cli.model.language.definition import Definition
 
 _MOST_KEPT = 16
@@ -32,6 +32,7 @@ class DensityPlan:
     first: int  # where it is in w, with its multiplier after it
     states: tuple[int, ...]
     covector: Program
+    condition: Program | None
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class CompiledHamiltonian:
             forward, backward = places.program(sums=inputs), places.program(sums=sensitivities)
             return MomentPlan(places.scalars[first], forward, backward, (inputs, sensitivities))
         if isinstance(layer, Density):
-            return DensityPlan(places.rows[first], layer.states, places.program(sensitivities))
+            condition = None if inputs == [ONE] else places.program(inputs)
+            return DensityPlan(places.rows[first], layer.states, places.program(sensitivities), condition)
         core, own, others, charges = layer.core, layer.own, list(map(primed, layer.other)), len(layer.symbols)
         return PairPlan(
             places.rows[first],
@@ -86,7 +88,7 @@ class CompiledHamiltonian:
 class Compiled:
     def __init__(self, model: Definition) -> None:
         self.derivation = d = derive(model)
-        self.running, self.terminal = (CompiledHamiltonian(h, len(model.parameters)) for h in (d.running, d.terminal))
+        self.running, self.terminal = (CompiledHamiltonian(h, len(model.numbers)) for h in (d.running, d.terminal))
 
     @cached_property
     def advance(self) -> Program:
@@ -161,7 +163,7 @@ _kept: dict[str, Compiled] = {}
 def compile_model(model: Definition) -> Compiled:
     """Parameter values are arguments of the programs, so models that differ only in them share one entry."""
     structure = [
-        [len(model.parameters), len(model.controls), model.running.digest, model.terminal.digest, model.exit is None],
+        [len(model.numbers), len(model.controls), model.running.digest, model.terminal.digest, model.leaves],
         [list(state.noise) for state in model.states],
         [node.digest for node in model.dynamics],
     ]

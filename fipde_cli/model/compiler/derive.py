@@ -42,7 +42,7 @@ class Derivation:
 
 
 def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
-    lifter = Lifter(model.exit is not None, whole_pairs)
+    lifter = Lifter(model.leaves, whole_pairs)
     states = [symbol("x", i) for i in range(len(model.states))]
     controls = [symbol("a", i) for i in range(len(model.controls))]
     drift = [lifter.translate(state.drift) for state in model.states]
@@ -54,8 +54,8 @@ def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
         *(multiply(b, symbol("y", i)) for i, b in enumerate(drift)),
         *(multiply(sigma, symbol("z", entry)) for entry, (_, _, sigma) in enumerate(varying)),
     )
-    running = _with_law(hamiltonian, cost, lifter, states + controls)
-    final = Lifter(model.exit is not None, whole_pairs)
+    running = with_law(hamiltonian, cost, lifter, states + controls)
+    final = Lifter(model.leaves, whole_pairs)
     terminal_cost = final.translate(model.terminal)
 
     slopes: dict[tuple[int, int], Term] = {}
@@ -77,11 +77,11 @@ def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
         curvature.append(add(*partials(gradient, [a]), *through_noise))
         reach.append(quadratic_form(dict(enumerate(drift)), a))
     quadratic = [e is not ZERO and a.name not in e.symbols for a, e in zip(controls, curvature)]
-    terminal = _with_law(terminal_cost, terminal_cost, final, states)
+    terminal = with_law(terminal_cost, terminal_cost, final, states)
     return Derivation(running, terminal, drift, noise, z, list(slopes), curvature, reach, quadratic)
 
 
-def _with_law(hamiltonian: Term, cost: Term, lifter: Lifter, variables: list[Term]) -> Derived:
+def with_law(hamiltonian: Term, cost: Term, lifter: Lifter, variables: list[Term]) -> Derived:
     layers, inputs, multipliers = lifter.layers, [], []
     count = 0
     for layer in layers:

@@ -1,5 +1,6 @@
 """A model's derived equations in the user's own names, as text or as LaTeX."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -174,6 +175,9 @@ def _swapped(e: Term) -> Term:
 
 def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str]]]:
     """Titled groups of lines."""
+    if model.extended:
+        yield from _generator_equations(model, notation)
+        return
     d, n = derive(model, whole_pairs=True), notation
     show = _Printer(model, d, d.running, n, 0)
     final = _Printer(model, d, d.terminal, n, show.pairs)
@@ -215,4 +219,23 @@ def _agents_cost(part: Derived) -> Term:
     charged = zip(part.layers, part.multipliers, part.inputs)
     return add(
         part.cost, *(q[-1] if isinstance(layer, PairSums) else add(*map(multiply, q, e)) for layer, q, e in charged)
+    )
+
+
+def _generator_equations(model: Definition, n: Text) -> Iterator[tuple[str, list[str]]]:
+    latex, endless = isinstance(n, Latex), model.horizon == math.inf
+    clock, star, rho = (r"\partial_t", "L^*", r"\rho") if latex else ("(d/dt)", "L*", "rho")
+    moving = not endless or (model.mean_field and not model.stationary)
+    terms = [f"{rho} V"] * bool(model.nonsmooth.discount) + [f"- {clock} V"] * moving
+    left = n.word("average cost").strip() if model.averaged else " ".join(terms) or "0"
+    right = r"\min_a \left[ L V + f \right]" if latex else "min over the allowed controls of [L V + f]"
+    lines = [f"{left} = {right if model.controls else 'L V + f'}"]
+    lines += [
+        n.word("where going on costs less than stopping, and elsewhere V is the cost of stopping").strip()
+    ] * bool(model.stop_cost)
+    yield "One agent's value (L is the generator, and f the rate of all its costs and charges)", lines
+    density = n.name("density")
+    yield (
+        "The density (L* is the transpose of L)",
+        [f"{'0' if model.stationary else f'{clock} {density}'} = {star} {density}"],
     )

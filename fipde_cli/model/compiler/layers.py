@@ -16,6 +16,7 @@ from fipde_cli.model.language.graph import Node
 
 AGENT = "xap"  # the kinds of symbol that differ between agents: states, controls, and pair sums or densities
 _NOBODY = terms.number(1e-100)  # a mass whose square does not underflow
+_LETTERS = {"parameter": "k", "price": "k", "state": "x", "control": "a", "draw": "z"}
 _MOST_PRODUCTS = 2000
 _HIGHEST_WHOLE_POWER = 16
 
@@ -39,7 +40,7 @@ class PairSums:
 
 @dataclass
 class Density:
-    """Each agent adds 1 to it where it stands, so that is its only integrand."""
+    """Its only integrand is what each agent adds where it stands: 1, or the condition of a conditional density."""
 
     level: int
     states: tuple[int, ...]
@@ -86,7 +87,7 @@ class Lifter:
         if node.operation == "time":
             return TIME
         if not node.arguments:
-            return symbol({"parameter": "k", "state": "x", "control": "a"}[node.operation], node.leaf)
+            return symbol(_LETTERS[node.operation], node.leaf)
         if node.operation == "pow":
             return self._power(node.arguments[0], self.translate(node.arguments[1]))
         first, *_ = arguments = [self.translate(argument) for argument in node.arguments]
@@ -104,8 +105,10 @@ class Lifter:
             case "var":
                 return self._mean(apply("square", subtract(first, self._mean(first))))
             case "density":
-                states = tuple(int(state.leaf) for state in node.arguments)
-                return self._register(self._layers.setdefault(("density", states), Density(1, states)), ONE, "p")
+                counted, places = (arguments[-1], node.arguments[:-1]) if node.leaf else (ONE, node.arguments)
+                states = tuple(int(state.leaf) for state in places)
+                layer = self._layers.setdefault(("density", states, counted), Density(1, states))
+                return self._register(layer, counted, "p")
             case "data":
                 return apply("lookup", terms.table(node.leaf), first)
             case "pairwise":

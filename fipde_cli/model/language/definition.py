@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -9,13 +10,15 @@ from typing import Any, Literal
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.features import GRID_STATES, IN_RICCATI, ONLY_ON_CELLS, Feature
+from fipde_cli.model.language.constraints import Constraint
+from fipde_cli.model.language.features import EXTENSIONS, GRID_STATES, IN_RICCATI, ONLY_ON_CELLS, Feature
 from fipde_cli.model.language.graph import (
     LAW_OPERATIONS,
     Node,
     stored_digest,
     under_dirac_law,
 )
+from fipde_cli.model.language.jumps import Jump, Values
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.model.language.offset import Offset, Split, discount_factor, has_lower_bound
 from fipde_cli.model.language.timeline import Timeline
@@ -42,6 +45,16 @@ class State:
     domain: tuple[float, float] | None
     periodic: bool
     walls: tuple[float, float] = NO_WALLS
+    values: Values | None = None  # of a discrete state
+
+
+@dataclass(frozen=True)
+class Price:
+    """An unknown that agents take as given, and that makes the expression `clears` of the law zero."""
+
+    name: str
+    clears: Node
+    start: float
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,11 @@ class Definition:
     maximised: bool = False  # whether the costs are those of a reward, with the sign changed
     start: tuple[Node | None, ...] = ()  # a first guess at each control
     arrays: dict[str, list[Any]] = field(default_factory=dict)  # the parameters that are vectors or matrices
+    constraints: tuple[Constraint, ...] = ()
+    stationary: bool = False  # whether agents start in the invariant law. Then `initial` is only a guess at it.
+    prices: tuple[Price, ...] = ()
+    stop_cost: Node | None = None
+    jumps: tuple[Jump, ...] = ()
 
     @property
     def remarks(self) -> list[str]:
@@ -129,14 +147,16 @@ class Definition:
     def _without_constants(self) -> tuple["Definition", Offset, float]:
         horizon, discount = self.horizon, self.nonsmooth.discount
         nothing, terminal = Offset(horizon, discount), Split.of(self.terminal)
-        if self.exit_cost is not None:
+        if self.leaves:
             # Agents run for different times, so only what every one of them pays once is a constant.
-            if discount:
+            if discount or horizon == math.inf:
                 return self, nothing, 0.0
-            leaving = Split.of(self.exit_cost)
-            least = min(terminal, leaving, key=lambda split: split.k)
-            centred = replace(self, terminal=terminal.less(least.k), exit_cost=leaving.less(least.k))
-            return centred, replace(nothing, final=least.k), -least.floor
+            ends = {
+                name: Split.of(cost) for name in ("terminal", "exit_cost", "stop_cost") if (cost := getattr(self, name))
+            }
+            least = min(ends.values(), key=lambda split: split.k)
+            changes: dict[str, Any] = {name: split.less(least.k) for name, split in ends.items()}
+            return replace(self, **changes), replace(nothing, final=least.k), -least.floor
         weight = discount_factor(discount, Node("time"))
         weighted = self.running.operation == "mul" and self.running.arguments[0].digest == weight.digest
         rate = Split.of(self.running.arguments[1] if weighted else self.running)
@@ -147,9 +167,56 @@ class Definition:
         floors = Offset(horizon, discount, rate.floor, terminal.floor)
         return centred, Offset(horizon, discount, rate.k, terminal.k), -floors.total
 
+    def current(self, cost: Node) -> Node:
+        """Return a cost that is paid before the horizon as of its own time, which is without the discount factor."""
+        weight = discount_factor(self.nonsmooth.discount, Node("time"))
+        return cost.arguments[1] if cost.operation == "mul" and cost.arguments[0].digest == weight.digest else cost
+
+    @property
+    def numbers(self) -> list[float]:
+        """The values of the parameters, and then the first guesses at the prices."""
+        return [*(parameter.value for parameter in self.parameters.values()), *(price.start for price in self.prices)]
+
+    @property
+    def continuous(self) -> list[int]:
+        """The indices of the states that are not discrete."""
+        return [i for i, state in enumerate(self.states) if state.values is None]
+
+    @property
+    def leaves(self) -> bool:
+        """Whether agents may leave before the horizon."""
+        return self.exit is not None or self.stop_cost is not None
+
+    @property
+    def averaged(self) -> bool:
+        """Whether the cost is an average per unit of time."""
+        return self.horizon == math.inf and not (self.nonsmooth.discount or self.leaves)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest value that the constraints allow each state."""
+        bounds = np.repeat([[-math.inf], [math.inf]], len(self.states), axis=1)
+        for state, side, level in filter(None, (constraint.limit for constraint in self.constraints)):
+            bounds[side, state] = (min if side else max)(bounds[side, state], level)
+        return bounds
+
+    @property
+    def side_conditions(self) -> list[Node]:
+        """The expressions of the constraints, and of the markets that prices clear."""
+        return [*(constraint.excess for constraint in self.constraints), *(price.clears for price in self.prices)]
+
+    @property
+    def expressions(self) -> list[Node]:
+        """All that may read the law."""
+        return [*self.dynamics, self.running, self.terminal, *filter(None, [self.stop_cost]), *self.side_conditions]
+
     @property
     def state_names(self) -> tuple[str, ...]:
         return tuple(state.name for state in self.states)
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        return {state.name: state.values.labels for state in self.states if state.values and state.values.labels}
 
     @property
     def periodic(self) -> Array:
@@ -158,7 +225,8 @@ class Definition:
     @property
     def dynamics(self) -> list[Node]:
         """Every coefficient of the dynamics. The mean field, the breaks in time and the barriers are found in these."""
-        return [node for state in self.states for node in (state.drift, *state.noise.values())]
+        diffusion = [node for state in self.states for node in (state.drift, *state.noise.values())]
+        return diffusion + [node for jump in self.jumps for node in jump.nodes]
 
     @cached_property
     def support(self) -> Array:
@@ -177,7 +245,7 @@ class Definition:
 
     @property
     def mean_field(self) -> bool:
-        return any(node.uses & set(LAW_OPERATIONS) for node in [*self.dynamics, self.running, self.terminal])
+        return any(node.uses & set(LAW_OPERATIONS) for node in self.expressions)
 
     @property
     def terminal_density_only(self) -> bool:
@@ -193,23 +261,35 @@ class Definition:
             Feature.GAME: self.game and self.mean_field,  # Agents who do not interact have no game to play.
             Feature.NONSMOOTH: self.nonsmooth.present,
             Feature.PERIODIC: any(state.periodic for state in self.states),
-            Feature.MANY_STATES: len(self.states) > GRID_STATES,
+            Feature.MANY_STATES: len(self.continuous) > GRID_STATES,
             Feature.WALLS: any(state.walls != NO_WALLS for state in self.states),
             Feature.OBSTACLE: self.obstacle is not None,
             Feature.EXIT: self.exit is not None,
-            Feature.DENSITY: any("density" in node.uses for node in [*self.dynamics, self.running, self.terminal]),
+            Feature.DENSITY: any("density" in node.uses for node in self.expressions),
+            Feature.CONSTRAINTS: any(not constraint.on_law for constraint in self.constraints),
+            Feature.LAW_CONSTRAINTS: any(constraint.on_law for constraint in self.constraints),
+            Feature.INFINITE_HORIZON: self.horizon == math.inf,
+            Feature.PRICES: bool(self.prices),
+            Feature.STOPPING: self.stop_cost is not None,
+            Feature.DISCRETE_STATES: len(self.continuous) < len(self.states),
+            Feature.JUMPS: bool(self.jumps),
         }
         return frozenset(feature for feature, found in present.items() if found)
 
     @property
     def needs_cells(self) -> frozenset[Feature]:
-        """The model's features that only a grid of cells with masses can represent."""
-        return self.features & ONLY_ON_CELLS
+        """The features for which the model is solved on a grid of cells with masses."""
+        return frozenset() if self.extended else self.features & ONLY_ON_CELLS
+
+    @property
+    def extended(self) -> frozenset[Feature]:
+        """The features that take the model beyond an unconstrained diffusion on a finite horizon."""
+        return self.features & EXTENSIONS
 
     @property
     def deterministic(self) -> bool:
         """Whether every agent takes the same path."""
-        return not self.brownians and np.array_equal(*self.support)
+        return not (self.brownians or self.jumps or self.stationary) and np.array_equal(*self.support)
 
     def with_dirac_law(self) -> "Definition":
         """The model of an agent who is the whole population."""
@@ -239,7 +319,7 @@ class Definition:
             parts += [
                 (r.states, hashlib.sha256(r.values.tobytes() + r.weights.tobytes()).hexdigest()) for r in part.rows
             ]
-        if self.needs_cells:
+        if self.features & ONLY_ON_CELLS:
             parts += [
                 [s.walls for s in self.states],
                 *(e and digest(e) for e in (self.obstacle, self.exit, self.exit_cost)),
@@ -252,16 +332,25 @@ class Definition:
             parts.append("reward")
         if self.nonsmooth.discount:
             parts.append(self.nonsmooth.discount)
+        if self.extended:
+            parts += [
+                [(digest(c.excess), c.equality, c.final) for c in self.constraints],
+                [(price.name, digest(price.clears), price.start) for price in self.prices],
+                [(list(map(digest, jump.nodes)), list(jump.targets), jump.draw) for jump in self.jumps],
+                [state.values and (state.values.numbers, state.values.labels) for state in self.states],
+                (self.stationary, self.stop_cost and digest(self.stop_cost)),
+            ]
         return repr(parts)
 
     @cached_property
     def timeline(self) -> Timeline:
-        return Timeline([*self.dynamics, self.running], self.horizon)
+        return Timeline([*self.dynamics, self.running, *self.side_conditions], self.horizon)
 
     @property
     def bounded_below(self) -> bool:
         """Whether interval arithmetic proves that the cost has a lower bound."""
-        return all(map(has_lower_bound, filter(None, (self.running, self.terminal, self.exit_cost))))
+        costs = self.running, self.terminal, self.exit_cost, self.stop_cost, *(jump.cost for jump in self.jumps)
+        return all(map(has_lower_bound, filter(None, costs)))
 
     @property
     def linear_quadratic(self) -> bool:
@@ -270,3 +359,11 @@ class Definition:
             and max(self.running.degree, self.terminal.degree) <= 2
             and self.features <= IN_RICCATI
         )
+
+
+def labelled(states: Sequence[State], x: Array) -> list[list[Any]]:
+    """Return the row of each state as a list, with labels as text."""
+    return [
+        list(map(state.values.text, row)) if state.values and state.values.labels else row
+        for state, row in zip(states, x.tolist())
+    ]

@@ -8,13 +8,14 @@ from functools import reduce
 
 from fipde_cli.errors import SLIP, InputError, LocatedInputError, quoted, suggest
 from fipde_cli.model.language.arrays import Matrix, Vector, common_shape, factors, inner, part_of, shape_of, shaped
-from fipde_cli.model.language.graph import ELEMENTARY, Node, number
+from fipde_cli.model.language.graph import ELEMENTARY, LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.series import Series
 from fipde_cli.model.language.syntax import Tree, parse
 from fipde_cli.model.reading.document import Entry
 
 MOST_OPERATIONS = 200_000
 MOST_LEVELS = 150
+_NOBODY = 1e-100  # a share of the population whose square does not underflow
 
 _UNARY = (*ELEMENTARY, "other", "mean", "var", "pairwise")
 _OVER_A_VECTOR = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
@@ -169,6 +170,9 @@ class Scope:
                 return reduce(lambda inner, part: self._chosen(part, then, inner), parts[::-1], otherwise)
             case "compare":
                 sign, left, right = parts
+                if sign in ("==", "!="):
+                    apart = self._each("abs", [self._expand(("sum", left, ("negate", right)))])
+                    return self._each("where", [apart, *((otherwise, then) if sign == "==" else (then, otherwise))])
                 left, right = (right, left) if sign in ("<", ">=") else (left, right)
                 margin = self._expand(("sum", left, ("negate", right)))
                 return self._each("where", [margin, *((otherwise, then) if "=" in sign else (then, otherwise))])
@@ -200,6 +204,8 @@ class Scope:
             if len(arguments) != 3:
                 raise InputError("where takes a comparison and two values, as in where(x < y, a, b).")
             return self._chosen(arguments[0], *map(self._expand, arguments[1:]))
+        if arguments[-1][0] == "given":
+            return self._conditional(name, arguments[:-1], arguments[-1][1])
         vectors = [self._expand(argument) for argument in arguments]
         if name in _DERIVED:
             names, formula = _DERIVED[name]
@@ -219,6 +225,26 @@ class Scope:
         if name in ("other", "mean", "var") and any("other" in node.uses for node in vectors[0]):
             raise InputError(f"other(...) cannot stand inside {name}(...); it belongs directly inside pairwise(...).")
         return self._each(name, vectors)
+
+    def _conditional(self, name: str, arguments: Sequence[Tree], condition: Tree) -> Vector:
+        """A statistic of those agents for whom the condition holds. It is 0 while there are none."""
+        vectors, holds = [self._expand(argument) for argument in arguments], self._chosen(condition, [_ONE], [_ZERO])
+        share = self._each("max", [self._each("mean", [holds]), [number(_NOBODY)]])
+        if name == "density":
+            if holds[1:] or holds[0].uses & {"control", *LAW_OPERATIONS}:
+                raise InputError("a density may be conditional on one condition of the states.")
+            states = _density([node for vector in vectors for node in vector]).arguments
+            return self._each("div", [[Node("density", *states, holds[0], leaf=1)], share])
+        _count(name, vectors, 1)
+
+        def mean(vector: Vector) -> Vector:
+            return self._each("div", [self._call("mean", [("value", self._chosen(condition, vector, [_ZERO]))]), share])
+
+        if name == "mean":
+            return mean(vectors[0])
+        deviations = self._each("add", [vectors[0], self._each("mul", [[_MINUS_ONE], mean(vectors[0])])])
+        variance = mean(self._each("pow", [deviations, [number(2.0)]]))
+        return variance if name == "var" else self._each("sqrt", [variance])
 
     def _function_for(self, name: str) -> str:
         if name in self.meanings:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from enum import Enum
 
 GRID_STATES = 3  # A tensor grid in more states does not fit in memory.
+VIOLATION_TOLERANCE = 5e-3  # A constraint holds if its worst breach is below this share of its range.
 
 
 class Feature(Enum):
@@ -19,6 +20,13 @@ class Feature(Enum):
     OBSTACLE = "an obstacle"
     EXIT = "an exit"
     DENSITY = "a density"
+    CONSTRAINTS = "constraints"
+    LAW_CONSTRAINTS = "a constraint on the law"
+    INFINITE_HORIZON = "an infinite horizon"
+    PRICES = "prices"
+    STOPPING = "stopping"
+    DISCRETE_STATES = "a discrete state"
+    JUMPS = "jumps"
 
 
 # Interacting particles can represent a model with these features.
@@ -28,6 +36,11 @@ IN_RICCATI = frozenset({Feature.NOISE, Feature.MEAN_FIELD, Feature.GAME, Feature
 IN_PARTS = ON_PARTICLES | {Feature.MANY_STATES}
 # These need the law as masses on a grid of cells.
 ONLY_ON_CELLS = frozenset({Feature.WALLS, Feature.OBSTACLE, Feature.EXIT, Feature.DENSITY})
+# These extend the problem beyond an unconstrained diffusion on a finite horizon.
+EXTENSIONS = frozenset({
+    Feature.CONSTRAINTS, Feature.LAW_CONSTRAINTS, Feature.INFINITE_HORIZON, Feature.PRICES, Feature.STOPPING,
+    Feature.DISCRETE_STATES, Feature.JUMPS,
+})  # fmt: skip
 
 
 def phrase(features: Iterable[Feature]) -> str:

@@ -78,8 +78,14 @@ def read_data(name: str, entry: Entry, files: Files) -> Series:
 
 def check_coverage(model: Definition, entries: dict[str, Entry]) -> None:
     """A function of the time alone must stay within its table for the whole horizon."""
+    if model.horizon == np.inf:  # Nothing depends on the time.
+        return
     clock, times = Node("time").digest, np.linspace(0, model.horizon, 257).tolist()
-    for part, when in ((model.dynamics, times), ([model.running], times), ([model.terminal], times[-1:])):
+    for part, when in (
+        (model.dynamics, times),
+        ([model.running, *model.side_conditions], times),
+        ([model.terminal], times[-1:]),
+    ):
         for node in (node for node in walk(part) if node.operation == "data" and not node.degree):
             series, reached = node.leaf, [evaluate(node.arguments[0], {clock: t}) for t in when]
             low, slack = float(series.places[0]), _SLACK * np.ptp(series.places)

@@ -9,7 +9,7 @@ from fipde_cli.errors import InputError
 
 MOST_DEPTH = 100
 
-LAW_OPERATIONS = ("mean", "var", "pairwise", "density")
+LAW_OPERATIONS = ("mean", "var", "pairwise", "density", "price")
 _FROM_MATH = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf", "floor")
 ELEMENTARY = (*_FROM_MATH, "abs", "sigmoid", "softplus")
 _ARITHMETIC: dict[str, Callable[..., float]] = {
@@ -30,7 +30,8 @@ _ARITHMETIC: dict[str, Callable[..., float]] = {
 class Node:
     """An operation on other nodes, or a leaf: a `number`, `time`, or a `parameter`, `state` or `control` by index.
 
-    The `leaf` of a `data` node is its table.
+    A `price` is a leaf whose index follows those of the parameters, and a `draw` is a jump's standard random variable.
+    The `leaf` of a `data` node is its table. A `density` whose `leaf` is 1 counts only where its last argument holds.
 
     `constant` is its value at the model's parameters if it depends on nothing else, and NaN where that is
     undefined. `degree` bounds its degree as a polynomial in states, controls and their means.
@@ -106,6 +107,37 @@ def _evaluate(node: Node, known: dict[str, float]) -> float:
     return known[node.digest] if node.constant is None else node.constant
 
 
+def linear_root(node: Node) -> tuple[int, float] | None:
+    """Return the state and the root, if the node is a linear function of one state alone."""
+    if node.degree != 1 or node.size > 20 or node.uses & {"time", "control", "other", "draw", *LAW_OPERATIONS}:
+        return None
+    state, *others = (leaf for leaf in walk([node]) if leaf.operation == "state")
+    if others:
+        return None
+    at_zero, at_one = (evaluate(node, {state.digest: x}) for x in (0.0, 1.0))
+    root = at_zero / (at_zero - at_one) if at_zero != at_one else math.nan
+    return (int(state.leaf), float(f"{root:.13g}") + 0.0) if math.isfinite(root) else None
+
+
+def is_own(node: Node, known: dict[str, bool] | None = None) -> bool:
+    """Tell whether it changes with the agent's own state or control."""
+    known = {} if known is None else known
+    if node.operation in ("mean", "var", "other"):
+        return False
+    if node.digest not in known:
+        known[node.digest] = node.operation in ("state", "control") or any(is_own(a, known) for a in node.arguments)
+    return known[node.digest]
+
+
+def substituted(node: Node, known: dict[str, Node]) -> Node:
+    """Return the expression with each node whose digest is in `known` replaced. Results are added to `known`."""
+    if node.digest not in known:
+        arguments = [substituted(argument, known) for argument in node.arguments]
+        same = all(new is old for new, old in zip(arguments, node.arguments))
+        known[node.digest] = node if same else Node(node.operation, *arguments, leaf=node.leaf)
+    return known[node.digest]
+
+
 def steps_in(node: Node) -> Node | None:
     """If the node is a staircase, what it is a staircase of."""
     return node.arguments[0] if node.operation == "floor" or (node.operation == "data" and node.leaf.steps) else None
@@ -127,7 +159,7 @@ def _apply(node: Node, values: Sequence[Any]) -> float:
 def _degree(node: Node) -> float:
     degrees = [argument.degree for argument in node.arguments]
     match node.operation:
-        case "state" | "control":
+        case "state" | "control" | "price" | "draw":
             return 1
         case _ if not any(degrees):
             return 0

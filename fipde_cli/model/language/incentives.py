@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.graph import Node, walk
+from fipde_cli.model.language.graph import Node, is_own, walk
 
 
 def incentive_warnings(model: Definition) -> list[str]:
     texts = []
     for name, cost in (("running", model.running), ("terminal", model.terminal)) if model.game else ():
-        for term in (term for term in _terms(cost) if not _own(term, {})):
+        for term in (term for term in _terms(cost) if not is_own(term)):
             moments = [node for node in walk([term]) if node.operation in ("mean", "var")]
             if moments:
                 kind, inner = moments[0].operation, _named(model, moments[0].arguments[0])
@@ -28,15 +28,6 @@ def _terms(node: Node) -> Iterator[Node]:
             yield from _terms(argument)
     elif node.constant is None and node.degree:
         yield node
-
-
-def _own(node: Node, known: dict[str, bool]) -> bool:
-    """Whether it changes with the agent's own state or control."""
-    if node.operation in ("mean", "var", "other"):
-        return False
-    if node.digest not in known:
-        known[node.digest] = node.operation in ("state", "control") or any(_own(a, known) for a in node.arguments)
-    return known[node.digest]
 
 
 def _named(model: Definition, node: Node) -> str:

@@ -1,14 +1,16 @@
 """The `initial` section of a model file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows
+from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows, State
 from fipde_cli.model.language.expand import FUNCTIONS, Scope
+from fipde_cli.model.language.jumps import Values
 from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.reading.table import Table
@@ -19,6 +21,8 @@ _TOTAL = re.compile(
     r"( ?\(?(all|of .*)\)?)?:?|.+ (sub)?total",
     re.IGNORECASE,
 )
+STATIONARY = "stationary"
+_SHARES_SUM = 2e-3  # Thirds that are typed to three digits come this close to 1.
 _FEWEST_ADDED = 3  # rows. Fewer add up to another by chance too often.
 _LAWS = {"uniform": "uniform(lo, hi)", "normal": "normal(mean, sd)", "lognormal": "lognormal(mu, sd)"}
 
@@ -28,36 +32,87 @@ def parts(initial: Entry) -> list[Entry]:
 
 
 def file_entries(part: Entry) -> list[Entry]:
-    entry = part.mapping().get("file")
+    entry = None if isinstance(part.value, str) else part.mapping().get("file")
     return [] if entry is None else parts(entry)
 
 
+def is_stationary(initial: Entry, scope: Scope) -> bool:
+    """Tell whether the section, or the law of any state in it, is the word `stationary`."""
+    if isinstance(initial.value, str):
+        if initial.value != STATIONARY:
+            raise initial.error(f"expected a law for each state, or the word {STATIONARY}.")
+        return True
+    laws = (entry for part in parts(initial) for entry in part.mapping().values())
+    return STATIONARY not in scope.meanings and any(entry.value == STATIONARY for entry in laws)
+
+
 def read_initial(
-    initial: Entry, scope: Scope, slots: dict[str, range], names: list[str], rows_of: Callable[[Entry], Rows]
+    initial: Entry,
+    scope: Scope,
+    slots: dict[str, range],
+    states: Sequence[State],
+    rows_of: Callable[[Entry], Rows],
+    guesses: dict[int, Marginal | Rows],
 ) -> tuple[MixtureComponent, ...]:
+    """In a stationary start, the `guesses` stand for the laws that are not given."""
     found = []
     for part in parts(initial):
-        entries = part.mapping([*slots, "weight", "file"])
+        entries = {} if isinstance(part.value, str) else part.mapping([*slots, "weight", "file"])
         weight = scope.number(entries["weight"]) if "weight" in entries else 1.0
         if weight < 0:
             raise entries["weight"].error("a weight cannot be negative.")
-        if "weight" not in entries and any("weight" in other.mapping() for other in parts(initial)):
+        if entries and "weight" not in entries and any("weight" in other.mapping() for other in parts(initial)):
             raise part.error("the key 'weight' is missing, and other parts of the mixture have one.")
-        marginals: dict[int, Marginal] = {}
-        for state in slots.keys() & entries.keys():
-            marginals.update(zip(slots[state], fit(entries[state], _marginals(entries[state], scope), slots[state])))
-        rows = tuple(map(rows_of, file_entries(part)))
+        laws = dict(guesses)
+        for name, entry in entries.items():
+            if name in slots and not (guesses and entry.value == STATIONARY):
+                laws.update(zip(slots[name], _laws(entry, scope, slots[name], states[slots[name][0]].values)))
+        marginals = {index: law for index, law in laws.items() if isinstance(law, Marginal)}
+        rows = (*(law for law in laws.values() if isinstance(law, Rows)), *map(rows_of, file_entries(part)))
         covered = {*marginals, *(index for data in rows for index in data.states)}
-        for index, name in enumerate(names):
+        for index, state in enumerate(states):
             if index not in covered:
-                raise part.error(
-                    f"the state '{name}' has no initial law. Give a number, or a law such as normal(0, 1)."
-                )
+                hint = "Give a number, or a law such as normal(0, 1)."
+                if guesses:
+                    hint = f"It never jumps, so give its shares, and `{STATIONARY}` for each other state."
+                raise part.error(f"the state '{state.name}' has no initial law. {hint}")
+        for data in rows:
+            _check_values(part, data, states)
         found.append((weight, marginals, rows))
     total = sum(weight for weight, _, _ in found)
     if not 0 < total < np.inf:
         raise initial.error("the mixture needs a part with a positive weight.")
     return tuple(MixtureComponent(weight / total, marginals, rows) for weight, marginals, rows in found if weight)
+
+
+def _laws(entry: Entry, scope: Scope, slot: range, values: Values | None) -> list[Marginal] | list[Rows]:
+    if values is None:
+        return fit(entry, _marginals(entry, scope), slot)
+    if isinstance(entry.value, list):
+        return [_shares(item, scope, i, values) for i, item in zip(slot, fit(entry, entry.value, slot))]
+    return [_shares(entry, scope, i, values) for i in slot]
+
+
+def _shares(entry: Entry, scope: Scope, state: int, values: Values) -> Rows:
+    """Read the law of a discrete state: one value, or a share for each of several."""
+    given = entry.value if isinstance(entry.value, dict) else {entry.text(): replace(entry, value="1")}
+    places, shares = [], []
+    for text, item in given.items():
+        if values.labels and text not in values.labels:
+            raise item.error(f"unknown label {quoted(text)}. {suggest(text, values.labels)}")
+        places.append(scope.number(replace(item, value=text)))
+        if places[-1] not in values.numbers:
+            raise item.error(f"{text} is not one of this state's values.")
+        shares.append(scope.number(item))
+    if min(shares, default=0) < 0 or abs(sum(shares) - 1) > _SHARES_SUM:
+        raise entry.error(f"the shares must be at least 0 and sum to 1, and these sum to {sum(shares):g}.")
+    return Rows((state,), np.array([places]), np.array(shares))
+
+
+def _check_values(entry: Entry, rows: Rows, states: Sequence[State]) -> None:
+    for state, row in zip((states[i] for i in rows.states), rows.values):
+        if state.values and (strange := np.setdiff1d(row, state.values.numbers)).size:
+            raise entry.error(f"the file gives {state.name} the value {strange[0]:g}, which is not one of its values.")
 
 
 def fit(entry: Entry, values: list[Any], slot: range) -> list[Any]:

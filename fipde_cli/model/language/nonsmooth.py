@@ -70,7 +70,21 @@ class Nonsmooth:
 
     @cached_property
     def _limits(self) -> Array:
-        return packed(np.hstack([[penalty.l1, penalty.lower, penalty.upper] for penalty in self.penalties]))
+        columns = ([penalty.l1, penalty.lower, penalty.upper] for penalty in self.penalties)
+        return packed(np.hstack([np.empty((3, 0)), *columns]))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest value of each component, as far as each is limited by itself."""
+        bounds = self._limits[1:].copy()
+        for penalty in self.penalties:
+            ends = (0.0, 1.0) if penalty.simplex else (-penalty.ball, penalty.ball)
+            bounds[:, penalty.rows] = np.clip(bounds[:, penalty.rows], *ends)
+        return bounds
+
+    @property
+    def l1(self) -> Array:
+        return self._limits[0]
 
     def prox(self, a: Array, tau: Array | float, t: Array | float = 0.0) -> Array:
         """Apply the proximal map to `a` in place. With tau = 0 it is the projection onto the constraints."""
@@ -125,9 +139,7 @@ class Nonsmooth:
     @cached_property
     def widths(self) -> Array:
         """The extent of each component's allowed range, which is infinite without a constraint."""
-        return np.concatenate(
-            [np.minimum(np.subtract(p.upper, p.lower), 1.0 if p.simplex else 2 * p.ball) for p in self.penalties]
-        )
+        return np.asarray(self.bounds[1] - self.bounds[0])
 
     def share_curvature(self, curvature: Array) -> None:
         """Give the components of each inseparable control their largest curvature, in place."""

@@ -82,6 +82,9 @@ class Latex(Text):
             "*": r"\,",
             "": r"\,",
             "@": r"\,",
+            "==": " = ",
+            "!=": r" \ne ",
+            "|": r" \mid ",
             "<=": r" \le ",
             ">=": r" \ge ",
             "~": r" \sim ",
@@ -133,7 +136,18 @@ class MathMl(Text):
     def sign(self, sign: str) -> str:
         if sign in ("*", "", "@"):
             return '<mspace width="0.17em"></mspace>'
-        own = {"-": "−", "neg": "−", "<=": "≤", ">=": "≥", "~": "∼", "in": "∈", "'": "′", ".": "⋅"}
+        own = {
+            "-": "−",
+            "neg": "−",
+            "==": "=",
+            "!=": "≠",
+            "<=": "≤",
+            ">=": "≥",
+            "~": "∼",
+            "in": "∈",
+            "'": "′",
+            ".": "⋅",
+        }
         return f"<mo>{escape(own.get(sign, sign))}</mo>"
 
     def row(self, *parts: str) -> str:

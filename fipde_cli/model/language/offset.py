@@ -39,6 +39,8 @@ class Offset:
 
     @property
     def total(self) -> float:
+        if self.horizon == math.inf and not self.discount:  # The cost is an average per unit of time.
+            return self.rate
         return self.until(self.horizon) + self.final
 
 

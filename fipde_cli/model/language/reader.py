@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.language.arrays import Matrix, Vector, described, shape_of
-from fipde_cli.model.language.definition import NO_WALLS, Definition, Parameter, Rows, State
+from fipde_cli.model.language.consistency import check_consistency
+from fipde_cli.model.language.constraints import Constraint, read_constraints
+from fipde_cli.model.language.definition import NO_WALLS, Definition, Marginal, Parameter, Price, Rows, State
 from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope
-from fipde_cli.model.language.features import GRID_STATES, phrase
 from fipde_cli.model.language.given import Files, check_coverage, is_array, parameter_fields, read_array, read_data
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
-from fipde_cli.model.language.initial import fit, read_initial
+from fipde_cli.model.language.initial import fit, is_stationary, parts, read_initial
+from fipde_cli.model.language.jumps import Jump, labels_in, read_jump, read_values, switching_jumps
 from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
 from fipde_cli.model.language.offset import discount_factor
 from fipde_cli.model.language.smoothness import misplaced_norm
@@ -26,12 +29,13 @@ from fipde_cli.model.reading.text import MINUS_SIGNS
 MOST_COMPONENTS = 500
 _MOST_DISCOUNT = 100  # rate times horizon. Beyond it the weights leave the range that the solvers can tell apart.
 
-_REQUIRED = ("horizon", "states", "controls", "initial")
+_REQUIRED = ("horizon", "states", "initial")
 _SECTIONS = (
     "name", "description", "parameters", "data", "definitions", *_REQUIRED, "cost", "reward", "discount", "game",
-    "obstacle", "exit", "solver", "presets",
+    "controls", "obstacle", "exit", "constraints", "final", "prices", "jumps", "solver", "presets",
 )  # fmt: skip
-_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic", "walls")
+_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic", "walls", "bounds")
+_DISCRETE_KEYS = ("values", "integers", "rates", "size")
 _CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy", "start")
 _INFINITE = ("inf", ".inf", "infinity", "∞")
 
@@ -44,8 +48,11 @@ class Reader:
         self.declared: dict[str, Entry] = {}
         self.brownians: dict[object, int] = {}
         self.arrays: dict[str, list[Any]] = {}
+        self.constraints: list[Constraint] = []
+        self.jumps: list[Jump] = []
+        self.labels: dict[str, list[Entry]] = {}  # of each discrete state that has them
 
-    def read(self, rows_of: Callable[[list[str], Entry], Rows]) -> Definition:
+    def read(self, rows_of: Callable[[list[State], Entry], Rows]) -> Definition:
         for name, entry in self._section("definitions").items():
             self._declare(name, entry, partial(self.scope.read, entry))
         for name, entry in self._section("data").items():
@@ -53,21 +60,38 @@ class Reader:
             self.scope.series[name] = read_data(name, entry, self.files)
         parameters = self._parameters()
         self.scope.meanings["t"] = [Node("time")].copy
-        states, state_names = self._variables("states", "state", _STATE_KEYS)
+        states, state_names = self._variables("states", "state", (*_STATE_KEYS, *_DISCRETE_KEYS))
         controls, control_names = self._variables("controls", "control", _CONTROL_KEYS)
+        for index, (name, entry) in enumerate(self._section("prices").items(), len(parameters)):
+            self._declare(name, entry, [Node("price", leaf=index)].copy)
+        self._declare_labels()
         for name in self._section("definitions"):
             self.scope.read(self.declared[name], ("name", name))
-        horizon = self.scope.number(self.sections["horizon"])
+        horizon = self._limit(self.sections["horizon"], 0.0)
         if horizon <= 0:
             raise self.sections["horizon"].error(f"the horizon must be positive, not {horizon:g}.")
         components = [part for name, slot in states.items() for part in self._state(name, slot, state_names)]
         costs = self._objective()
         rate = self.scope.number(self.sections["discount"]) if "discount" in self.sections else 0.0
-        if abs(rate) * horizon > _MOST_DISCOUNT:
+        if not controls and "stop" not in costs:
+            raise self.sections.get("controls", self.root).error(
+                "a model needs at least one control."
+                if "controls" in self.sections
+                else "the key 'controls' is missing."
+            )
+        if horizon < math.inf and abs(rate) * horizon > _MOST_DISCOUNT:
             raise self.sections["discount"].error(
                 f"over the horizon, this rate changes the weights by exp({abs(rate) * horizon:g})."
             )
-        penalties = tuple(self._penalty(self.declared[name], slot) for name, slot in controls.items())
+        penalties = tuple(self._penalty(name, slot) for name, slot in controls.items())
+        for key in ("constraints", "final"):
+            self.constraints += read_constraints(self.sections.get(key), self.scope, key == "final")
+        if "jumps" in self.sections and self.sections["jumps"].value is not None:
+            values = [state.values for state in components]
+            self.jumps += [read_jump(entry, self.scope, states, values) for entry in parts(self.sections["jumps"])]
+        stationary = is_stationary(self.sections["initial"], self.scope)
+        guesses = self._guesses(components) if stationary else {}
+        terminal = self._cost(costs.get("terminal"))
         model = Definition(
             name=self._prose("name") or Path(self.root.file).stem,
             description=self._prose("description"),
@@ -78,11 +102,11 @@ class Reader:
             brownians=len(self.brownians),
             nonsmooth=Nonsmooth(penalties, rate),
             initial=read_initial(
-                self.sections["initial"], self.scope, states, state_names, partial(rows_of, state_names)
+                self.sections["initial"], self.scope, states, components, partial(rows_of, components), guesses
             ),
             running=self._weighted(self._cost(costs.get("running")), rate, Node("time")),
-            terminal=self._weighted(self._cost(costs.get("terminal")), rate, number(horizon)),
-            game="game" in self.sections and self.sections["game"].flag(),
+            terminal=self._weighted(terminal, rate, number(horizon)) if horizon < math.inf else terminal,
+            game=self._is_game(),
             obstacle=self._region("obstacle"),
             exit=self._region("exit"),
             exit_cost=(exit_cost := self._exit_cost(costs.get("exit")))
@@ -90,8 +114,15 @@ class Reader:
             maximised="reward" in self.sections,
             start=tuple(node for name, slot in controls.items() for node in self._start(name, slot)),
             arrays=self.arrays,
+            constraints=tuple(self.constraints),
+            stationary=stationary,
+            prices=tuple(self._price(name, entry) for name, entry in self._section("prices").items()),
+            stop_cost=self._weighted(self._cost(costs["stop"]), rate, Node("time")) if "stop" in costs else None,
+            jumps=tuple(self.jumps),
         )
-        self._check_cells(model)
+        if model.stop_cost and "control" in model.stop_cost.uses:
+            raise costs["stop"].error("the amount on stopping cannot depend on a control.")
+        check_consistency(model, self.sections)
         check_coverage(model, self._section("data"))
         if "control" in model.terminal.uses:
             raise costs["terminal"].error("the terminal cost cannot depend on a control. Move that term to `running`.")
@@ -106,7 +137,46 @@ class Reader:
             )
         if not (section := self.sections.get("cost") or self.sections.get("reward")):
             raise self.root.error("the key 'cost' is missing.")
-        return section.mapping(("running", "terminal", "exit"))
+        return section.mapping(("running", "terminal", "exit", "stop"))
+
+    def _is_game(self) -> bool:
+        stated, priced = self.sections.get("game"), bool(self._section("prices"))
+        if priced and stated and not stated.flag():
+            raise stated.error("agents take prices as given, so a model with `prices` is a game and has no planner.")
+        return priced or bool(stated and stated.flag())
+
+    def _price(self, name: str, entry: Entry) -> Price:
+        fields = entry.mapping(("clears", "start"), required=("clears",))
+        clears, *rest = self._coefficient(fields["clears"])
+        if rest:
+            raise fields["clears"].error(f"one price clears one market, and this has {1 + len(rest)} components.")
+        return Price(name, clears, self.scope.number(fields["start"]) if "start" in fields else 0.0)
+
+    def _declare_labels(self) -> None:
+        known, places = {*self.declared, "pi"}, dict[str, int]()
+        for name, entry in self._section("states").items():
+            self.labels[name] = labels_in(entry.mapping(), known)
+            for place, item in enumerate(self.labels[name]):
+                if item.text() not in places:
+                    self._declare(item.text(), item, [number(float(place))].copy)
+                elif places[item.text()] != place:
+                    raise item.error("this label is listed twice, or has another place in another state's values.")
+                places[item.text()] = place
+
+    def _guesses(self, states: list[State]) -> dict[int, Marginal | Rows]:
+        """Return a first guess at the stationary law of each state. A type keeps the shares that it is given."""
+        guesses: dict[int, Marginal | Rows] = {}
+        for i, state in enumerate(states):
+            if state.values is None:
+                ranges = [state.domain or NO_WALLS, state.walls]
+                for _, side, level in (c.limit for c in self.constraints if c.limit and c.limit[0] == i):
+                    ranges.append((-math.inf, level) if side else (level, math.inf))
+                low, high = max(low for low, _ in ranges), min(high for _, high in ranges)
+                low = low if low > -math.inf else -1.0 if high > 0 else 2 * high - 1
+                guesses[i] = Marginal("uniform", low, high if high < math.inf else max(low + max(abs(low), 1), 1.0))
+            elif any(i in jump.targets for jump in self.jumps):
+                guesses[i] = Rows((i,), np.array([state.values.numbers]), np.ones(len(state.values.numbers)))
+        return guesses
 
     def _weighted(self, amount: Node, rate: float, time: Node) -> Node:
         """As a cost at time 0."""
@@ -136,18 +206,6 @@ class Reader:
         if entry is not None and node.uses & {"control", *LAW_OPERATIONS}:
             raise entry.error("the cost of leaving may depend on the time, the states and the parameters alone.")
         return node if "exit" in self.sections else None
-
-    def _check_cells(self, model: Definition) -> None:
-        if not (needs := phrase(model.needs_cells)):
-            return
-        if len(model.states) > GRID_STATES:
-            instead = "pairwise(...) with a narrow kernel" if needs == "a density" else "a steep cost"
-            raise self.sections["states"].error(
-                f"a model with {needs} is solved on a grid, which holds up to {GRID_STATES} states; this one has "
-                f"{len(model.states)}. Use {instead} instead."
-            )
-        if model.shares_noise:
-            raise self.sections["states"].error(f"in a model with {needs}, no two states may share a noise.")
 
     def _section(self, name: str) -> dict[str, Entry]:
         return self.sections[name].mapping() if name in self.sections else {}
@@ -203,7 +261,7 @@ class Reader:
         for name, entry in self._section(section).items():
             if kind == "state" and name in ("weight", "file"):
                 raise entry.error(f"'{name}' has its own meaning in `initial`. Choose another name.")
-            fields = entry.mapping(keys, required=("drift",) if kind == "state" else ())
+            fields = entry.mapping(keys)
             size = self.scope.number(fields["size"]) if "size" in fields else 1
             if size != int(size) or not 1 <= size <= MOST_COMPONENTS - len(names):
                 raise fields.get("size", entry).error(
@@ -213,7 +271,7 @@ class Reader:
             slots[name] = range(len(names), len(names) + int(size))
             names += [f"{name}[{i}]" for i in range(int(size))] if "size" in fields else [name]
             self._declare(name, entry, [Node(kind, leaf=index) for index in slots[name]].copy)
-        if not slots:
+        if not slots and kind == "state":
             raise self.sections[section].error(f"a model needs at least one {kind}.")
         return slots, names
 
@@ -230,7 +288,14 @@ class Reader:
 
     def _state(self, name: str, slot: range, names: list[str]) -> list[State]:
         fields = self.declared[name].mapping()
-        drifts = fit(fields["drift"], self._coefficient(fields["drift"]), slot)
+        if fields.keys() & {"values", "integers"}:
+            return self._discrete_state(name, slot, names)
+        self.declared[name].mapping(_STATE_KEYS, required=() if "jumps" in self.sections else ("drift",))
+        drifts = [number(0.0)] * len(slot)
+        if "drift" in fields:
+            drifts = fit(fields["drift"], self._coefficient(fields["drift"]), slot)
+        if "bounds" in fields:
+            self._constrain(fields["bounds"], "state", slot, name)
         noises: list[dict[int, Node]] = [{} for _ in slot]
         noise = fields.get("noise")
         if noise is not None and noise.value is not None:
@@ -250,11 +315,44 @@ class Reader:
         walls = self._intervals(fields["walls"], slot) if "walls" in fields else [NO_WALLS] * len(slot)
         if "walls" in fields and (periodic or any(low == high for low, high in walls)):
             raise fields["walls"].error("a periodic state has no walls." if periodic else "the walls leave no room.")
+        if "bounds" in fields and periodic:
+            raise fields["bounds"].error("a periodic state has no bounds.")
         domains = [sides if math.isfinite(sides[1] - sides[0]) else domain for sides, domain in zip(walls, domains)]
         return [
             State(names[i], b, sigma, domain, periodic, sides)
             for i, b, sigma, domain, sides in zip(slot, drifts, noises, domains, walls)
         ]
+
+    def _discrete_state(self, name: str, slot: range, names: list[str]) -> list[State]:
+        fields = self.declared[name].mapping()
+        for key in fields.keys() - set(_DISCRETE_KEYS):
+            raise fields[key].error(f"a discrete state has no `{key}`. It moves by `rates` or by `jumps`.")
+        values = read_values(fields, self.scope, self.labels[name])
+        for index in slot if "rates" in fields else ():
+            self.jumps += switching_jumps(fields["rates"], self.scope, index, values)
+        return [State(names[i], number(0.0), {}, None, False, values=values) for i in slot]
+
+    def _constrain(self, entry: Entry, kind: str, slot: range, name: str) -> list[tuple[float, float]]:
+        """Add the bounds of a state, or those of a control that vary, as constraints. Return the remaining bounds."""
+        items = entry.value if isinstance(entry.value, list) else []
+        if items and all(isinstance(item.value, list) for item in items):
+            each = zip(fit(entry, items, slot), slot)
+            return [self._constrain(item, kind, range(i, i + 1), f"{name}[{i - slot[0]}]")[0] for item, i in each]
+        if len(items) != 2:
+            raise entry.error("expected [lo, hi]: two numbers, with decimal points.")
+        fixed = list(items)
+        for side, item in enumerate(items):
+            if item.value is None or _is_infinite(item):
+                continue
+            ends = fit(item, self._coefficient(item), slot)
+            if any(end.constant is None for end in ends) or len({end.constant for end in ends}) > 1:
+                fixed[side] = replace(item, value=None)
+            elif kind == "control":
+                continue
+            for index, end in zip(slot, ends):
+                sides, text = (end, Node(kind, leaf=index)), f"{name} {'<=' if side else '>='} {item.value}"
+                self.constraints.append(Constraint(text, sides[side], sides[1 - side]))
+        return self._intervals(replace(entry, value=fixed), slot)
 
     def _noise_columns(self, state: str, label: str, entry: Entry, slot: range) -> list[tuple[object, Vector]]:
         """The Brownian motion of each, where "" gives each component its own. A matrix has one for each column."""
@@ -282,12 +380,12 @@ class Reader:
     def _limit(self, entry: Entry | None, absent: float) -> float:
         if entry is None or entry.value is None:
             return absent
-        word = entry.text().translate(MINUS_SIGNS).lower()
-        if word.lstrip("+-") in _INFINITE:
-            return -math.inf if word.startswith("-") else math.inf
+        if _is_infinite(entry):
+            return -math.inf if entry.text().translate(MINUS_SIGNS).startswith("-") else math.inf
         return self.scope.number(entry)
 
-    def _penalty(self, entry: Entry, slot: range) -> Penalty:
+    def _penalty(self, name: str, slot: range) -> Penalty:
+        entry = self.declared[name]
         fields = entry.mapping()
         sizes: dict[str, list[float]] = {
             key: self.scope.numbers(fields[key]) for key in ("l1", "l2", "ball", "entropy") if key in fields
@@ -309,7 +407,7 @@ class Reader:
                     "bounds, any of l1, l2 and ball, or simplex with entropy."
                 )
         free = [(-math.inf, math.inf)] * len(slot)
-        lower, upper = zip(*(self._intervals(fields["bounds"], slot) if "bounds" in fields else free))
+        lower, upper = zip(*(self._constrain(fields["bounds"], "control", slot, name) if "bounds" in fields else free))
         l1 = tuple(fit(fields.get("l1", entry), sizes.pop("l1", [0.0]), slot))
         return Penalty(slot.start, l1, lower, upper, simplex=simplex, **{key: v[0] for key, v in sizes.items()})
 
@@ -324,6 +422,10 @@ class Reader:
         if complaint := misplaced_norm(nodes[0]):
             raise entry.error(complaint)
         return nodes[0]
+
+
+def _is_infinite(entry: Entry) -> bool:
+    return entry.text().translate(MINUS_SIGNS).lower().lstrip("+-") in _INFINITE
 
 
 def _one_line(entry: Entry | None) -> str:

@@ -46,6 +46,10 @@ def schema(settings: Mapping[str, Schema]) -> Schema:
         "size": size,
         "domain": _of("ranges", "Where the control must be right."),
         "walls": _of("ranges", "Where the state reflects."),
+        "bounds": _of("ranges", "Where the control must keep the state."),
+        "values": _of("expressions", "The numbers or labels that a discrete state takes."),
+        "integers": _of("ranges", "The least and the greatest whole number that a discrete state takes."),
+        "rates": _of("expressions", "The rates of switching, with a row for each present value."),
         "periodic": _flag("Whether the domain's ends are joined."),
     }
     control = {
@@ -70,21 +74,36 @@ def schema(settings: Mapping[str, Schema]) -> Schema:
             "running": _of("expressions", "Per unit of time."),
             "terminal": _of("expressions", "At the horizon."),
             "exit": _of("expressions", "On leaving."),
+            "stop": _of("expressions", "On choosing to stop."),
         }
     )
-    start = _named("For each state, a number or a law such as normal(0, 1).", _of("expressions"))
+    shares = _named("The share of each value of a discrete state.", _of("expression"))
+    start = _named(
+        "For each state, a number or a law such as normal(0, 1).", _either(_of("expressions"), _one_or_many(shares))
+    )
+    jump = {
+        "rate": _of("expression", "The mean number of jumps per unit of time."),
+        "to": _named("The new value of each state that jumps. It may hold one draw.", _of("expressions")),
+        "cost": _of("expression", "What each jump costs."),
+        "reward": _of("expression", "What each jump gains."),
+    }
+    price = {"clears": _of("expression", "What the price makes zero."), "start": _of("expression", "A first guess.")}
     start["properties"] = {"weight": _of("expression", "This part's share."), "file": _one_or_many(file)}
     block = _table({**settings, "when": _text("A condition on the parameters."), "for": settings["method"]})
     sections = {
         "name": _text("By default the file's name."),
         "description": _text("One line."),
-        "horizon": _of("expression", "The final time."),
+        "horizon": _of("expression", "The final time, or inf."),
         "parameters": _named("Numbers, vectors and matrices, each with a flag of its own.", parameter),
         "data": _named("Functions from tables, used as name(t).", _either(file, _table(series, "file"))),
         "definitions": _named("Names for expressions.", _of("expressions")),
-        "states": _named("The dynamics.", _table(state, "drift")),
+        "states": _named("The dynamics.", _table(state)),
         "controls": _named("What is chosen.", _table(control)),
-        "initial": _one_or_many(start),
+        "initial": _either(_one_or_many(start), {"const": "stationary"}),
+        "jumps": _one_or_many(_table(jump, "rate", "to")),
+        "constraints": _of("expressions", "Conditions that hold at all times."),
+        "final": _of("expressions", "Conditions that hold at the horizon."),
+        "prices": _named("Unknowns that agents take as given, and that clear markets.", _table(price, "clears")),
         "cost": amounts | {"description": "What is minimised."},
         "reward": amounts | {"description": "What is maximised, in place of a cost."},
         "discount": _of("expression", "The rate at which later costs count less."),
@@ -102,6 +121,6 @@ def schema(settings: Mapping[str, Schema]) -> Schema:
     }
     return (
         {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A fipde model"}
-        | _table(sections, "horizon", "states", "controls", "initial")
+        | _table(sections, "horizon", "states", "initial")
         | {"oneOf": [{"required": ["cost"]}, {"required": ["reward"]}], "definitions": definitions}
     )

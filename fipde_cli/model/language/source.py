@@ -5,7 +5,7 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import yaml
 
 from fipde_cli.errors import InputError
 from fipde_cli.files import csv_text
-from fipde_cli.model.language.definition import Rows
+from fipde_cli.model.language.definition import Rows, State, labelled
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.given import is_array, located, parameter_fields
 from fipde_cli.model.language.initial import file_entries, parts, table_rows
@@ -77,11 +77,16 @@ class Source:
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Source":
         return Source.of(self.root, parameters, self) if parameters else self
 
-    def with_initial(self, path: str | os.PathLike[str] | None) -> "Source":
-        """The states that the file's columns name are drawn from its rows."""
+    def with_initial(self, path: str | os.PathLike[str] | None, rows: Rows | None = None) -> "Source":
+        """The states that the file's columns name are drawn from its rows. Given `rows` stand for its content."""
         if path is None:
             return self
-        added = Entry(str(Path(path).absolute()), "--initial", 0, "")
+        added, data = Entry(str(Path(path).absolute()), "--initial", 0, ""), self._data
+        if rows or self.definition.stationary:
+            if rows:
+                data = data | {self._key(added, _initial_rows, *_columns(self.definition.states)): rows}
+            initial = replace(self.sections["initial"], value={"file": added})
+            return Source(replace(self.root, value=self.sections | {"initial": initial}), self.overrides, data)
         mixture = [
             replace(part, value=part.mapping() | {"file": replace(added, value=[*file_entries(part), added])})
             for part in parts(self.sections["initial"])
@@ -105,13 +110,16 @@ class Source:
             else:
                 content["parameters"][name] = value
         files: dict[str, str] = {}
-        names = list(self.definition.state_names)
+        states = self.definition.states
         mixture = content["initial"] if isinstance(content["initial"], list) else [content["initial"]]
         for part, plain in zip(parts(self.sections["initial"]), mixture):
             stored = []
             for entry in file_entries(part):
-                rows = self._rows(names, entry)
-                text = csv_text([*(names[i] for i in rows.states), "weight"], zip(*rows.values, rows.weights))
+                rows = self._rows(states, entry)
+                own = [states[i] for i in rows.states]
+                text = csv_text(
+                    [*(state.name for state in own), "weight"], zip(*labelled(own, rows.values), rows.weights)
+                )
                 stored.append(files.setdefault(text, f"initial-{len(files) + 1}.csv"))
             if stored:
                 plain["file"] = stored if stored[1:] else stored[0]
@@ -136,12 +144,14 @@ class Source:
                 "steps": series.steps,
             }
 
-    def _rows(self, names: list[str], entry: Entry) -> Rows:
-        return self._file(entry, _initial_rows, *names)
+    def _rows(self, states: Sequence[State], entry: Entry) -> Rows:
+        return self._file(entry, _initial_rows, *_columns(states))
+
+    def _key(self, entry: Entry, read: Callable[..., Any], *details: Any) -> tuple[Any, ...]:
+        return str(located(self.root, entry)), read.__name__, *details
 
     def _file(self, entry: Entry, read: Callable[..., Any], *details: Any) -> Any:
-        path = located(self.root, entry)
-        key = (str(path), read.__name__, *details)
+        path, key = located(self.root, entry), self._key(entry, read, *details)
         if key not in self._data:
             try:
                 self._data[key] = read(path, *details)
@@ -150,8 +160,13 @@ class Source:
         return self._data[key]
 
 
-def _initial_rows(path: Path, *names: str) -> Rows:
-    return table_rows(read_table(path, [*names, "weight"]), list(names), str(path))
+def _columns(states: Sequence[State]) -> list[tuple[str, tuple[str, ...]]]:
+    return [(state.name, state.values.labels if state.values else ()) for state in states]
+
+
+def _initial_rows(path: Path, *columns: tuple[str, tuple[str, ...]]) -> Rows:
+    names, labels = [name for name, _ in columns], {name: words for name, words in columns if words}
+    return table_rows(read_table(path, [*names, "weight"], labels=labels), names, str(path))
 
 
 def _array_field(name: str, value: Any) -> dict[str, Entry]:

@@ -34,13 +34,13 @@ class Statement:
             line for name, entry in self.sections["states"].mapping().items() for line in self._state(name, entry)
         ]
         lines += [n.row(n.name(name), n.sign("="), self.entry(e)) for name, e in self._section("definitions").items()]
-        lines += [*self._limits(), *self._starts()]
+        lines += [*self._jumps(), *self._limits(), *self._conditions(), *self._starts()]
         regions = {
             "obstacle": n.word("reflected where"),
             "exit": n.row(n.name("tau"), n.word("is the first time that")),
         }
         for key, words in regions.items():
-            for entry in parts(self.sections[key]) if key in self.sections and self.sections[key].value else ():
+            for entry in self._listed(key):
                 lines.append(n.row(words, self.entry(entry)))
         return [line.strip().replace(" ]", "]") for line in lines]
 
@@ -59,9 +59,15 @@ class Statement:
                     terms.append(n.sign("-" if model.maximised else "+"))
                 terms.append(term)
         horizon = self.entry(self.sections["horizon"], _PRODUCT)
-        end = n.call("min", n.row(n.name("tau"), n.sign(","), horizon)) if model.exit else horizon
+        end = n.call("min", n.row(n.name("tau"), n.sign(","), horizon)) if model.leaves else horizon
+        end = n.name("tau") if model.leaves and model.horizon == math.inf else end
         pieces = [n.integral(end, self._discounted(n.fenced(n.row(*terms)), n.name("t")))] if terms else []
-        for key, time, words in (("terminal", horizon, "at the end"), ("exit", n.name("tau"), "on leaving")):
+        if model.averaged:
+            pieces = [n.row(n.word("the long-run average of"), n.fenced(n.row(*terms or [n.number(0)])))]
+        if any(jump.cost.constant != 0 for jump in model.jumps):
+            pieces.append(n.word("the amounts at the jumps"))
+        ends = {"terminal": (horizon, "at the end"), "exit": (n.name("tau"), "on leaving")}
+        for key, (time, words) in (ends | {"stop": (n.name("tau"), "on choosing to stop")}).items():
             if key in costs:
                 pieces.append(n.row(self._discounted(n.fenced(self.entry(costs[key])), time), n.word(words)))
         return self._joined("+", pieces or [n.number(0)])
@@ -80,7 +86,16 @@ class Statement:
         def differential(of: str) -> str:
             return n.row(n.name("d"), n.name(of))
 
-        terms = [n.row(self.entry(fields["drift"], _PRODUCT), n.sign(""), differential("t"))]
+        if "values" in fields:
+            yield n.row(n.name(name), n.word("takes the values"), self.entry(fields["values"]))
+        if "integers" in fields:
+            yield n.row(n.name(name), n.word("is an integer in"), self._range(fields["integers"]))
+        if "rates" in fields:
+            yield n.row(n.name(name), n.word("switches at the rates"), self.entry(fields["rates"]))
+        if "values" in fields or "integers" in fields:
+            return
+        drift = self.entry(fields["drift"], _PRODUCT) if "drift" in fields else n.number(0)
+        terms = [n.row(drift, n.sign(""), differential("t"))]
         noise = fields.get("noise")
         if noise is not None and noise.value not in (None, "0"):
             for label, size in (noise.value if isinstance(noise.value, dict) else {"matrix": noise}).items():
@@ -92,10 +107,36 @@ class Statement:
                     )
                 )
         yield n.row(differential(name), n.sign("="), self._joined("+", terms))
+        if "bounds" in fields:
+            yield n.row(n.name(name), n.word("must stay within"), self._range(fields["bounds"]))
         if "walls" in fields:
             yield n.row(n.name(name), n.word("is reflected within"), self._range(fields["walls"]))
         if "periodic" in fields and fields["periodic"].flag():
             yield n.row(n.name(name), n.word("is periodic on"), self._range(fields["domain"]))
+
+    def _listed(self, name: str) -> list[Entry]:
+        return parts(self.sections[name]) if name in self.sections and self.sections[name].value else []
+
+    def _jumps(self) -> Iterator[str]:
+        n = self.n
+        for fields in (entry.mapping() for entry in self._listed("jumps")):
+            moves = [
+                n.row(n.name(name), n.word("becomes"), self.entry(e)) for name, e in fields["to"].mapping().items()
+            ]
+            amounts = [
+                n.row(n.word(f"with the {key}"), self.entry(fields[key])) for key in ("cost", "reward") if key in fields
+            ]
+            yield n.row(
+                n.word("at the rate"), self.entry(fields["rate"]), n.sign(","), self._joined(",", moves), *amounts
+            )
+
+    def _conditions(self) -> Iterator[str]:
+        n = self.n
+        for key, words in (("constraints", "at all times"), ("final", "at the horizon")):
+            yield from (n.row(self.entry(entry), n.word(words)) for entry in self._listed(key))
+        for name, entry in self._section("prices").items():
+            clears = self.entry(entry.mapping()["clears"])
+            yield n.row(n.name(name), n.word("is the price at which"), clears, n.sign("="), n.number(0))
 
     def _limits(self) -> Iterator[str]:
         n = self.n
@@ -112,6 +153,9 @@ class Statement:
 
     def _starts(self) -> Iterator[str]:
         n = self.n
+        if isinstance(self.sections["initial"].value, str):
+            yield n.word("the population starts in its stationary law")
+            return
         for part in parts(self.sections["initial"]):
             fields = dict(part.mapping())
             weight, file = fields.pop("weight", None), fields.pop("file", None)
@@ -133,6 +177,9 @@ class Statement:
         return self.n.row(*[piece for item in items for piece in (self.n.sign(sign), item)][1:])
 
     def entry(self, entry: Entry, place: int = _OR) -> str:
+        if isinstance(entry.value, dict):  # the shares of a discrete state's values
+            shares = [self.n.row(self.n.word(f"{key} with the share"), self.entry(e)) for key, e in entry.value.items()]
+            return self.n.fenced(self._joined(",", shares))
         if isinstance(entry.value, list):
             rows = [parts(row) for row in entry.value]
             if max(len(rows), *map(len, rows)) > _LARGEST_SHOWN:
@@ -199,7 +246,9 @@ class Statement:
         return text
 
     def _call(self, name: str, arguments: tuple[Tree, ...]) -> str:
-        n, inner = self.n, self._joined(",", list(map(self.tree, arguments)))
+        n, conditions = self.n, [self.tree(part[1]) for part in arguments if part[0] == "given"]
+        listed = self._joined(",", [self.tree(part) for part in arguments if part[0] != "given"])
+        inner = self._joined("|", [listed, *conditions]) if conditions else listed
         own = name in self.source.scope.series
         if name == "other" and not own:
             return n.row(self.tree(arguments[0], _ATOM), n.sign("'"))

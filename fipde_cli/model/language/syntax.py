@@ -15,7 +15,7 @@ MOST_NESTING = 40
 # ("number", value), ("name", text), ("call", name, *arguments), ("index", array, *places), ("sum", *terms),
 # ("product", *factors), ("negate", e), ("invert", e), ("power", base, exponent), ("compare", sign, left, right),
 # ("matrix product", left, right), ("slice", start, stop, step) with None for a part left out,
-# ("and", *conditions), ("or", *conditions), ("not", condition)
+# ("and", *conditions), ("or", *conditions), ("not", condition), and ("given", condition) as a call's last argument
 Tree = tuple[Any, ...]
 
 _SIGNS = MINUS_SIGNS | str.maketrans(
@@ -25,9 +25,10 @@ _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _FRACTION = re.compile("[¼-¾⅐-⅞]")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|==|!=|\S))"
 )
-_COMPARISONS = ("<", "<=", ">", ">=")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_CONDITIONAL = ("mean", "var", "std", "density")
 
 
 def is_name(text: str) -> bool:
@@ -79,7 +80,7 @@ class _Parser:
         elif token == "&":
             hint = "Write `and` between conditions."
         elif token in "=!" and token:
-            hint = "Conditions compare with <, <=, > or >=."
+            hint = "Conditions compare with <, <=, >, >=, == or !=."
         found = "end" if kind == "end" else quoted(token)
         return InputError(f"unexpected {found} in {quoted(self.text)}. {hint}".strip())
 
@@ -164,5 +165,7 @@ class _Parser:
         arguments = [self.condition()]
         while self.take(","):
             arguments.append(self.condition())
+        if token in _CONDITIONAL and self.take("|"):
+            arguments.append(("given", self.condition()))
         self.expect(")")
         return ("call", token, *arguments)

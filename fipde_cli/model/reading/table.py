@@ -5,7 +5,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -36,13 +36,16 @@ class Table:
     guessed_encoding: str | None = None
 
 
-def read_table(path: Path, names: Sequence[str], encoding: str | None = None) -> Table:
+Labels = Mapping[str, Sequence[str]]  # the words that some columns hold, which are read as their places in the list
+
+
+def read_table(path: Path, names: Sequence[str], encoding: str | None = None, labels: Labels | None = None) -> Table:
     """Those of the columns `names` that the file has; there is at least one."""
     text, guess = as_written(read_bytes(path, MOST_BYTES), str(path), encoding)
-    return replace(parse_table(text, names, str(path)), guessed_encoding=guess)
+    return replace(parse_table(text, names, str(path), labels), guessed_encoding=guess)
 
 
-def parse_table(text: str, names: Sequence[str], file: str) -> Table:
+def parse_table(text: str, names: Sequence[str], file: str, labels: Labels | None = None) -> Table:
     delimiter, start, header = _find_header(plain(text[:200_000]), names, file)
     positions = _match(header, names)
     for name, found in positions.items():
@@ -68,7 +71,17 @@ def parse_table(text: str, names: Sequence[str], file: str) -> Table:
     if not lines:
         raise InputError(f"{file} has a header but no rows.")
     kept = [(header[position], column) for position, column in others.items() if header[position] or any(column)]
+    for name, words in (labels or {}).items():
+        if name in cells:
+            places = (f"{file}, line {line}, column {name}" for line in lines)
+            cells[name] = [str(label_number(cell, words, place)) for cell, place in zip(cells[name], places)]
     return Table(numbers_in(cells, lines, delimiter, file), lines, kept)
+
+
+def label_number(text: str, labels: Sequence[str], place: str) -> int:
+    if text not in labels:
+        raise InputError(f"{place}: unknown label {quoted(text)}. The labels are {', '.join(labels[:12])}.")
+    return labels.index(text)
 
 
 def numbers_in(cells: dict[str, list[str]], lines: list[int], delimiter: str, file: str) -> dict[str, Array]:

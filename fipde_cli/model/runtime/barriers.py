@@ -14,7 +14,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, evaluate, walk
+from fipde_cli.model.language.graph import linear_root, walk
 
 _SAMPLES = 96
 _MOST_CANDIDATES = 4  # on each side of a state
@@ -136,18 +136,6 @@ def _roots(model: Definition) -> dict[int, set[float]]:
             own = filter(None, map(linear_root, walk([state.drift, *state.noise.values()])))
             roots[i] |= {0.0, *(root for j, root in own if j == i)}
     return {i: found for i, found in roots.items() if not model.states[i].periodic}
-
-
-def linear_root(node: Node) -> tuple[int, float] | None:
-    """Return the state and the root, if the node is a linear function of one state alone."""
-    if node.degree != 1 or node.size > 20 or node.uses & {"time", "control", "other", *LAW_OPERATIONS}:
-        return None
-    state, *others = (leaf for leaf in walk([node]) if leaf.operation == "state")
-    if others:
-        return None
-    at_zero, at_one = (evaluate(node, {state.digest: x}) for x in (0.0, 1.0))
-    root = at_zero / (at_zero - at_one) if at_zero != at_one else math.nan
-    return (int(state.leaf), float(f"{root:.13g}") + 0.0) if math.isfinite(root) else None
 
 
 def _examine(

@@ -15,7 +15,7 @@ class Formula:
     """None stands for 0."""
 
     def __init__(self, model: Definition, node: Node | None) -> None:
-        self.node, self._parameters = node, [parameter.value for parameter in model.parameters.values()]
+        self.node, self._parameters = node, model.numbers
 
     @cached_property
     def _program(self) -> Program:

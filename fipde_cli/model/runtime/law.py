@@ -112,9 +112,11 @@ class DensityLayer:
 
     def __init__(self, plan: DensityPlan) -> None:
         self.first, self._states, self._covector = plan.first, plan.states, plan.covector
+        self._condition = plan.condition
 
     def forward(self, law: Law, at: Points) -> None:
-        at.work[self.first] = self._pooled(law, at, 1.0)
+        counted = law.values(self._condition, law.cloud)[0] if self._condition else 1.0
+        at.work[self.first] = self._pooled(law, at, counted)
 
     def backward(self, law: Law, at: Points, y: Array, z: Array, at_law: bool) -> None:
         if at_law:

@@ -45,13 +45,24 @@ class Hamiltonian:
         return DensityLayer(plan) if isinstance(plan, DensityPlan) else PairLayer(plan, self._nash)
 
     def law(
-        self, t: float, x: Array, a: Array = NO_ROWS, summer: PairSummer | None = None, masses: Masses | None = None
+        self,
+        t: float,
+        x: Array,
+        a: Array = NO_ROWS,
+        summer: PairSummer | None = None,
+        masses: Masses | None = None,
+        numbers: Array | None = None,
     ) -> Law:
-        """Return the law of these particles. Calls along one pass through time should share a `summer`."""
+        """Return the law of these particles. Calls along one pass through time should share a `summer`.
+
+        `numbers` replace the parameters and what follows them, such as prices.
+        """
         law = Law(
             self._scalars.copy(), Points(x, a, np.empty((self.work_rows, x.shape[1]))), summer or PairSummer(), masses
         )
         law.scalars[0] = t
+        if numbers is not None:
+            law.scalars[2 : 2 + len(numbers)] = numbers
         for layer in self._layers:
             layer.forward(law, law.cloud)
         return law
@@ -106,7 +117,7 @@ class Problem:
         self.offset = Offset(model.horizon, 0.0) if as_stated else model.offset
         model = model if as_stated else model.centred
         self.compiled = compiled = compile_model(model)
-        derivation, parameters = compiled.derivation, [parameter.value for parameter in model.parameters.values()]
+        derivation, parameters = compiled.derivation, model.numbers
         self.model, self.horizon, self.nonsmooth = model, model.horizon, model.nonsmooth
         self.states, self.controls = len(model.states), len(model.controls)
         self.running = Hamiltonian(compiled.running, parameters, model.game)
@@ -115,7 +126,9 @@ class Problem:
         self.noise_entries = [(state, brownian) for state, brownian, _ in derivation.noise]
         self.z_entries, self.slope_entries = list(derivation.z), derivation.slopes
         self.pair_axes = max(self.running.pair_axes, self.terminal.pair_axes)
-        self.mean_field = bool(compiled.running.layers or compiled.terminal.layers)
+        self.mean_field = bool(
+            compiled.running.layers or compiled.terminal.layers or (model.extended and model.mean_field)
+        )
         self.game = model.game and self.mean_field
         self.quadratic = np.array(derivation.quadratic)
         self._periods = [(i, *state.domain) for i, state in enumerate(model.states) if state.periodic and state.domain]

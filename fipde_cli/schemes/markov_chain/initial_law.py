@@ -65,10 +65,10 @@ def _of_marginal(cells: Cells, axis: int, law: Marginal) -> Array:
     turns = (
         np.arange((low - edges[0]) // period, (high - edges[0]) // period + 1) if cells.domain.periodic[axis] else [0]
     )
-    return cells.along(axis, np.sum([_between(law, edges + turn * period) for turn in turns[:1000]], axis=0))
+    return cells.along(axis, np.sum([masses_between(law, edges + turn * period) for turn in turns[:1000]], axis=0))
 
 
-def _between(law: Marginal, edges: Array) -> Array:
+def masses_between(law: Marginal, edges: Array) -> Array:
     if law.kind == "uniform":
         return np.diff(np.clip(edges, law.first, law.second)) / (law.second - law.first)
     z = ((np.log(np.maximum(edges, 1e-300)) if law.kind == "lognormal" else edges) - law.first) / law.second

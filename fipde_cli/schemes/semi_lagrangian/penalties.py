@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.model.language.graph import Node, number, walk
-from fipde_cli.model.runtime.barriers import linear_root
+from fipde_cli.model.language.graph import Node, linear_root, number, walk
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Path
 

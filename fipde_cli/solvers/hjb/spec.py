@@ -1,11 +1,12 @@
 """The two forms of the method hjb: what each can solve, its first sizes, and its memory."""
 
+import math
 from typing import Any
 
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.iteration.spec import BASIC_SETTINGS, STOPPING_SETTINGS, MethodSpec
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.language.features import ON_PARTICLES, ONLY_ON_CELLS
+from fipde_cli.model.language.features import EXTENSIONS, ON_PARTICLES, ONLY_ON_CELLS
 from fipde_cli.solvers.hjb import tuning
 
 
@@ -60,4 +61,30 @@ MARKOV_CHAIN = MethodSpec(
     defaults=_cell_defaults,
     numbers=_cell_numbers,
     ignored_bases=("hjb", "riccati"),
+)
+
+
+def coarsest_gaps(model: Definition) -> int:
+    return tuning.COARSEST_GAPS[len(model.continuous)]
+
+
+def _generator_defaults(model: Definition, given: Settings) -> dict[str, Any]:
+    return {"nodes": coarsest_gaps(model) + 1, "time_steps": tuning.COARSEST_STEPS, "particles": 64}
+
+
+def _generator_numbers(model: Definition, s: Any) -> float:
+    """Count the controls, values and masses at every step, with the iterates of a mean field, and a factorisation."""
+    nodes = float(s.nodes) ** len(model.continuous) * math.prod(len(x.values.numbers) for x in model.states if x.values)
+    copies = (10 if model.mean_field else 4) * len(model.controls) + (8 if model.mean_field else 4)
+    draws = 400 * sum(bool(jump.draw) for jump in model.jumps)
+    return nodes * (s.time_steps * copies + 60 * 3 ** len(model.continuous) + draws)
+
+
+GENERATOR = MethodSpec(
+    names=("hjb",),
+    solver="fipde_cli.solvers.hjb.on_generator:GeneratorSolver",
+    features=ON_PARTICLES | ONLY_ON_CELLS | EXTENSIONS,
+    reads=BASIC_SETTINGS | STOPPING_SETTINGS | {"nodes"},
+    defaults=_generator_defaults,
+    numbers=_generator_numbers,
 )

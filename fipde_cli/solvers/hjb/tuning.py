@@ -91,3 +91,29 @@ ADAPTATION = 0.25  # One step's measure of the stiffness counts to this power, s
 DUAL_SETBACK = 3  # From a coarser level's dual variable the way is short, so a rise by this factor is refused.
 DEVIATIONS = 6  # A population spans about this many standard deviations of its grid.
 LINEAR_TOLERANCE = 1e-6  # The preconditioner is only a guess, so its equations need no more than this.
+
+# On the generator
+COARSEST_GAPS = {0: 1, 1: 96, 2: 24, 3: 10}  # along each continuous state, by their number
+COARSEST_STEPS = 20
+# Extrapolation multiplies the fixed point's error by five, and that should stay far below the grid's own.
+ROOT_TOLERANCE, LOOSER_IN_TIME = 1e-6, 10.0
+PILOT_TOLERANCE = 1e-4  # A pilot solve only shows where agents go.
+MOST_ROOT_ITERATES = 120
+UNSOLVED = 1e-3  # A residual above this means that no fixed point was found.
+MOST_PILOTS = 24  # Each may triple the range, so this many span any choice of units.
+MOST_ZOOMS = 5  # A population that sits on one point would draw the nodes in without end.
+# A unit breach of a constraint first costs this many times the whole cost. That grows by a factor so many times, while
+# agents still breach it by this share of its range.
+FIRST_PENALTY, PENALTY_GROWTH, PENALTY_ROUNDS, TOLERATED_BREACH = 10.0, 10.0, 4, 1e-3
+RELAXED = 2e-3  # A transition's horizon is the time by which the law is this near the stationary one.
+# Refinement aims for these errors in the value, as a share of its scale, and in the population's means and the prices.
+# They are far below the tolerance, since grids in one state are cheap and economists read prices to four digits.
+VALUE_AIM, LAW_AIM = 5e-5, 3e-4
+READ_VALUE, READ_LAW = 2e-4, 1e-3  # Errors above these are worth more work.
+DOUBTFUL_LAW = 0.02  # An error of the means above this gets a warning.
+# The work of a grid is its nodes times its time steps, with this many more nodes for the overhead of each step. A
+# stationary solve counts as so many steps, and a fixed point as so many passes.
+STEP_OVERHEAD, FIXED_POINT_PASSES = 600, 5
+STATIONARY_STEPS = {0: 8, 1: 8, 2: 30, 3: 150}  # by the number of continuous states
+GENERATOR_WORK = (1e6, 1.2e7, 4e7)  # at most: for the aims, for the digits that users read, and for the status
+VALUATION_LEVELS = 3

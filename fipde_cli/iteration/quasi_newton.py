@@ -1,0 +1,199 @@
+"""Updates for a fixed point in prices, multipliers and moments, which is a root of their residual r(z).
+
+A single unknown takes secant steps within a bracket. Several take Anderson's steps, preconditioned by Gauss-Newton
+steps in a few directions. Those directions' slopes come from differences, and are taken only when they are needed,
+since each costs a whole solve. The unknowns and their residuals are in units of their typical sizes.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fipde_cli.arrays import NO_ROWS, Array, rms
+from fipde_cli.errors import NumericalError
+from fipde_cli.iteration.fixed_point import BACKTRACKING, Iterate, Progress, Update, fixed_point
+from fipde_cli.schemes.scheme import BestResponse
+
+_DIFFERENCE = 1e-3  # The solves are accurate to about its square.
+_FIRST_STEP, _FARTHEST = 0.1, 1e9  # of the search for a bracket, which doubles its steps
+_DEPTH, _MOST_NUMBERS = 30, 1.5e7  # of Anderson's history
+_SETBACK = 2.0  # The residual may rise to this many times its least value.
+_PATIENCE, _MOST_JACOBIANS = 8, 4  # After so many iterates without progress, the slopes are taken anew.
+_LEAST_MIXING, _SHORTEST = 0.02, 1e-10
+_RANK_CUTOFF = 1e-7
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The unknowns, their residual, and whatever the caller solved to find it."""
+
+    controls: Array
+    residual: Array
+    cost: float
+    solution: Any
+
+
+Map = Callable[[Array, Any], Evaluation]  # of the unknowns, and of a nearby solution to start from
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Each column of `responses` is the residual's slope along that column of `directions`.
+
+    Whatever those do not explain takes a step of `gains` times itself.
+    """
+
+    directions: Array
+    responses: Array | None
+    gains: Array
+    needed: bool = False  # whether even the sign of a step is unknown without the responses, as for a price
+
+    def step(self, residual: Array, mixing: float) -> Array:
+        if self.responses is None:
+            return mixing * self.gains * residual
+        shares = np.linalg.lstsq(self.responses, -residual, rcond=_RANK_CUTOFF)[0]
+        return np.asarray(self.directions @ shares + mixing * self.gains * (residual + self.responses @ shares))
+
+
+def find_root(
+    evaluate: Map, start: Array, near: Any, slopes: Slopes, tolerance: float, most: int
+) -> tuple[Evaluation, Slopes]:
+    """Return the evaluation with the least residual, and the slopes, which may serve a finer grid."""
+    update = (_Secant if len(start) == 1 else _Anderson)(evaluate, start, near, slopes)
+    best = fixed_point(update, lambda progress: progress.best.exploitability <= tolerance, most).best
+    return best.flow, update.slopes
+
+
+class _RootUpdate(Update[Evaluation]):
+    def __init__(self, evaluate: Map, start: Array, near: Any, slopes: Slopes) -> None:
+        self.evaluate, self.slopes = evaluate, slopes
+        self.history = [evaluate(start, near)]
+
+    def first(self) -> Iterate[Evaluation]:
+        if not math.isfinite(self.history[0].residual.sum()):
+            raise NumericalError("a moment of the law is not finite")
+        return _iterate(self.history[0])
+
+    def _tried(self, unknowns: Array, near: Evaluation) -> Iterate[Evaluation] | None:
+        with suppress(NumericalError):
+            if math.isfinite((found := self.evaluate(unknowns, near.solution)).residual.sum()):
+                return _iterate(found)
+        return None
+
+
+class _Secant(_RootUpdate):
+    """Until the residual changes sign, steps go the secant's way and at most double. Then they stay in the bracket."""
+
+    _ends = (-math.inf, math.inf)  # beyond which the solve has failed
+    _lengths: tuple[float, ...] = (math.inf, math.inf)  # of the bracket, at each step
+    _stuck = False
+
+    def propose(self, progress: Progress[Evaluation]) -> Iterate[Evaluation] | None:
+        z, r = (np.array([getattr(e, name)[0] for e in self.history]) for name in ("controls", "residual"))
+        best, *others = np.argsort(np.abs(r), kind="stable")
+        if others:
+            slope = (r[best] - r[others[0]]) / (z[best] - z[others[0]])
+            self.slopes = Slopes(np.ones((1, 1)), np.array([[slope]]), self.slopes.gains)
+        wanted = z[best] + self.slopes.step(r[best : best + 1], 1.0)[0]
+        if (opposite := np.flatnonzero(r * r[best] < 0)).size:
+            far = z[opposite[np.abs(z[opposite] - z[best]).argmin()]]
+            same = z[(r * r[best] > 0) & ((z - z[best]) * (far - z) >= 0)]
+            low, high = sorted((same[np.abs(same - far).argmin()], far))
+            self._lengths = (*self._lengths, high - low)
+            gaining = abs(r[best]) < 0.1 * np.abs(r[:-2]).min(initial=np.inf) or high - low < self._lengths[-3] / 2
+            wanted = wanted if low < wanted < high and gaining else (low + high) / 2
+            self._stuck = high - low < _SHORTEST
+        else:
+            wanted = self._searching(z, wanted, flat=bool(others) and np.ptp(r) < 1e-9)
+        found = self._tried(np.array([wanted]), self.history[int(np.abs(z - wanted).argmin())])
+        if found:
+            self.history.append(found.flow)
+        else:
+            self._ends = (wanted, self._ends[1]) if wanted < z[best] else (self._ends[0], wanted)
+        return found
+
+    def _searching(self, z: Array, wanted: float, flat: bool) -> float:
+        reach = max(float(np.ptp(z)), _FIRST_STEP)
+        blocked = [
+            abs(end - edge) < _DIFFERENCE * reach or abs(edge) > _FARTHEST
+            for end, edge in zip(self._ends, (z.min(), z.max()))
+        ]
+        self._stuck, side = all(blocked), int(wanted > z.min())
+        if flat or blocked[side] or (len(z) > 1 and z.min() <= wanted <= z.max()):
+            side = len(z) % 2 if not any(blocked) else blocked.index(False) if not self._stuck else side
+            wanted = math.inf * (2 * side - 1)
+        low, high = (
+            max(z.min() - reach, (z.min() + self._ends[0]) / 2),
+            min(z.max() + reach, (z.max() + self._ends[1]) / 2),
+        )
+        return float(np.clip(wanted, low, high))
+
+    def stalled(self, progress: Progress[Evaluation]) -> bool:
+        return self._stuck
+
+
+class _Anderson(_RootUpdate):
+    _radius, _mixing, _jacobians, _length = 1.0, 1.0, 0, 0.0
+    _current: Evaluation | None = None
+
+    def propose(self, progress: Progress[Evaluation]) -> Iterate[Evaluation] | None:
+        unknown = self.slopes.needed and self.slopes.responses is None
+        if unknown or (progress.since_progress >= _PATIENCE and self._may_differentiate):
+            self._differentiate(progress.best.flow)
+            progress.since_progress = 0
+        current = self._current = self._current or progress.best.flow
+        step, residual = np.zeros(len(current.controls)), current.residual
+        if others := [entry for entry in self.history if entry is not current]:
+            changes = np.array([entry.residual - residual for entry in others]).T
+            lengths = np.linalg.norm(changes, axis=0) + 1e-300
+            shares = np.linalg.lstsq(changes / lengths, -residual, rcond=_RANK_CUTOFF)[0] / lengths
+            step = sum((share * (entry.controls - current.controls) for share, entry in zip(shares, others)), step)
+            residual = residual + changes @ shares
+        step = step + self.slopes.step(residual, self._mixing)
+        length = float(np.max(np.abs(step) / (1 + np.abs(current.controls))))
+        self._length = min(length, self._radius)
+        return self._tried(current.controls + step * self._length / (length or 1), current)
+
+    def review(self, proposed: Iterate[Evaluation] | None, progress: Progress[Evaluation]) -> None:
+        depth = int(np.clip(_MOST_NUMBERS / (2 * len(progress.best.flow.controls)), 3, _DEPTH))
+        depth = min(depth, len(progress.best.flow.controls) + 1)
+        if proposed:  # Even a step that does harm shows the residual's slope.
+            light = Evaluation(proposed.flow.controls, proposed.flow.residual, proposed.cost, None)
+            self.history = [*self.history, light][-depth:]
+        if proposed and proposed.exploitability <= _SETBACK * progress.best.exploitability:
+            self._current, self._radius = proposed.flow, min(2 * self._radius, 1.0)
+            return
+        self._current, self._radius = progress.best.flow, self._length / BACKTRACKING
+        self._mixing = max(self._mixing / 2, _LEAST_MIXING)
+        self.history = [self._current, *self.history[-1:]] if self._radius < _DIFFERENCE else self.history
+
+    def stalled(self, progress: Progress[Evaluation]) -> bool:
+        return not self._may_differentiate and progress.since_progress >= _PATIENCE + _DEPTH
+
+    @property
+    def _may_differentiate(self) -> bool:
+        return bool(self.slopes.directions.size) and self._jacobians < _MOST_JACOBIANS
+
+    def _differentiate(self, at: Evaluation) -> None:
+        directions, responses = self.slopes.directions, []
+        for direction in directions.T:
+            moved = self._tried(at.controls + _DIFFERENCE * direction, at)
+            responses.append((moved.flow.residual - at.residual) / _DIFFERENCE if moved else -direction)
+        # Each unknown's response to itself gives the step for changes that are too brief for the directions.
+        own = np.einsum("nk,kn->k", directions, responses) / np.square(directions).sum(axis=0)
+        strengths = directions @ own
+        covered = directions.sum(axis=1) > 0
+        strongest = np.copysign(np.maximum(np.abs(strengths), np.abs(strengths).max() / 30 + 1e-300), strengths)
+        gains = np.where(covered, -1 / strongest, self.slopes.gains)
+        self.slopes = Slopes(directions, np.array(responses).T, gains, self.slopes.needed)
+        self.history, self._current, self._radius, self._mixing = [at], at, 1.0, 1.0
+        self._jacobians += 1
+
+
+def _iterate(evaluation: Evaluation) -> Iterate[Evaluation]:
+    size = rms(evaluation.residual)
+    return Iterate(evaluation, BestResponse(evaluation.controls + evaluation.residual, NO_ROWS, size), size)
