@@ -114,6 +114,9 @@ class TrackerField:
     def with_weights(self, weights: list[Array]) -> "TrackerField":
         return TrackerField(self.box, self.times, self.reference, weights, self.split)
 
+    def with_reference(self, reference: Reference) -> "TrackerField":
+        return TrackerField(self.box, self.times, reference, self.weights, self.split)
+
     def at(self, t: float) -> Reference:
         return self.reference.between(self._times, t)
 

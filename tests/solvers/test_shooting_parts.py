@@ -5,19 +5,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import TANGLED, problem_of
+from scipy.integrate import solve_ivp
 
+from fipde_cli.iteration.progress import Observer
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
+from fipde_cli.solvers.shooting.affine import law_stiffness
+from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.check import local_check
-from fipde_cli.solvers.shooting.initial_policy import first_policy
+from fipde_cli.solvers.shooting.initial_policy import first_policy, has_outgrown, linearised
 from fipde_cli.solvers.shooting.path_check import path_check
 from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.population import fitted_to_population
 from fipde_cli.solvers.shooting.scores import branches
+from fipde_cli.solvers.shooting.setup import Setup
 from fipde_cli.solvers.shooting.smoothing import SmoothedNorms
 from fipde_cli.solvers.shooting.soap import Optimiser
 from fipde_cli.solvers.shooting.starts import optimal_paths
-from fipde_cli.solvers.shooting.training import _gradient
+from fipde_cli.solvers.shooting.training import TrainingStage, _gradient, train
 from fipde_cli.solvers.shooting.wells import well_centres
+from fipde_cli.solving.certify import checking_task
 
 TIMES = np.linspace(0, 1, 33)
 PLAIN = """\
@@ -175,3 +182,118 @@ def test_the_check_by_optimal_paths_measures_small_and_large_errors(shift):
     policy.field.reference = replace(policy.field.reference, control=policy.field.reference.control + shift)
     found = path_check(problem, policy, TIMES, 256, np.random.default_rng(2))
     assert found.gap == pytest.approx(4 * shift**2 / 2, rel=0.15)
+
+
+def constant(problem, control):
+    """Return a tracker that holds these controls, until its network is trained."""
+    random, held = np.random.default_rng(0), np.array(control, float)[:, None]
+    sample = draw(problem.model, 128, TIMES, random)
+    return first_policy(problem, [], sample, 0.1, [8, 8], random, lambda t, x: held)[0]
+
+
+def with_adjoint(problem, policy, particles=256):
+    sample = draw(problem.model, particles, TIMES * problem.horizon, np.random.default_rng(1))
+    paths = Paths(problem, policy, sample.start, sample.times, sample.increments)
+    paths.backward()
+    return paths, sample
+
+
+def test_a_single_agent_within_the_frozen_law_has_the_adjoint_of_the_population():
+    problem = problem_of(TANGLED)
+    paths, sample = with_adjoint(problem, policy := tracker(problem, TIMES * problem.horizon), 64)
+    later = paths.stages[20]
+    x, noise = later.law.cloud.x[:, :5].copy(), sample.increments[10:, :, :5].copy()
+    alone = Paths(problem, policy, x, sample.times[10:], noise, within=paths)
+    assert alone.backward()[0] == pytest.approx(later.adjoint[:, :5], abs=2e-3)
+
+
+STIFF_MEAN = PLAIN.replace("terminal: sum(x^2)", "terminal: 100*sum(mean(x)^2)")
+
+
+@pytest.mark.parametrize("shift", [0, 0.01, 0.05])
+def test_the_local_check_counts_the_curvature_in_the_law(shift):
+    """A shift of the best control loses (1/2 + 100) times its square. The Frank-Wolfe gap is 201 times that."""
+    problem = problem_of(STIFF_MEAN)
+    policy = constant(problem, [shift - 200 / 201] * 4)
+    found = local_check(problem, policy, TIMES, 256, np.random.default_rng(2))
+    assert found.gap == pytest.approx(4 * 100.5 * shift**2, rel=0.1, abs=2e-3)
+    if shift:  # At the optimum the slope is only noise, in any direction.
+        assert law_stiffness(*with_adjoint(problem, policy)) == pytest.approx(200, rel=0.05)
+
+
+def test_a_first_control_is_refitted_to_a_cost_of_the_spread():
+    """Without noise each agent keeps one speed. Moving a mean or a deviation by d then costs d^2 / 2."""
+    text = STIFF_MEAN.replace(", noise: sigma", "").replace("mean(x)^2", "mean(x)^2 + (std(x) - 1)^2")
+    setup = Setup(checking_task("shooting", problem_of(text), 0, Observer()))
+    first = setup.candidates()[0]
+    assert first[0].cost > 100 and not setup.agents_choose
+    assert fitted_to_population(setup, first)[0].cost == pytest.approx(4 * (1 + 0.7**2) * 100 / 201, rel=0.01)
+
+
+def test_agents_may_part_ways_at_an_obstacle_of_their_own_but_not_at_one_of_the_mean():
+    def choose(where):
+        text = STIFF_MEAN.replace("sum(a^2)/2", f"sum(a^2)/2 + exp(-sum(({where} - 0.5)^2))")
+        return Setup(checking_task("shooting", problem_of(text), 0, Observer())).agents_choose
+
+    assert choose("x") and not choose("mean(x)")
+
+
+MERTON = """\
+horizon: 1
+states:
+  w: {drift: w*(0.3*p + 0.3*q), noise: {A: 0.5*w*(p + 0.9*q), B: 0.2*w*q}}
+controls: {p: {}, q: {}}
+initial: {w: "lognormal(0, 0.5)"}
+cost: {terminal: 1/w^2}
+"""
+RETURNS, VOLATILITY = np.array([0.3, 0.3]), np.array([[0.5, 0.45], [0, 0.2]])
+BEST_SHARES = np.linalg.solve(3 * VOLATILITY.T @ VOLATILITY, RETURNS)
+
+
+def merton_cost(shares):
+    return np.exp(0.5 - 2 * RETURNS @ shares + 3 * np.square(VOLATILITY @ shares).sum())
+
+
+@pytest.mark.parametrize("bounds", ["", "bounds: [-2, 2]"], ids=["free", "bounded"])
+@pytest.mark.parametrize("shift", [(0, 0), (0.1, 0), (0.3, -0.3)], ids=["none", "one asset", "a hedged pair"])
+def test_the_local_check_measures_a_known_error_where_controls_scale_the_noise(shift, bounds):
+    """The curvature varies with wealth a hundredfold, and its diagonal would show a tenth of a hedged pair's loss."""
+    problem = problem_of(MERTON.replace("{}", f"{{{bounds}}}"))
+    found = local_check(problem, constant(problem, BEST_SHARES + shift), TIMES, 256, np.random.default_rng(2))
+    assert found.gap == pytest.approx(merton_cost(BEST_SHARES + shift) - merton_cost(BEST_SHARES), rel=0.25, abs=3e-4)
+
+
+@pytest.mark.parametrize(("noise", "matters"), [("sigma", False), ("0.1*a", False), ("a", True)])
+def test_risk_matters_where_it_is_much_of_the_curvature(noise, matters):
+    """Beside the running cost's curvature of 1, a noise s a adds 2 s^2."""
+    problem = problem_of(PLAIN.replace("noise: sigma", f"noise: {noise}"))
+    assert risk_matters(with_adjoint(problem, constant(problem, [-0.5] * 4))[0]) == matters
+
+
+def test_training_does_not_exploit_the_last_half_step_which_has_no_noise():
+    problem = problem_of(MERTON)
+    stage = TrainingStage(150, 512, 0.01, TIMES[::4])
+    trained = train(problem, constant(problem, BEST_SHARES), stage, np.random.default_rng(0))
+    for t in (0, 1):
+        risk = VOLATILITY @ trained(t, np.ones((1, 1)))[:, 0]
+        assert risk == pytest.approx(VOLATILITY @ BEST_SHARES, abs=0.04)
+
+
+def test_the_first_feedback_counts_the_risk_of_its_controls():
+    """With the noise a dW and V = P x^2, the best control is -2 P x / (1 + 2 P)."""
+    (path,) = regulated(problem_of(PLAIN.replace("noise: sigma", "noise: a")))
+    p = solve_ivp(lambda _, p: -2 * p**2 / (1 + 2 * p), [0, 1], [1.0], rtol=1e-8).y[0, -1]
+    gain = -2 * p / (1 + 2 * p)
+    assert path.expansion.gain[0] == pytest.approx(gain * np.eye(4), abs=0.01)
+    assert path.a[0] == pytest.approx([gain] * 4, abs=0.01)
+
+
+def test_a_network_that_its_particles_have_outgrown_becomes_a_linear_feedback():
+    problem = problem_of(PLAIN)
+    policy, far = constant(problem, [0] * 4), np.full((4, 1), 1e3)
+    assert not has_outgrown(with_adjoint(problem, policy)[0])
+    policy.field.weights[-1][:] = 3 * np.eye(4)
+    paths, here = with_adjoint(problem, policy)[0], policy.field.at(0.125)
+    fitted = linearised(paths, [8, 8], np.random.default_rng(0))[0]
+    assert has_outgrown(paths) and not has_outgrown(with_adjoint(problem, fitted)[0])
+    assert fitted(0.125, far) == pytest.approx(3 * here.size * (far - here.centre) / here.spread, rel=0.02)

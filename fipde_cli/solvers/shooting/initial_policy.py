@@ -11,6 +11,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array, packed
+from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import size_of
@@ -23,6 +24,7 @@ from fipde_cli.policies.tracker import Reference, TrackerField
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
 from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.paths import Paths
 from fipde_cli.solvers.shooting.starts import Start
 from fipde_cli.solvers.shooting.trajectories import own_curvature
@@ -65,28 +67,93 @@ def first_policy(
             along_path = _at_times(times, [np.mean([start.expansion.curvature for start in starts], axis=0)])[:, 0]
             variate_coefficients = None
 
-    clouds = np.array([stage.law.cloud.x for stage in (*paths.stages[::2], paths.stages[-1])])
-    box, cost_of_unit = _box(problem, clouds), share * paths.size or 1.0
-    bimodal = np.flatnonzero(_bimodal(clouds[-1]) & ~box.periodic)
-    output_size = np.minimum(np.sqrt(cost_of_unit / (problem.horizon * along_path)), problem.nonsmooth.widths)
-    temperature = 0.0
+    cost_of_unit, temperature = share * paths.size or 1.0, 0.0
     if variate_coefficients is not None:  # Where controls can undo the noise, the Cole-Hopf transform has this one.
         temperature = float(np.mean(np.square(variate_coefficients).sum(axis=2) / curvature))
     if problem.nonsmooth.present:
         reference = _before_the_proximal_map(problem, reference, starts, times, curvature)
         variate_coefficients = variate_coefficients if problem.quadratic.all() else None
+    if risky := risk_matters(paths):  # Then r also balances the risk, and is no multiple of the adjoint.
+        variate_coefficients = None
+    reference = replace(reference, to_go=reference.to_go / max(temperature, least_temperature)).taken_from(sample.start)
+    field = _with_network(paths, reference, cost_of_unit, along_path, hidden, random)
+    thresholds = np.column_stack([times, 1 / curvature])
+    policy = Policy(field, problem.nonsmooth, thresholds, variate_coefficients=variate_coefficients)
+    return _widened(problem, policy, sample) if risky and not starts else policy, cost_of_unit
+
+
+def _widened(problem: Problem, policy: Policy, sample: Sample) -> Policy:
+    """Scale the inputs to the spread that the network's own output can cause. Without control there may be none."""
+    field = policy.field
+    assert isinstance(field, TrackerField) and sample.times is not None
+    reference = field.reference
+    shifted = replace(reference, control=reference.control + reference.size[:, None] / np.sqrt(problem.controls))
+    try:
+        paths = Paths(
+            problem, replace(policy, field=field.with_reference(shifted)), sample.start, sample.times, sample.increments
+        )
+    except NumericalError:
+        return policy
+    clouds = _clouds(paths)
+    spread = np.maximum(clouds.std(axis=2), tuning.NARROWEST * _box(problem, clouds).width)[:, :, None]
+    return replace(policy, field=field.with_reference(replace(reference, spread=np.maximum(reference.spread, spread))))
+
+
+def with_new_network(
+    paths: Paths, reference: Reference, hidden: list[int], random: np.random.Generator
+) -> tuple[Policy, float]:
+    """Return the policy with this reference and an untrained network scaled to the paths, as `first_policy` does."""
+    policy, cost_of_unit = paths.policy, tuning.GAIN_BESIDE_TRACKING * paths.size or 1.0
+    assert policy.thresholds is not None
+    field = _with_network(paths, reference, cost_of_unit, 1 / policy.thresholds[:, 1:], hidden, random)
+    return replace(policy, field=field), cost_of_unit
+
+
+def has_outgrown(paths: Paths) -> bool:
+    """Tell whether the particles spread far wider than the network's inputs were scaled for."""
+    assert paths.field
+    spread, scale = _clouds(paths).std(axis=2), paths.field.reference.spread[:, :, 0]
+    return bool((spread.mean(axis=0) > tuning.OUTGROWN * scale.mean(axis=0)).any())
+
+
+def linearised(paths: Paths, hidden: list[int], random: np.random.Generator) -> tuple[Policy, float]:
+    """Return the least-squares linear fit of the field along its paths, with a new network, as `first_policy` does.
+
+    The paths must be on the field's times. The linear feedback holds in the tails too, where a network levels off.
+    """
+    assert paths.field
+    field, clouds = paths.field, _clouds(paths)
+    raw = np.array([stage.raw for stage in (*paths.stages[::2], paths.stages[-1])])
+    centre, control = (v.mean(axis=2, keepdims=True) for v in (clouds, raw))
+    scales = ~field.box.periodic[:, None] / field.reference.spread
+    gain = (raw - control) @ np.linalg.pinv(scales * (clouds - centre), tuning.LEAST_SPREAD) * scales.mT
+    gain *= (np.ptp(clouds, axis=2) > 0)[:, None]
+    reference = replace(field.reference, path=centre[:, None], control=control[:, None], gain=gain[:, None])
+    reference = replace(reference, to_go=np.empty((len(clouds), 1, 0, 0)))
+    return with_new_network(paths, reference, hidden, random)
+
+
+def _clouds(paths: Paths) -> Array:
+    """Return the particles as (time, state, particle)."""
+    return np.array([stage.law.cloud.x for stage in (*paths.stages[::2], paths.stages[-1])])
+
+
+def _with_network(
+    paths: Paths, reference: Reference, cost: float, curvature: Array, hidden: list[int], random: np.random.Generator
+) -> TrackerField:
+    """Scale the network's inputs to the paths, and its output so that a unit of it has this cost at this curvature."""
+    assert paths.field
+    problem, clouds = paths.problem, _clouds(paths)
+    box = _box(problem, clouds)
+    bimodal = np.flatnonzero(_bimodal(clouds[-1]) & ~box.periodic)
     reference = replace(
         reference,
-        to_go=reference.to_go / max(temperature, least_temperature),
         centre=clouds.mean(axis=2)[:, :, None],
         spread=np.maximum(clouds.std(axis=2), tuning.NARROWEST * box.width)[:, :, None],
-        size=output_size[:, :, None],
-    ).taken_from(sample.start)
-    field = TrackerField(
-        box, times, reference, TrackerField.first_weights(box, m, hidden, len(bimodal), random), bimodal
+        size=np.minimum(np.sqrt(cost / (problem.horizon * curvature)), problem.nonsmooth.widths)[:, :, None],
     )
-    thresholds = np.column_stack([times, 1 / curvature])
-    return Policy(field, problem.nonsmooth, thresholds, variate_coefficients=variate_coefficients), cost_of_unit
+    weights = TrackerField.first_weights(box, problem.controls, hidden, len(bimodal), random)
+    return TrackerField(box, paths.field.times, reference, weights, bimodal)
 
 
 def _reference(problem: Problem, starts: list[Start], times: Array, open_loop: Feedback) -> Reference:

@@ -10,7 +10,7 @@ With G(X, Y) the total derivative of f + b . Y in X, through the feedback too, t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,11 @@ from fipde_cli.policies.tracker import Reference, Tape, TrackerField
 from fipde_cli.solvers.shooting.scores import Scores
 
 
+def controlled_noise(problem: Problem) -> list[int]:
+    """Return the states whose noise depends on a control."""
+    return sorted({state for state, _, sigma in problem.compiled.derivation.noise if sigma.has("a")})
+
+
 @dataclass
 class Stage:
     """One reading of the policy. `slope` is that of the cost in the controls, per unit of time, once it is known."""
@@ -37,25 +42,44 @@ class Stage:
     raw: Array  # before the proximal map
     here: Reference | None = None
     tape: Tape | None = None
+    population: Law | None = None  # if the particles are single agents within this law
     slope: Any = None
+    adjoint: Any = None  # at the start of a step
+    cotangent: Any = None  # the derivative of the whole cost in `raw`
 
 
 class Paths:
-    """A tracker's feedback counts in the gradient. Any other policy's controls are held as they are."""
+    """A tracker's feedback counts in the gradient. Any other policy's controls are held as they are.
+
+    The particles are the population, unless they are single agents `within` other paths. Those must end with the same
+    steps, and have had their backward pass, since their mean-field terms and multipliers are frozen.
+    """
 
     def __init__(
-        self, problem: Problem, policy: Policy, x: Array, times: Array, increments: Array, keep: bool = True
+        self,
+        problem: Problem,
+        policy: Policy,
+        x: Array,
+        times: Array,
+        increments: Array,
+        keep: bool = True,
+        within: "Paths | None" = None,
     ) -> None:
         self.problem, self.policy, self.increments, self.keep = problem, policy, increments, keep
         self.field = policy.field if isinstance(policy.field, TrackerField) else None
         self.stages: list[Stage] = []
         self._summer, self._here = PairSummer(), (math.nan, None)
+        self._populations = iter([stage.law for stage in within.stages[-2 * len(increments) :]] if within else ())
+        self._final_population = within.final if within else None
         self.cost = self.size = 0.0
         x = problem.wrap(x.copy())
         for t, later, noise in zip(times.tolist(), times[1:].tolist(), increments):
             interrupts.check()
             x = self._step(x, t, later, noise)
-        self.final = problem.terminal.law(problem.horizon, x)
+        if within:
+            self.final: Law = replace(within.final, cloud=problem.terminal.points(within.final, x))
+        else:
+            self.final = problem.terminal.law(problem.horizon, x)
         terminal = problem.terminal.mean_cost(self.final)
         self.cost, self.size = self.cost + terminal, self.size + abs(terminal)
         if not math.isfinite(self.cost):
@@ -80,7 +104,11 @@ class Paths:
             here = self._here[1] if self._here[0] == t else self.field.at(t)
             self._here, (raw, tape) = (t, here), self.field.forward(here, x)
         a = self.policy.from_raw(t, raw.copy()) if self.problem.nonsmooth.present else raw
-        stage = Stage(self.problem.running.law(t, x, a, self._summer), weight, raw, here, tape)
+        if population := next(self._populations, None):
+            law = replace(population, cloud=self.problem.running.points(population, x, a))
+        else:
+            law = self.problem.running.law(t, x, a, self._summer)
+        stage = Stage(law, weight, raw, here, tape, population)
         if self.keep:
             self.stages.append(stage)
         return stage
@@ -91,9 +119,10 @@ class Paths:
         If the paths are so many `scores.branches` of each start, the adjoint is blended with their likelihood-ratio
         estimate.
         """
-        problem, scores = self.problem, Scores.of(self.problem, self._own_costs(), copies) if copies else None
-        problem.terminal.set_multipliers(self.final)
-        y = problem.terminal.gradient(self.final, self.final.cloud)
+        problem, scores = self.problem, Scores.of(self.problem, self.own_costs(), copies) if copies else None
+        if self._final_population is None:
+            problem.terminal.set_multipliers(self.final)
+        y = problem.terminal.gradient(self._final_population or self.final, self.final.cloud)
         no_z = np.zeros((len(problem.z_entries), y.shape[1]))
         for first, second, noise in zip(self.stages[-2::-2], self.stages[::-2], self.increments[::-1]):
             interrupts.check()
@@ -103,10 +132,11 @@ class Paths:
                 variate_slopes = self.policy.variate_slopes(first.law.t, first.raw)
                 at_predictor = scores.blended(at_predictor, first.law, noise, 2 * first.weight, variate_slopes)
             z = np.array([at_predictor[i] * noise[k] / first.weight for i, k in problem.z_entries]).reshape(no_z.shape)
-            y = at_predictor + self._total_derivative(first, at_predictor + corrector, z, noise)
+            first.adjoint = y = at_predictor + self._total_derivative(first, at_predictor + corrector, z, noise)
         return y, z / 2  # The stage has half of the step's weight, and all of its noise.
 
-    def _own_costs(self) -> Array:
+    def own_costs(self) -> Array:
+        """Return each particle's cost, less its control variate."""
         problem, costs = self.problem, self.problem.terminal.costs(self.final, self.final.cloud)
         for stage in self.stages:
             law = stage.law
@@ -119,8 +149,9 @@ class Paths:
     def _total_derivative(self, stage: Stage, y: Array, z: Array, noise: Array | None) -> Array:
         """Return h/2 G(X, y) at a stage, and store the slope in its controls."""
         problem, law = self.problem, stage.law
-        problem.running.set_multipliers(law, y, z)
-        derivatives = problem.running.gradient(law, law.cloud, y, z)
+        if stage.population is None:
+            problem.running.set_multipliers(law, y, z)
+        derivatives = problem.running.gradient(stage.population or law, law.cloud, y, z)
         in_states, stage.slope = stage.weight * derivatives[: problem.states], derivatives[problem.states :]
         if self.field is None or stage.here is None or stage.tape is None:
             return in_states
@@ -133,4 +164,5 @@ class Paths:
         if noise is not None and self.policy.variate_coefficients is not None:
             # Near the optimum the control variate cancels the noise in the adjoint, as it does in the cost.
             cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise
+        stage.cotangent = cotangent
         return in_states + self.field.pull_back(stage.here, law.cloud.x, stage.tape, cotangent)

@@ -2,7 +2,8 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -11,6 +12,9 @@ from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.certificate import cost_scale
 from fipde_cli.iteration.task import Task
+from fipde_cli.model.compiler.calculus import partials
+from fipde_cli.model.compiler.layers import AGENT
+from fipde_cli.model.compiler.terms import symbol
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
@@ -21,8 +25,9 @@ from fipde_cli.policies.field import Policy
 from fipde_cli.policies.guess import first_guess
 from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning
-from fipde_cli.solvers.shooting.initial_policy import boxed, first_policy
-from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.branching import risk_matters
+from fipde_cli.solvers.shooting.initial_policy import boxed, first_policy, has_outgrown, linearised
+from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
 from fipde_cli.solvers.shooting.starts import Start, natural_sizes, optimal_paths
 
 
@@ -32,12 +37,14 @@ class InitialPolicy:
     policy: Policy
     cost: float
     unit: float  # what a correction of unit size by its network would cost
+    refitted: bool = False  # to the population, since the cost is stiff in the law
 
 
 class Setup:
     def __init__(self, task: Task) -> None:
         problem, s = self.problem, self.settings = task.problem, task.settings
         self.particles = 1 if problem.model.deterministic else s.particles
+        self.hidden = [s.width] * (s.depth - 1)
         self.open_loop_result, self.open_loop_path, times = self._open_loop_search()
         self.uncontrolled_cost = uncontrolled_cost(problem, times, s.seed)
         rate = coverage.fastest_rate(problem, None, self.open_loop_path) * problem.horizon
@@ -70,6 +77,16 @@ class Setup:
             except NumericalError:
                 raise error from None
 
+    @cached_property
+    def agents_choose(self) -> bool:
+        """Tell whether agents may part ways. They do not if their problem is linear-quadratic given the law."""
+        problem, derivation = self.problem, self.problem.compiled.derivation
+        slopes = [*derivation.running.gradient, *derivation.terminal.gradient]
+        variables = [symbol(kind, i) for kind, n in (("x", problem.states), ("a", problem.controls)) for i in range(n)]
+        if not problem.mean_field or problem.pair_axes:
+            return True
+        return any(second.has(AGENT + "yz") for slope in slopes for second in partials(slope, variables))
+
     def _layer(self, path: Path) -> float:
         return final_layer(
             self.problem,
@@ -101,6 +118,36 @@ class Setup:
     def scale(self, cost: float, size: float) -> float:
         return cost_scale(self.problem.model, cost, size, self.uncontrolled_cost)
 
+    def within_reach(self, cost: float) -> float:
+        """Return the most that a first control may cost, if it is to catch up with one of this cost."""
+        return cost + tuning.CONTENDER * self.scale(cost, abs(cost))
+
+    def is_risky(self, policy: Policy) -> bool:
+        """Tell whether the noise gives some control much of its curvature, along this policy's paths."""
+        if not controlled_noise(self.problem):
+            return False
+        sample = self.sample.halved()
+        try:
+            paths = Paths(self.problem, policy, sample.start, self.times, sample.increments)
+            paths.backward()
+            return risk_matters(paths)
+        except NumericalError:
+            return True
+
+    def rescaled(self, leader: InitialPolicy, random: np.random.Generator) -> InitialPolicy:
+        """Return a new first control near this one, if its particles have outgrown its network. It has no cost yet.
+
+        Controls that scale the noise set the spread, so a first control cannot foresee it.
+        """
+        with suppress(NumericalError):
+            times = cast(TrackerField, leader.policy.field).times
+            sample = draw(self.problem.model, self.particles, times, random)
+            paths = Paths(self.problem, leader.policy, sample.start, times, sample.increments)
+            if leader.tracks < 2 and has_outgrown(paths):
+                policy, unit = linearised(paths, self.hidden, random)
+                return replace(leader, policy=policy, cost=math.nan, unit=unit)
+        return leader
+
     def boxed(self, policy: Policy) -> Policy:
         sample = self.sample.halved()
         return boxed(self.problem, policy, Paths(self.problem, policy, sample.start, self.times, sample.increments))
@@ -121,7 +168,7 @@ class Setup:
         sizes = natural_sizes(problem, self.open_loop_path, self.open_loop_result.sizes)
         guess, centre = first_guess(problem.model) or self.open_loop_result.best, self.sample.start.mean(axis=1)
         paths, tried = optimal_paths(lone, self.times, guess, sizes, centre, random)
-        choices = [paths] if len(paths) > 1 and not problem.model.deterministic else []
+        choices = [paths] if len(paths) > 1 and not problem.model.deterministic and self.agents_choose else []
         sample, found = draw(problem.model, self.particles, self.times, random), []
         # Level 0 is the exact path, and the others have ever more smoothing.
         levels = list(range(1 + len(paths[0].smoothed))) if paths else []
@@ -134,9 +181,16 @@ class Setup:
                 levels = [min(built, key=lambda level: built[level].cost)]
                 found.append(built[levels[0]])
         # If a control scales the noise, the paths without noise ignore its risk, and may not even exist.
-        risky = any(sigma.has("a") for _, _, sigma in problem.compiled.derivation.noise)
-        untracked = [None, self.open_loop_result.best] if risky or not found else [None]
-        found += filter(None, (self._initial_policy([], sample, random, control) for control in untracked))
+        best, untracked = self.open_loop_result.best, [self._initial_policy([], sample, random)]
+        needs_best = not found
+        if controlled_noise(problem):
+            untracked.append(
+                straight := self._initial_policy([], sample, random, _straightened(problem, best, self.times))
+            )
+            needs_best = not (straight and math.isfinite(straight.cost))
+        if needs_best:
+            untracked.append(self._initial_policy([], sample, random, best))
+        found += filter(None, untracked)
         if not any(math.isfinite(candidate.cost) for candidate in found):
             raise NumericalError("no first control has a finite cost")
         return sorted((e for e in found if math.isfinite(e.cost)), key=lambda candidate: candidate.cost), tried
@@ -146,10 +200,16 @@ class Setup:
     ) -> InitialPolicy | None:
         """Return None if its particles leave the finite numbers, or if all take the same one of several paths."""
         share = tuning.GAIN_BESIDE_TRACKING if starts or open_loop else 1.0
-        hidden = [self.settings.width] * (self.settings.depth - 1)
         try:
-            policy, unit = first_policy(self.problem, starts, sample, share, hidden, random, open_loop)
+            policy, unit = first_policy(self.problem, starts, sample, share, self.hidden, random, open_loop)
         except NumericalError:
             return None
         tracks = cast(TrackerField, policy.field).reference.path.shape[1] if starts else 0
         return InitialPolicy(tracks, policy, self.cost(policy), unit) if tracks > 1 or len(starts) < 2 else None
+
+
+def _straightened(problem: Problem, open_loop: Feedback, times: Array) -> Feedback:
+    """Return the straight line in time that is nearest to this control. A network could hardly undo its jumps."""
+    values = np.array([open_loop(t, np.empty((problem.states, 1)))[:, 0] for t in times])
+    slope, first = np.polyfit(times, values, 1)[:, :, None]
+    return lambda t, x: np.repeat(problem.nonsmooth.prox(first + t * slope, 0.0), x.shape[1], axis=1)

@@ -29,6 +29,7 @@ from fipde_cli.policies.field import Policy
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.check import LocalCheck, local_check
 from fipde_cli.solvers.shooting.path_check import has_optimal_paths, path_check
+from fipde_cli.solvers.shooting.population import fitted_to_population
 from fipde_cli.solvers.shooting.scores import can_score
 from fipde_cli.solvers.shooting.setup import InitialPolicy, Setup
 from fipde_cli.solvers.shooting.training import TrainingStage, scores_help, train
@@ -43,6 +44,7 @@ class ShootingState:
     check: LocalCheck | None = None
     iteration: int = -1
     ridges: bool = False  # whether noise chooses between several paths, so that the value function has ridges
+    risky: bool = False  # whether the noise that controls cause is much of what holds them back
     rate_factor: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
     work: float = 0.0
     last_gain: float = math.inf  # of the last stage of training that was kept
@@ -71,7 +73,9 @@ class ShootingSolver(Solver[ShootingState]):
     def init(self) -> ShootingState:
         self.task.observer.stage("Looking for first controls")
         candidates, starts = self._setup.candidates()
-        return ShootingState(candidates[0], self._setup.times, starts, tuple(candidates))
+        candidates = fitted_to_population(self._setup, candidates)
+        risky = self._setup.is_risky(candidates[0].policy)
+        return ShootingState(candidates[0], self._setup.times, starts, tuple(candidates), risky=risky)
 
     def step(self, state: ShootingState) -> ShootingState:
         self._setup.use(state.times)
@@ -130,10 +134,10 @@ class ShootingSolver(Solver[ShootingState]):
             ready = replace(state, check=self._check(state, leader.policy, scored=True))
             if ready.checked.gap <= tuning.SAFE_GAP * self._tolerance * self._scale(ready):
                 return ready
-        within_reach = leader.cost + tuning.CONTENDER * setup.scale(leader.cost, abs(leader.cost))
+        within_reach = setup.within_reach(leader.cost)
         tracking = [candidate for candidate in candidates if candidate.tracks and candidate.cost <= within_reach]
         from_nothing = [candidate for candidate in candidates if not candidate.tracks]
-        ridges = len(tracking) > 1 and bool(self.problem.model.brownians)
+        ridges = len(tracking) > 1 and bool(self.problem.model.brownians) and setup.agents_choose
         if ridges:
             contenders = (tracking if self.problem.mean_field else tracking[:1]) + from_nothing
         else:
@@ -159,33 +163,46 @@ class ShootingSolver(Solver[ShootingState]):
             setup.use(subdivided(old.times, 2))
             old = replace(old, times=setup.times, leader=replace(old.leader, cost=setup.cost(old.leader.policy)))
         stage, leader = self._stage(old), old.leader
+        work = self._work(old, self._steps(old, old.iteration), stage.times)
         self.task.observer.stage(f"Training for {stage.steps} steps")
         scored = scores_help(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration, 1))
         stage = replace(stage, scored=scored)
-        policy = train(problem, leader.policy, stage, generator(seed, Stream.BATCH, old.iteration))
-        cost, old = setup.cost(policy), replace(old, work=old.work + self._work(old, stage.steps, stage.times))
+        start = leader
+        if old.risky and old.rate_factor == 1:
+            start = setup.rescaled(leader, generator(seed, Stream.NETWORK, 2, old.iteration))
+        policy = train(problem, start.policy, stage, generator(seed, Stream.BATCH, old.iteration))
+        cost, old = setup.cost(policy), replace(old, work=old.work + work)
         # Of two that cannot be told apart, the one that has trained for longer has the better control.
         indistinct = tuning.INDISTINCT * self._tolerance * self._scale(old)
         dropped = replace(old, rate_factor=old.rate_factor / tuning.RATE_CUT)
-        if not (math.isfinite(cost) if problem.game else cost <= leader.cost + indistinct):
+        # Controls that scale the noise differ in their noise too. Then the change of the gap is a second estimate of
+        # the change of the cost, and their sum decides.
+        allowed = indistinct + (old.checked.gap if old.risky else 0.0)
+        if not (math.isfinite(cost) if problem.game else cost <= leader.cost + allowed):
             return dropped
         check = self._check(old, policy, scored)
         if problem.game and check.gap > old.checked.gap + indistinct:
             return dropped
-        if old.ridges and not problem.game:
-            # The local check is blind to where the ridges lie. Each stage gains about half of what is left.
+        if old.risky and not problem.game and not cost + check.gap <= leader.cost + allowed:
+            return replace(dropped, last_gain=0.0)
+        if (old.ridges or check.stiff) and not problem.game:
+            # The local check is blind to where the ridges lie, and sees only a part of what a wrong way to the right
+            # spread loses. Each stage gains about half of what is left.
             check = replace(check, gap=max(check.gap, (leader.cost - cost) / 2))
-        return replace(old, leader=replace(leader, policy=policy, cost=cost), check=check, last_gain=leader.cost - cost)
+        return replace(old, leader=replace(start, policy=policy, cost=cost), check=check, last_gain=leader.cost - cost)
 
     def _stage(self, state: ShootingState) -> TrainingStage:
-        s, leader, check, times = self.settings, state.leader, state.checked, state.times
+        s, given, leader, check, times = self.settings, self.task.given, state.leader, state.checked, state.times
         share = np.clip(tuning.RATE_PER_ERROR * math.sqrt(check.gap / leader.unit), tuning.LEAST_RATE, 1)
         # Every second time serves, while that changes the cost by little beside the control's own error.
-        allowed = 0.0 if state.ridges or state.rate_factor < 1 else math.sqrt(check.gap * check.size) / 4
-        if not self.task.given.time_steps and abs(self._setup.cost(leader.policy, halvings=2) - leader.cost) <= allowed:
+        allowed = 0.0 if state.ridges or state.risky or state.rate_factor < 1 else math.sqrt(check.gap * check.size) / 4
+        if not given.time_steps and abs(self._setup.cost(leader.policy, halvings=2) - leader.cost) <= allowed:
             times = times[::2]
         steps = s.adam_steps if self.task.fixed_iterations else self._steps(state, state.iteration)
-        return TrainingStage(steps, s.batch * _effort(state), s.learning_rate * share * state.rate_factor, times)
+        batch, noisy = s.batch * _effort(state), leader.refitted or (state.risky and state.iteration > 1)
+        if noisy and not (given.batch or given.adam_steps or self.task.fixed_iterations):
+            steps, batch = steps // tuning.FEWER_STEPS, batch * tuning.LARGER_BATCH
+        return TrainingStage(steps, batch, s.learning_rate * share * state.rate_factor, times)
 
     def _steps(self, state: ShootingState, iteration: int) -> int:
         return int(self.settings.adam_steps * 2 ** (iteration - 1) * _effort(state))

@@ -8,6 +8,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
 from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.paths import controlled_noise
 from fipde_cli.solvers.shooting.trajectories import Expansion, Ilqr, Targets, Trajectories, convex_part, own_curvature
 from fipde_cli.solvers.shooting.wells import well_centres
 
@@ -72,6 +73,8 @@ def _finished(ilqr: Ilqr, paths: Trajectories, labels: list[str]) -> list[Start]
 
     def starts(kink_curvature: Array | None) -> list[Start]:
         found, expansions = paths.only(np.arange(len(labels))), ilqr.expansions(paths)
+        if controlled_noise(ilqr.problem):
+            found.a = found.a + expansions.step
         return [
             Start(label, float(found.costs[i]), found.x[:, i], found.a[:, i], expansions.only(i), kink_curvature)
             for i, label in enumerate(labels)

@@ -15,7 +15,7 @@ from fipde_cli.montecarlo.sample import draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.tracker import Tape, TrackerField
 from fipde_cli.solvers.shooting import tuning
-from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
 from fipde_cli.solvers.shooting.scores import branches, can_score
 from fipde_cli.solvers.shooting.soap import Optimiser
 
@@ -90,7 +90,8 @@ def _fresh_gradient(
         sample = branches(problem, starts, copies, times, random)
     else:
         sample = draw(problem.model, 1 if problem.model.deterministic else stage.batch, times, random)
-    return _gradient(Paths(problem, policy, sample.start, times, boost * sample.increments), copies)
+    paths = Paths(problem, policy, sample.start, times, boost * sample.increments)
+    return _gradient(paths, copies, held=bool(controlled_noise(problem)))
 
 
 def _shifted(times: Array, random: np.random.Generator) -> Array:
@@ -100,11 +101,19 @@ def _shifted(times: Array, random: np.random.Generator) -> Array:
     return np.interp(places, np.arange(steps + 1), times)
 
 
-def _gradient(paths: Paths, copies: int = 0) -> list[Array]:
-    """Where the proximal map holds a control, the exact gradient is 0. The proximal step can still free it."""
+def _gradient(paths: Paths, copies: int = 0, held: bool = False) -> list[Array]:
+    """Where the proximal map holds a control, the exact gradient is 0. The proximal step can still free it.
+
+    In Heun's rule the first control of a step bears all of its noise, and the second earns half of its drift without
+    any. A network would exploit that, above all at the horizon. So if controls scale the noise, the gradient is that
+    for a change which is `held` over each step.
+    """
     paths.backward(copies)
     field: Any = paths.field
-    groups = [paths.stages[first : first + tuning.TAPES] for first in range(0, len(paths.stages), tuning.TAPES)]
+    read = paths.stages
+    if held:
+        read = [replace(first, slope=first.slope + second.slope) for first, second in zip(read[::2], read[1::2])]
+    groups = [read[first : first + tuning.TAPES] for first in range(0, len(read), tuning.TAPES)]
     unit = 1 / (paths.size or 1.0)  # keeps single precision in range
 
     def of_groups(lo: int, hi: int) -> list[list[Array]]:

@@ -25,6 +25,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.schemes.minimisation import Minimiser
 from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.paths import controlled_noise
 from fipde_cli.solvers.shooting.smoothing import SmoothedNorms
 
 
@@ -127,7 +128,10 @@ class Ilqr:
         paths.settled, paths.damping = ~np.isfinite(paths.costs), fresh.damping
 
     def expansions(self, paths: Trajectories) -> Expansion:
-        """Return the expansion along finished paths. Its value function and cost rate also have a row for the end."""
+        """Return the expansion along finished paths. Its value function and cost rate also have a row for the end.
+
+        If controls scale the noise, it counts their risk, which the paths ignore. Then its step is not 0.
+        """
         paths.damping = np.minimum(paths.damping, tuning.SLIGHT_DAMPING)
         *steps, last = self._backward(paths, None, rates=True)
         rows = [np.array(part) for part in zip(*steps)]
@@ -188,6 +192,9 @@ class Ilqr:
             points, shifts = _stencil(np.hstack([(paths.x[n] + paths.x[n + 1]) / 2, paths.a[n]]), sizes)
             law = problem.running.law(t + dt / 2, points[:d], points[d:])
             q, q_hessian = self._q_function(law, shifts, dt, v_x, v_xx)
+            if rates and controlled_noise(problem):
+                more, more_hessian = self._risk(law, shifts, v_xx)
+                q, q_hessian = q + dt * more, q_hessian + dt * more_hessian
             q_u, q_uu, q_ux = q[:, d:, None], self._positive(q_hessian[:, d:, d:], dt * damping), q_hessian[:, d:, :d]
             if self.norms:
                 gradient, hessian = self.norms.derivatives(paths.a[n], law.t)
@@ -213,6 +220,16 @@ class Ilqr:
         q = (dt * gradient[:, None] @ to_middle + v_x[:, None] @ to_end)[:, 0]
         q_hessian = dt * to_middle.mT @ hessian @ to_middle + to_end.mT @ v_xx @ to_end
         return q, np.nan_to_num((q_hessian + q_hessian.mT) / 2, posinf=0, neginf=0)
+
+    def _risk(self, law: Law, shifts: Array, v_xx: Array) -> tuple[Array, Array]:
+        """Return the gradient and the Gauss-Newton Hessian of Ito's term tr(sigma^T V_xx sigma) / 2, as in iLQG."""
+        problem, d = self.problem, self.problem.states
+        noise = problem.noise_matrix(problem.coefficients(law, law.cloud)[1]).swapaxes(0, 1)
+        sigma, jacobian = _differences(noise.reshape(-1, noise.shape[2]), shifts)
+        pulled = (convex_part(v_xx)[:, None] @ jacobian.reshape(len(shifts), -1, d, shifts.shape[1])).reshape(
+            jacobian.shape
+        )
+        return (sigma[:, None] @ pulled)[:, 0], np.nan_to_num(jacobian.mT @ pulled, posinf=0, neginf=0)
 
     def _positive(self, q_uu: Array, damping: Array) -> Array:
         """Return Q_uu with the signs of its negative eigenvalues changed, and the damping added."""

@@ -16,6 +16,9 @@ RATE_PER_ERROR, LEAST_RATE = 3.0, 0.2  # The learning rate follows the control's
 RATE_CUT = 3  # A stage that does harm is dropped, and the rate is divided by this.
 DOUBTFUL_ERROR = 0.15  # An L2 error of twice the aim gets a warning.
 BATCH_COORDINATES = 2048  # A batch has about this many, since a particle with many states tells as much as several.
+# Where controls scale the noise, or the cost is stiff in the law, the gradient's noise soon limits training. Then a
+# stage takes fewer steps with larger batches. That is about the same work, as small batches are mostly overhead.
+FEWER_STEPS, LARGER_BATCH = 2, 4
 
 # The first controls
 
@@ -55,6 +58,7 @@ NEGLIGIBLE_GAIN = 1e-5  # A gain of this share of the cost is not worth another 
 
 NARROWEST = 0.05  # A state's spread at one time counts as at least this share of its range, so inputs stay bounded.
 FAITHFUL = 1e-3  # A reference may differ from its path's control by this share, which costs about its square.
+OUTGROWN = 1.5  # Once a spread has grown by this factor, the network's inputs level off within the tails.
 MARGIN = 0.1  # The box exceeds the particles' range by this share, for those of other samples.
 COLDEST = 1e-3  # A difference of this share of the cost between two paths is not worth a sharper choice.
 BIMODAL_KURTOSIS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with one peak and even tails has less.
@@ -88,3 +92,35 @@ CHECKED_PATHS, FEWEST_CHECKED_PATHS = 24, 8  # They are chosen by importance fro
 FINER_STEPS = 4  # On steps this much shorter than the training's, a control that exploits the scheme's error loses.
 CHECK_ROUNDS = ((4, 0.01), (8, 0.001), (2, 0.0))  # iterations, and the smoothing of the norms
 SMOOTH_CHECK_ITERATIONS = 15  # From near the optimum iLQR converges in a few, and a far start shows its loss by then.
+
+# The local check, where controls scale the noise
+
+RISK_SHARE = 0.25  # With less of a control's curvature than this, a rough V'' changes the gap by little.
+# The adjoint is differenced over this share of a step's noise, which also smooths a kink of the terminal cost. The
+# distance is at least the second share of the state's range, for the network's single precision, and at most the third
+# share of the way to a barrier.
+NOISE_SHARE, LEAST_SHIFT, TOWARDS_A_BARRIER = 0.5, 1e-3, 0.05
+# Each state with such noise takes its own branches. Beyond a few, the particles are fewer in proportion, down to the
+# second number. Each particle's gap is then itself an average over many controls.
+FEW_SHIFTS, FEWEST_STARTS = 2, 64
+BRANCHES_AT_ONCE = 1024  # Fewer would spend their time on overhead, and more would only take memory.
+LEAST_EIGENVALUE = 1e-3  # of the controls' correlation matrix. Redundant controls make it singular.
+
+# Newton's method for the affine part of a planner's feedback. Curvatures are multiples of one agent's own.
+
+WORTH_A_FIT = 10.0  # With less curvature through the law, training alone is quicker than a fit before it.
+STIFF = 3.0  # Along a direction that curves more than this, the Frank-Wolfe gap is too far above the loss.
+SOFTEST = 0.2  # A direction that curves less, or downwards, gets the step of this curvature at most.
+STIFF_STEPS, FITTING_STEPS = 2, 20  # The check starts near the optimum, and a first control may start far from it.
+SLIGHT_GAIN = 1e-3  # A step that gains this share of the cost leaves less than the sample's own error.
+# Each stiff moment takes about one of Lanczos's steps. They end once the slope beyond their space is a small share of
+# what is known, or its square is a negligible share of the cost.
+LANCZOS_STEPS, LEFT_OVER, NEGLIGIBLE_SLOPE = 16, 0.3, 1e-4
+PROBE = 1e-3  # Gradients are differenced over this share of a control's size, which is well above single precision.
+LEAST_SPREAD = 1e-4  # A gain on what varies by less than this share would be huge, and only suit its own sample.
+# Where controls scale the noise, the unknowns must be far fewer than the particles, yet enough to move a few moments.
+PARTICLES_PER_UNKNOWN, FEWEST_KNOTS = 16, 4
+WEAKER_GAINS = (0.3, 0.1, 0.0)  # The fit starts from the best of these shares of iLQR's gains, if that saves cost.
+LARGER_SAMPLE = (
+    4  # A fit loses in inverse proportion to its sample, so the best is fitted again to this many times more.
+)
