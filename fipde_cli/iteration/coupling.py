@@ -16,8 +16,10 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.iteration.quasi_newton import Slopes
 from fipde_cli.model.runtime.agent import Agent, Coefficients
+from fipde_cli.policies.tensor import TensorGrid
 
 _KNOTS = 20  # of the paths along which the residual is differentiated
+_MOST_FOR_NEWTON = 450  # unknowns of a stationary problem, each of which costs a solve in every Jacobian
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Memory:
     sizes: Sizes
     slopes: Slopes
     times: Array
+    grid: TensorGrid | None = None
 
 
 def unsolved(agent: Agent, residual: float) -> str:
@@ -62,7 +65,7 @@ def unsolved(agent: Agent, residual: float) -> str:
         )
     if texts := list(dict.fromkeys(constraint.text for constraint in model.constraints if constraint.on_law)):
         listed = " and ".join(texts)
-        return f"The problem appears infeasible: no multiplier was found under which the population meets {listed}."
+        return f"No multiplier was found under which the population meets {listed}. The problem may be infeasible."
     return f"The best responses do not converge: the law still differs by {residual:.1%} from what agents expect."
 
 
@@ -104,6 +107,29 @@ class Coupling:
             if part.conditions and not self.held:
                 piece.reshape(like.shape)[..., : part.conditions] += imbalance / size
         return np.concatenate(pieces)
+
+    def slopes_in_space(self, grid: TensorGrid, coarser: Memory | None) -> Slopes | None:
+        """For a stationary problem with rows: every unknown's direction, or those of a coarser grid, if they are few."""
+        count, rows, length = self.like.scalars.size, self.like.rows.shape[1], self._ends[1]
+        if coarser is None or coarser.grid is None or coarser.slopes.responses is None:
+            return (
+                Slopes(np.eye(length), None, np.ones(length), self._priced, True)
+                if length <= _MOST_FOR_NEWTON
+                else None
+            )
+        earlier, known = coarser.grid, coarser.slopes
+
+        def carried(columns: Array) -> Array:
+            fields = earlier.interpolate(columns[count:].T.reshape(columns.shape[1], rows, -1), grid.x)
+            return np.vstack([columns[:count], fields.reshape(len(fields), -1).T])
+
+        assert known.responses is not None
+        return Slopes(
+            carried(known.directions),
+            carried(known.responses),
+            np.r_[known.gains[:count], np.ones(length - count)],
+            self._priced,
+        )
 
     def slopes(self, times: Array, coarser: Memory | None) -> Slopes:
         """Return hat functions in time for each scalar, with any responses that were measured at other times."""

@@ -2,7 +2,8 @@
 
 A single unknown takes secant steps within a bracket. Several take Anderson's steps, preconditioned by Gauss-Newton
 steps in a few directions. Those directions' slopes come from differences, and are taken only when they are needed,
-since each costs a whole solve. The unknowns and their residuals are in units of their typical sizes.
+since each costs a whole solve. A stationary density on few nodes takes Newton's steps.
+The unknowns and their residuals are in units of their typical sizes.
 """
 
 import math
@@ -25,6 +26,9 @@ _SETBACK = 2.0  # The residual may rise to this many times its least value.
 _PATIENCE, _MOST_JACOBIANS = 8, 4  # After so many iterates without progress, the slopes are taken anew.
 _LEAST_MIXING, _SHORTEST = 0.02, 1e-10
 _RANK_CUTOFF = 1e-7
+# A search that stalls with a residual above this starts again after so many damped steps, so many times in all.
+_FAR, _RELAXATIONS, _ATTEMPTS, _FIRST_DAMPING = 0.01, 30, 3, 0.25
+_MOST_NEWTON_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Slopes:
     responses: Array | None
     gains: Array
     needed: bool = False  # whether even the sign of a step is unknown without the responses, as for a price
+    is_cheap: bool = False  # whether the directions span all unknowns, and a Jacobian at every step is affordable
 
     def step(self, residual: Array, mixing: float) -> Array:
         if self.responses is None:
@@ -60,12 +65,39 @@ class Slopes:
 
 
 def find_root(
-    evaluate: Map, start: Array, near: Any, slopes: Slopes, tolerance: float, most: int
+    evaluate: Map, start: Array, near: Any, slopes: Slopes, tolerance: float, most: int, relaxing: bool = False
 ) -> tuple[Evaluation, Slopes]:
-    """Return the evaluation with the least residual, and the slopes, which may serve a finer grid."""
-    update = (_Secant if len(start) == 1 else _Anderson)(evaluate, start, near, slopes)
-    best = fixed_point(update, lambda progress: progress.best.exploitability <= tolerance, most).best
-    return best.flow, update.slopes
+    """Return the evaluation with the least residual, and the slopes, which may serve a finer grid.
+
+    `relaxing` asks for damped steps first, which lead a planner to a minimum and not to a saddle point.
+    """
+    found: list[tuple[Evaluation, Slopes]] = []
+    kind = _Secant if len(start) == 1 else _Newton if slopes.is_cheap else _Anderson
+    for attempt in range(1 if len(start) == 1 else _ATTEMPTS):
+        if attempt or relaxing:
+            start, near = _relaxed(evaluate, found[-1][0] if found else evaluate(start, near), slopes, tolerance)
+        update = kind(evaluate, start, near, slopes)
+        best = fixed_point(update, lambda progress: progress.best.exploitability <= tolerance, most).best
+        found.append((best.flow, slopes := update.slopes))
+        if best.exploitability < _FAR:
+            break
+    return min(found, key=lambda pair: rms(pair[0].residual))
+
+
+def _relaxed(evaluate: Map, current: Evaluation, slopes: Slopes, tolerance: float) -> tuple[Array, Any]:
+    """Follow the residual by damped steps, even as it grows. These pass a local minimum of its size."""
+    gains, damping = slopes.gains if slopes.needed else 1.0, _FIRST_DAMPING
+    with suppress(NumericalError):
+        for _ in range(_RELAXATIONS):
+            if rms(current.residual) <= tolerance:
+                break
+            step = damping * gains * current.residual
+            step /= max(float(np.max(np.abs(step) / (1 + np.abs(current.controls)))), 1)
+            if not math.isfinite((moved := evaluate(current.controls + step, current.solution)).residual.sum()):
+                break
+            damping = min(1.3 * damping, 1.0) if moved.residual @ current.residual > 0 else damping / 2
+            current = moved
+    return current.controls, current.solution
 
 
 class _RootUpdate(Update[Evaluation]):
@@ -139,6 +171,7 @@ class _Secant(_RootUpdate):
 class _Anderson(_RootUpdate):
     _radius, _mixing, _jacobians, _length = 1.0, 1.0, 0, 0.0
     _current: Evaluation | None = None
+    _before_slopes = math.inf  # the residual at which the slopes were last taken
 
     def propose(self, progress: Progress[Evaluation]) -> Iterate[Evaluation] | None:
         unknown = self.slopes.needed and self.slopes.responses is None
@@ -166,12 +199,17 @@ class _Anderson(_RootUpdate):
             self.history = [*self.history, light][-depth:]
         if proposed and proposed.exploitability <= _SETBACK * progress.best.exploitability:
             self._current, self._radius = proposed.flow, min(2 * self._radius, 1.0)
+            self._mixing = min(self._mixing * (1.5 if proposed is progress.best else 1), 1.0)
             return
         self._current, self._radius = progress.best.flow, self._length / BACKTRACKING
         self._mixing = max(self._mixing / 2, _LEAST_MIXING)
-        self.history = [self._current, *self.history[-1:]] if self._radius < _DIFFERENCE else self.history
+        # The oldest entries are the farthest away, and the likeliest to have misled.
+        kept = 1 if self._radius < _DIFFERENCE else (len(self.history) + 1) // 2
+        self.history = [self._current, *self.history[-kept:]]
 
     def stalled(self, progress: Progress[Evaluation]) -> bool:
+        if progress.since_progress >= _PATIENCE and progress.best.exploitability > max(_FAR, self._before_slopes / 2):
+            return True
         return not self._may_differentiate and progress.since_progress >= _PATIENCE + _DEPTH
 
     @property
@@ -191,7 +229,30 @@ class _Anderson(_RootUpdate):
         gains = np.where(covered, -1 / strongest, self.slopes.gains)
         self.slopes = Slopes(directions, np.array(responses).T, gains, self.slopes.needed)
         self.history, self._current, self._radius, self._mixing = [at], at, 1.0, 1.0
-        self._jacobians += 1
+        self._jacobians, self._before_slopes = self._jacobians + 1, rms(at.residual)
+
+
+class _Newton(_Anderson):
+    """Newton's method with a backtracking line search, for a residual that is stiff in many directions."""
+
+    _stuck = False
+
+    def propose(self, progress: Progress[Evaluation]) -> Iterate[Evaluation] | None:
+        self._differentiate(current := progress.best.flow)
+        step = self.slopes.step(current.residual, 0.0)
+        step /= max(float(np.max(np.abs(step) / (1 + np.abs(current.controls)))), 1)
+        for share in 0.5 ** np.arange(12):
+            found = self._tried(current.controls + share * step, current)
+            if found and found.exploitability < progress.best.exploitability:
+                return found
+        self._stuck = True
+        return None
+
+    def review(self, proposed: Iterate[Evaluation] | None, progress: Progress[Evaluation]) -> None:
+        return
+
+    def stalled(self, progress: Progress[Evaluation]) -> bool:
+        return self._stuck or self._jacobians >= _MOST_NEWTON_STEPS
 
 
 def _iterate(evaluation: Evaluation) -> Iterate[Evaluation]:

@@ -95,6 +95,7 @@ class Simulation:
         self.agent, self.model, self.policy = agent, agent.model, policy
         self.surroundings, self.variate = surroundings, variate
         self._bounds = self.model.bounds[:, :, None] if np.isfinite(self.model.bounds).any() else None
+        self._exact_end = any(c.final and not c.on_law for c in self.model.constraints)
         self._holding = [
             barrier for barrier in agent.barriers if barrier.holds and self.model.states[barrier.state].noise
         ]
@@ -165,8 +166,9 @@ class Simulation:
         shock, end = np.einsum("kip,kp->ip", columns, normals), later - _INWARD * float(left.mean())
         moved, mean_cost = x + dt * drift + shock, cost
         if self.model.continuous:
-            ahead = self._confined(x, moved)
-            next_a = self._controls(end, ahead)
+            ahead = self._confined(x, moved, shock)
+            # All paths meet at an exact end, where the state no longer tells which control led there.
+            next_a = a if self._exact_end and later >= self.model.horizon else self._controls(end, ahead)
             (next_cost,), next_drift = agent.running(
                 _GROUPS[:2], self.surroundings(end, ahead, next_a, everyone), ahead, next_a
             )
@@ -182,7 +184,7 @@ class Simulation:
         if self._bounds is not None:
             outward = np.where(x <= self._bounds[0], -drift, np.where(x >= self._bounds[1], drift, -np.inf))
             now.pushed[:, chosen] = np.maximum(now.pushed[:, chosen] + dt * outward, 0)
-        now.x[:, chosen] = self._confined(x, moved)
+        now.x[:, chosen] = self._confined(x, moved, shock)
         if (out := share <= 1).any():
             times = (begins + spent)[out]
             now.x[:, chosen[out]] = point[:, out]
@@ -254,7 +256,7 @@ class Simulation:
             share, point = np.where(bridged, 0.5, share), np.where(bridged, nearest, point)
         return share, point
 
-    def _confined(self, x: Array, moved: Array) -> Array:
+    def _confined(self, x: Array, moved: Array, shock: Array) -> Array:
         """Reflect at walls, refuse a move into an obstacle, and stop at bounds and short of barriers."""
         agent, moved = self.agent, moved.copy()
         for i in np.flatnonzero(np.isfinite(agent.walls).any(axis=0)).tolist():
@@ -263,7 +265,11 @@ class Simulation:
         for barrier in self._holding:
             i, way = barrier.state, barrier.inward
             moved[i] = way * np.maximum(way * moved[i], way * (barrier.level + _LAST_GAP * (x[i] - barrier.level)))
-        moved = agent.wrap(moved if self._bounds is None else np.clip(moved, *self._bounds))
+        if self._bounds is not None:  # Noise vanishes at a bound, so only a drift takes a state all the way there.
+            held = np.clip(moved, *self._bounds)
+            by_noise = (held != moved) & (np.clip(moved - shock, *self._bounds) == moved - shock)
+            moved = held + by_noise * _LAST_GAP * (x - held)
+        moved = agent.wrap(moved)
         return moved if self.model.obstacle is None else np.where(agent.obstacle.holds(moved), x, moved)
 
     def _pay(self, now: Agents, chosen: Array, amounts: Array) -> None:

@@ -76,6 +76,12 @@ class ClosedLoop:
             else int(np.clip(_COORDINATES // self.problem.states, _FEWEST, _BATCH))
         )
 
+    def drifts(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the cells, the drift in them and their masses, at each time."""
+        for law in self.laws_on_cells[:-1]:
+            assert law.masses is not None
+            yield law.cloud.x, self.problem.drift(law, law.cloud.x, law.cloud.a), law.masses.weights
+
     def paths(self, count: int, seed: int) -> Paths:
         random = generator(seed, Stream.VALUE)
         if self.on_cells:

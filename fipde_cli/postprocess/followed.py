@@ -108,6 +108,10 @@ class Followed:
                 means[t] = [observable(t, self.scalars(t), x, a) for observable in observables]
         return np.array([means[t] for t in times.tolist()]).reshape(len(times), len(nodes))
 
+    def drifts(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield a grid's nodes, the drift at them and their masses, at each time. Single agents have none."""
+        yield from ()
+
     def described(self) -> tuple[Columns, Columns]:
         """Return the statistics over time, and the few paths that figures show."""
         times, rows, clouds = self.times, [], []

@@ -115,6 +115,13 @@ class OnGenerator(Followed):
         values = self.cost_to_go()(0.0, grid.x)
         return columns, shown | {"masses": last.astype(np.float32), "values": values.astype(np.float32)}
 
+    def drifts(self) -> Iterator[tuple[Array, Array, Array]]:
+        chain, level = self.chains[-1], self.field.levels[-1]
+        laws = [*self._finite_flows[-1][1][1:], *([self.final_law()] if level.endless else [])]
+        for n, (a, masses) in enumerate(zip(level.controls, laws)):
+            given = given_at(self.agent, level, n, level.middles[n])
+            yield chain.x, self.agent.running(("drift",), given, chain.x, a)[0], masses
+
     def final_law(self) -> Array:
         """Return the masses at the horizon, or else in the stationary law, at the nodes of the finest grid."""
         if self.model.horizon < math.inf:

@@ -19,6 +19,7 @@ from fipde_cli.policies.guard import guarded
 from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.postprocess.population import is_followed, population
 from fipde_cli.postprocess.statistics import described
+from fipde_cli.postprocess.walls import wall_warnings
 
 _SHOWN_CELLS = {1: 192, 2: 64, 3: 24}  # by the number of states. A figure shows no more.
 _HURRIED = {"batches": 4, "particles": 128}  # the least work that gives a value with an error bar
@@ -56,6 +57,8 @@ def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeL
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
     try:
         with limit.describing():
+            if closed_loop.on_cells:
+                outcome.warnings += wall_warnings(problem.model, closed_loop.drifts())
             return described(closed_loop) if isinstance(closed_loop, ClosedLoop) else closed_loop.described()
     except NumericalError as error:
         _withdraw(outcome, error)

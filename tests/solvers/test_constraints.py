@@ -71,3 +71,12 @@ def test_a_battery_on_a_week_of_prices_matches_a_linear_programme():
     }
     solution = solved(model)
     assert solution.status == "converged" and solution.value == pytest.approx(-best.fun, rel=2e-3)
+
+
+@pytest.mark.parametrize("horizon", ["horizon: 3", "horizon: inf\ndiscount: 0.2"])
+def test_a_control_that_lives_off_a_wall_is_pointed_to_bounds(horizon):
+    text = "\nstates: {x: {drift: -sell, walls: [0, 1]}}\ncontrols: {sell: {}}\ninitial: {x: 'uniform(0, 1)'}\n"
+    selling = solved_text(horizon + text + "reward: {running: sell - sell^2}")
+    assert any("`bounds` in place of `walls`" in warning for warning in selling.warnings)
+    holding = solved_text(horizon + text + "cost: {running: (x - 0.5)^2 + sell^2}")
+    assert not any("wall" in warning for warning in holding.warnings)

@@ -107,5 +107,12 @@ def test_jumps_beyond_three_states_are_refused_by_name():
         "initial": {"x": 1},
         "cost": {"running": "sum(a^2 + x^2)"},
     }
-    with pytest.raises(InputError, match="jumps"):
+    with pytest.raises(InputError, match="Beyond three continuous states.*a jump"):
         solved(model)
+
+
+def test_a_search_among_random_offers_has_its_reservation_value():
+    """Offers are uniform on (0, 1) and come at the rate 1, so the reservation value solves 0.1 v = (1 - v)^2/2."""
+    text = "horizon: inf\ndiscount: 0.1\nstates: {best: {drift: 0}}\ninitial: {best: 0.2}\nreward: {stop: best}\n"
+    solution = solved_text(text + "jumps: [{rate: 1, to: {best: 'max(best, uniform(0, 1))'}}]")
+    assert solution.status == "converged" and solution.value == pytest.approx(1.1 - 0.21**0.5, rel=2e-4)

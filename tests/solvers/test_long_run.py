@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import solved, solved_text
+from scipy.optimize import minimize
 
 import fipde_cli
 
@@ -34,8 +35,8 @@ def test_a_small_discount_tends_to_the_average_cost():
 def test_a_stationary_start_stays_put_in_simulation():
     solution = well(initial="stationary")
     x = solution.simulate(paths=4000).states[:, :, 0]
-    assert x.mean(axis=1) == pytest.approx(solution.observe("x", 0), abs=0.02)
-    assert x.var(axis=1) == pytest.approx(solution.observe("var(x)", 0), rel=0.1)
+    assert x.mean(axis=1) == pytest.approx(float(solution.observe("x", 0)), abs=0.02)
+    assert x.var(axis=1) == pytest.approx(float(solution.observe("var(x)", 0)), rel=0.1)
 
 
 def test_the_grid_agrees_with_the_algebraic_riccati_equation():
@@ -51,7 +52,7 @@ def test_the_grid_agrees_with_the_algebraic_riccati_equation():
 
 def test_a_run_gives_the_start_of_the_response_to_a_shock():
     before = solved("stochastic-growth")
-    settled = before.observe("k", 1e3)
+    settled = float(before.observe("k", 1e3))
     before.save("before", plots=False)
     after = solved("stochastic-growth", initial="before")
     assert after.observe("k", [0, 20]) == pytest.approx(settled, rel=3e-3)
@@ -84,3 +85,35 @@ def test_a_problem_without_a_solution_says_why(drift, more, words, cli, tmp_path
     (tmp_path / "model.yaml").write_text(text + more)
     done = cli("run", "model.yaml", "--no-plots")
     assert done.status == 3 and words in done.err
+
+
+@pytest.mark.slow
+def test_a_planner_with_a_costly_density_matches_the_gross_pitaevskii_ground_state():
+    """With m = u^2, the average cost is the least of the integral of 2 s^4 u'^2 + f u^2 + 40 u^4."""
+    text = (
+        "horizon: inf\nstates: {x: {drift: v, noise: 1.2, walls: [0, 200]}}\ncontrols: {v: {}}\ninitial: stationary\n"
+    )
+    solution = solved_text(text + "cost: {running: 2*v^2 + 0.01*abs(x - 50) + 40*density(x)}")
+    x, h = np.arange(0.25, 200, 0.5), 0.5
+
+    def energy(u):
+        m = u**2 / (h * u @ u)
+        return h * (2 * 1.2**4 * np.square(np.diff(np.sqrt(m)) / h).sum() + m @ (0.01 * abs(x - 50) + 40 * m))
+
+    least = minimize(energy, np.exp(-(((x - 50) / 60) ** 2)), method="L-BFGS-B", options={"maxfun": 10**6}).fun
+    assert solution.status == "converged" and solution.value == pytest.approx(least, rel=1e-3)
+
+
+def test_wealth_that_spans_many_decades_stays_positive_in_the_check():
+    """With logarithmic utility the investor spends at the discount rate, and holds the share 0.03/0.18^2."""
+    model = {
+        "horizon": "inf",
+        "discount": 0.04,
+        "states": {"w": {"drift": "(0.025 + 0.03*p)*w - c", "noise": "0.18*p*w", "bounds": [0, "inf"]}},
+        "controls": {"c": {"bounds": [0, "inf"]}, "p": {"bounds": [0, 1]}},
+        "initial": {"w": 2e6},
+        "reward": {"running": "log(c/1e4)"},
+    }
+    solution, growth = solved(model), 0.025 + (0.03 / 0.18) ** 2 / 2 - 0.04
+    assert solution.status == "converged"
+    assert solution.value == pytest.approx(np.log(8) / 0.04 + growth / 0.04**2, rel=1e-5)

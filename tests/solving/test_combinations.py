@@ -65,6 +65,13 @@ EXTENDED = {
     "jumps": {"top": {"jumps": [{"rate": 1, "to": {"x": "x + uniform(-0.2, 0.1)"}}]}},
 }
 EXTENDED_PAIRS = [*product(EXTENDED, FEATURES), *combinations(EXTENDED, 2)]
+EXTENDED_REFUSED = {
+    (name, "many states"): "three continuous states" for name in ("infinite horizon", "regimes", "jumps")
+}
+EXTENDED_REFUSED["stopping", "many states"] = "more than 3 states"
+EXTENDED_REFUSED["infinite horizon", "jump in time"] = "nothing may depend on t"
+# Here only a share of the agents at one place should stop, which no feedback can express. See docs/limits.md.
+PARTLY_STOPPING = {("stopping", "pair sum"), ("stopping", "density")}
 ON_CELLS = {"walls", "obstacle", "exit", "density"}
 REFUSED = {frozenset({"many states", name}): "holds up to 3 states" for name in ON_CELLS}
 REFUSED[frozenset({"periodic", "walls"})] = "walls"
@@ -122,23 +129,21 @@ def test_every_pair_of_features(pair):
     assert solution.value < cost_of_no_control(model_with(*pair), solution) or "game" in pair
 
 
-def stated_refusal(pair):
-    if "many states" in pair and not {"state bounds", "cap on the law"} & set(pair):
-        return "more than 3 states"
-    if {"infinite horizon", "jump in time"} == set(pair):
-        return "nothing may depend on t"
-    return None
-
-
 @slow
 @pytest.mark.parametrize("pair", EXTENDED_PAIRS, ids=" + ".join)
 def test_every_extension_with_every_other_feature(pair):
-    if cause := stated_refusal(pair):
+    if cause := EXTENDED_REFUSED.get(pair):
         with pytest.raises(InputError, match=cause):
             solved(model_with(*pair))
         return
-    solution = solved(model_with(*pair), time_steps=32, nodes=65, time_limit=HANG)
-    assert solution.status in ("converged", "completed") and not solution.summary["time_limit"], solution.warnings
+    # Without noise a stationary law is a single point, which has no density and clears a market only by chance.
+    more = ["noise"] if pair in (("infinite horizon", "density"), ("infinite horizon", "price")) else []
+    solution = solved(model_with(*pair, *more), time_steps=32, nodes=65, time_limit=HANG)
+    assert not solution.summary["time_limit"]
+    if pair in PARTLY_STOPPING:
+        assert solution.status == "not_converged" and "do not converge" in solution.warnings[0]
+    else:
+        assert solution.status in ("converged", "completed"), solution.warnings
 
 
 def cost_of_no_control(model, solution):

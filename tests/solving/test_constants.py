@@ -45,7 +45,8 @@ def test_the_constant_of_a_cost(cost, k):
     assert plain.less(plain.k).digest == raised.less(raised.k).digest
 
 
-@pytest.mark.parametrize("name", bundled())
+# With a discount, an amount that is paid on stopping is no constant, since the agent chooses when to pay it.
+@pytest.mark.parametrize("name", sorted(bundled().keys() - {"american-put"}))
 def test_every_bundled_model_is_solved_as_the_same_problem(name):
     plain, raised = (source_of(yaml.dump(with_constant(name, c), sort_keys=False)).definition for c in (0, 1e6))
     weight = math.exp(-plain.nonsmooth.discount * plain.horizon)

@@ -14,6 +14,7 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.agent import Agent, Given
 from fipde_cli.policies.on_generator import Strategy
+from fipde_cli.policies.tensor import GridMasses
 from fipde_cli.schemes.generator.chain import Chain, Generator
 from fipde_cli.schemes.generator.linear import LinearSystem
 
@@ -84,16 +85,25 @@ def solve_stationary(chain: Chain, given: Given, a: Array, stops: Array, cold: b
     return Stationary(a, stops, values, generator)
 
 
-def solve_backward(chain: Chain, start: Strategy, after: Array, cold: bool) -> tuple[Strategy, Array]:
+def solve_backward(
+    chain: Chain, start: Strategy, after: Array, cold: bool, masses: Array | None = None
+) -> tuple[Strategy, Array]:
     """Return the best response to what `start` takes as given, and its values at each time.
 
     `after` has the values at the last time. Unless it is `cold`, each step begins with the controls of `start`.
+    With `masses`, the planner's multipliers come from them and from the values as they are found.
     """
+    start, running = replace(start, scalars=start.scalars.copy()), chain.agent.running
     controls, stops, steps = start.controls.copy(), start.stops.copy(), len(start.times) - 1
     values = np.empty((steps + 1, chain.grid.size))
     values[steps] = after
     for n, t, dt in reversed(list(zip(range(steps), start.middles.tolist(), np.diff(start.times).tolist()))):
         interrupts.check()
+        if masses is not None:
+            given, later = given_at(chain.agent, start, n, t), controls[min(n + 1, len(controls) - 1)]
+            law = running.law(given, chain.x, later, GridMasses(chain.grid, masses[n]))
+            implied = running.implied(law, chain.factors(given, values[n + 1], later)[0])[0]
+            start.scalars[n, running.moments.stop :] = implied[running.moments.stop :]
         given, shift, right = given_at(chain.agent, start, n, t), 1 / dt + chain.agent.discount, values[n + 1] / dt
         source = min(n + 1, len(controls) - 1) if cold else n
         a, stopping, last = controls[source], stops[source], n == steps - 1

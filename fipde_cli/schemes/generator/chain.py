@@ -137,7 +137,24 @@ class Chain:
         def changes(a: Array) -> Array:
             return np.array([self._change(rule(given, a), values) for rule in sized])
 
-        return self.minimiser(given, self.x, y, slopes, changes, packed(a), search)
+        best = self.minimiser(given, self.x, y, slopes, changes, packed(a), search)
+        # An open edge is no part of the model, so where keeping within it has no finite cost, it reflects instead.
+        if (edge := self._open_edges).any() and (bad := ~np.isfinite(self._own_costs(given, best, edge[0]))).any():
+            best[:, edge[0, bad]] = best[:, edge[1, bad]]
+        return best
+
+    def _own_costs(self, given: Given, a: Array, nodes: Array) -> Array:
+        x, a = self.x.take(nodes, axis=1), a.take(nodes, axis=1)
+        return np.asarray(self.agent.running(("own_cost",), given.at(nodes), x, a)[0][0])
+
+    @cached_property
+    def _open_edges(self) -> Array:
+        """The nodes on a side that is no bound, and for each the nearest node on none."""
+        inward = np.zeros(self.grid.size, np.int64)
+        for row, i in enumerate(self._continuous if len(self._continuous) > 1 else ()):
+            for side in (side for side in (0, 1) if self.grid.axes[i][-side] != self.agent.model.bounds[side, i]):
+                inward += self.links.at_edge[row, side] * (1 - 2 * side) * self.grid.strides[i]
+        return np.array([nodes := np.flatnonzero(inward), nodes + inward[nodes]])
 
     def final_costs(self, given: Given) -> tuple[Array, Array, Array]:
         """Return what the agent minimises at the horizon, what the model charges, and the constraints' breaches."""

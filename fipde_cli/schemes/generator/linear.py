@@ -12,6 +12,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import incomplete
 
+_NOT_FINITE = "a cost or a rate is not finite. Give `bounds` to what stands under a log, a root or a division"
 _NARROW = 24  # Up to this bandwidth, LAPACK's banded factorisation is the fastest.
 _FEW = 400  # Up to this many nodes, a sparse factorisation takes less time than the calls of an iteration.
 _RESIDUAL, _ITERATIONS = 1e-9, 400  # of BiCGSTAB, after which the sparse factorisation takes over
@@ -33,7 +34,7 @@ class LinearSystem:
         elif not self._iterative or (found := self._iterated(right, guess, transposed)) is None:
             self._iterative, found = False, self._sparse.solve(right, "T" if transposed else "N")
         if not np.isfinite(found.sum()):
-            raise NumericalError("a cost or a rate is not finite on the grid")
+            raise NumericalError(_NOT_FINITE)
         return np.asarray(found)
 
     @cached_property
@@ -52,7 +53,7 @@ class LinearSystem:
         try:  # An M-matrix needs no pivoting, so the ordering for its symmetric pattern is kept.
             return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         except RuntimeError:
-            raise NumericalError("a cost or a rate is not finite on the grid") from None
+            raise NumericalError(_NOT_FINITE) from None
 
     @cached_property
     def _inverse_pivots(self) -> Array:

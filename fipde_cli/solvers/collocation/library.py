@@ -93,6 +93,28 @@ def from_starts(problem: Collocation, starts: Array, known: Paths, families: Arr
     return found, chosen
 
 
+def with_near_misses(problem: Collocation, library: Library, last: float) -> Library:
+    """Add paths from just beyond the exit, so that an agent who narrowly misses it is led back."""
+    paths, agent = library.paths[library.paths.solved], problem.problem.agent
+    chosen = np.unique(np.linspace(0, len(paths.x) - 1, tuning.NEAR_MISSES).astype(int))
+    x, a, beyond = paths.x[chosen, -1:], paths.a[chosen, -1:], []
+    for _ in range(len(problem.h) // 3 + 2):
+        x = x + problem.h[-1] * problem.drift(*(end.repeat(len(problem.h), axis=1) for end in (x, a)))[:, -1:]
+        beyond.append(x[:, 0, :-1])
+    starts = packed(np.vstack(beyond[1 :: len(beyond) // 3 + 1]).T)
+    if not (kept := np.isfinite(starts).all(axis=0) & agent.allows(starts) & ~agent.exit.holds(starts)).any():
+        return library
+    return with_starts(problem, library, starts[:, kept], CORNER, last)
+
+
+def with_starts(problem: Collocation, library: Library, starts: Array, role: int, last: float) -> Library:
+    known = library.paths.solved
+    more, families = from_starts(problem, starts, library.paths[known], library.families[known], last)
+    paths = Paths(*(np.concatenate(pair) for pair in zip(vars(library.paths).values(), vars(more).values())))
+    roles = np.r_[library.roles, np.full(len(families), role)]
+    return replace(library, paths=paths, roles=roles, families=np.r_[library.families, families])
+
+
 def check_feasible(problem: Collocation, library: Library) -> None:
     """Raise if optimal paths from the initial law breach a constraint, or if too few were found."""
     model, paths = problem.problem.agent.model, library.paths[library.roles != CORNER]

@@ -34,7 +34,7 @@ from fipde_cli.policies.field import distance
 from fipde_cli.solvers.collocation import tuning
 from fipde_cli.solvers.collocation.feedback import Checked, checked_feedback, duration_of, policy_of
 from fipde_cli.solvers.collocation.guesses import Guesses
-from fipde_cli.solvers.collocation.interior_point import Collocation, Paths, Scales
+from fipde_cli.solvers.collocation.interior_point import Collocation, Scales
 from fipde_cli.solvers.collocation.library import (
     CORNER,
     DRAWN,
@@ -47,6 +47,8 @@ from fipde_cli.solvers.collocation.library import (
     in_equilibrium,
     resolved,
     scalars_of,
+    with_near_misses,
+    with_starts,
 )
 from fipde_cli.solvers.collocation.transcription import Transcription
 
@@ -137,7 +139,10 @@ class CollocationSolver(Solver[CollocationState]):
         paths, families = from_starts(
             problem, np.hstack(list(groups.values())), optima, np.arange(len(optima.x)), self._last_barrier
         )
-        return CollocationState(times, problem.scales, Library(paths, roles, families, field))
+        library = Library(paths, roles, families, field)
+        if spread and self._transcription.free and paths.solved.any():
+            library = with_near_misses(problem, library, self._last_barrier)
+        return CollocationState(times, problem.scales, library)
 
     def step(self, old: CollocationState) -> CollocationState:
         state = replace(old, iteration=old.iteration + 1)
@@ -203,11 +208,10 @@ class CollocationSolver(Solver[CollocationState]):
             "tolerance": self.task.given.tolerance or AIM,
         }
         used |= {"span": duration_of(problem, state.library.paths)} if self._transcription.free else {}
-        noise = bool(self.problem.model.brownians)
         check = Certificate(
             self._gap(state),
             self._scale(state),
-            "refinement" if noise else "second method",
+            "refinement",
             "local",
             tolerance_for(self.problem.model),
         )
@@ -264,25 +268,12 @@ class CollocationSolver(Solver[CollocationState]):
         )
         if not paths.solved.any():
             raise NumericalError("the interior-point method does not converge on shorter steps")
-        roles, families, count = library.roles, library.families, int((library.roles == DRAWN).sum())
-        loses = (
-            state.checked.loss > max(AIM * self._scale(state), state.change)
-            or state.checked.violation > VIOLATION_TOLERANCE / 3
-        )
+        library, count = replace(finer.library, paths=paths), int((library.roles == DRAWN).sum())
+        loses = state.checked.loss > max(AIM * self._scale(state), state.change)
+        loses |= state.checked.violation > VIOLATION_TOLERANCE / 3
         if loses and 1 < count <= tuning.SAMPLE // 4 and not self.task.given.particles:
-            more, their_families = from_starts(
-                problem,
-                self._sample[:, count : 2 * count],
-                paths[paths.solved],
-                families[paths.solved],
-                self._last_barrier,
-            )
-            paths = Paths(*(np.concatenate(pair) for pair in zip(vars(paths).values(), vars(more).values())))
-            roles, families = np.r_[roles, np.full(count, DRAWN)], np.r_[families, their_families]
-        finer = replace(finer, library=replace(finer.library, paths=paths, roles=roles, families=families))
-        return replace(
-            finer, library=replace(finer.library, paths=resolved(self._problem(finer), paths, self._last_barrier))
-        )
+            library = with_starts(problem, library, self._sample[:, count : 2 * count], DRAWN, self._last_barrier)
+        return replace(finer, library=replace(library, paths=resolved(problem, library.paths, self._last_barrier)))
 
     def _gap(self, state: CollocationState) -> float:
         assert state.checked is not None

@@ -23,6 +23,7 @@ SAME_PATH = 0.1  # Paths within this share of each state's range are in the same
 PATHS = {0: 1, 1: 32, 2: 64}  # by the number of states that start at random
 MANY_PATHS, TESTED_PATHS = 128, 16  # The tested ones are left out of the feedback, and check it.
 MOST_CORNERS = 16  # The corners of the initial law's range are added, so that every start lies between paths.
+NEAR_MISSES = 16  # So many paths are continued through the exit, to give starts beyond it.
 BREACHED = 1e-3  # An optimal path that breaches a constraint by this much shows that its start is infeasible.
 
 # Refinement

@@ -12,7 +12,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, rms
 from fipde_cli.iteration.coupling import Coupling, MeanField, Memory, Sizes
-from fipde_cli.iteration.quasi_newton import Evaluation, find_root
+from fipde_cli.iteration.quasi_newton import Evaluation, Slopes, find_root
 from fipde_cli.model.runtime.agent import Agent
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.guess import first_guess
@@ -26,6 +26,7 @@ from fipde_cli.schemes.generator.initial_law import initial_masses
 from fipde_cli.schemes.generator.transfer import on_grid
 from fipde_cli.solvers.hjb import tuning
 
+_RARE = 1e-3  # of the largest mass, which is the least size of any
 _CHECKED_STEPS = 8  # at which the rates under the final law must not be negative
 
 
@@ -111,13 +112,17 @@ class GridProblem:
             moments[:, self.agent.running.moments] = implied.scalars[:, self.agent.running.moments]
             guess = replace(guess, scalars=moments) if settled else implied
 
-        def respond(strategy: Strategy, cold: bool) -> GridSolution:
+        def respond(strategy: Strategy, cold: bool, masses: Array | None = None) -> GridSolution:
             if self.policy:
                 values = np.zeros((len(strategy.times), chain.grid.size))
             else:
                 last = after.values if after else chain.final_costs(given_at_end(self.agent, strategy))[0]
-                strategy, values = solve_backward(chain, strategy, last, cold)
+                strategy, values = solve_backward(chain, strategy, last, cold, masses)
             return GridSolution(strategy, values, solve_forward(chain, strategy, self.start, values, after), after)
+
+        if self.agent.running.hamiltonian.reads_adjoint and not (self.policy or guess.rows.size):
+            flow = solve_forward(chain, guess, self.start, None, after)
+            return self._fixed_point_in_masses(respond, guess, cold, memory, flow)
 
         return self._fixed_point(respond, guess, cold, memory)
 
@@ -136,13 +141,46 @@ class GridProblem:
             residual = coupling.residual(vector, _mean_field(found.flow.implied), imbalances)
             return Evaluation(vector, residual, found.flow.cost, found)
 
-        slopes = coupling.slopes(guess.middles, memory)
+        in_space = (
+            coupling.slopes_in_space(self.chain.grid, memory) if len(guess.times) == 1 and guess.rows.size else None
+        )
+        slopes = in_space or coupling.slopes(guess.middles, memory)
         start = coupling.vector(_mean_field(guess))
         tolerance = self.tolerance * (tuning.LOOSER_IN_TIME if len(guess.times) > 1 else 1)
         best, slopes = find_root(evaluate, start, None, slopes, tolerance, tuning.MOST_ROOT_ITERATES)
         implied = best.solution.flow.implied
         for n in range(0, len(implied.controls), max(len(implied.controls) // _CHECKED_STEPS, 1)):
             self.chain.check_rates(given_at(self.agent, implied, n, implied.middles[n]), implied.controls[n])
+        return replace(best.solution, residual=rms(best.residual)), Memory(
+            sizes, slopes, guess.middles, in_space and self.chain.grid
+        )
+
+    def _fixed_point_in_masses(
+        self, respond: Callable[..., GridSolution], guess: Strategy, cold: bool, memory: Memory | None, flow: Flow
+    ) -> tuple[GridSolution, Memory]:
+        """With the law in the dynamics, the planner's multipliers depend on the values that they act on.
+
+        An iteration that lags them amplifies errors as the dynamics do. So the masses are unknowns in their place.
+        """
+        moments, later = self.agent.running.moments, slice(self.agent.running.moments.stop, None)
+        guess.scalars[:, moments] = flow.implied.scalars[:, moments]
+        first, scale = respond(guess, cold, flow.masses), flow.masses.max(axis=0) + _RARE * flow.masses.max()
+        sizes = memory.sizes if memory else self._sizes(first)
+        coupling = Coupling(self.agent, _mean_field(first.flow.implied), sizes)
+        length = len(start := coupling.vector(_mean_field(guess)))
+
+        def evaluate(vector: Array, near: GridSolution | None) -> Evaluation:
+            field, masses = coupling.field(vector[:length]), vector[length:].reshape(flow.masses.shape) * scale
+            found = first if near is None else respond(replace(near.strategy, **vars(field)), False, masses.clip(0))
+            implied = replace(_mean_field(found.flow.implied), scalars=found.flow.implied.scalars.copy())
+            implied.scalars[:, later] = field.scalars[:, later]
+            residual = coupling.residual(vector[:length], implied, (found.flow.imbalances, found.flow.final_imbalances))
+            return Evaluation(vector, np.r_[residual, ((found.flow.masses - masses) / scale).ravel()], 0.0, found)
+
+        slopes, start = coupling.slopes(guess.middles, None), np.r_[start, (flow.masses / scale).ravel()]
+        slopes = Slopes(np.pad(slopes.directions, ((0, flow.masses.size), (0, 0))), None, np.ones(len(start)))
+        tolerance = self.tolerance * tuning.LOOSER_IN_TIME
+        best = find_root(evaluate, start, None, slopes, tolerance, tuning.MOST_ROOT_ITERATES, relaxing=True)[0]
         return replace(best.solution, residual=rms(best.residual)), Memory(sizes, slopes, guess.middles)
 
     def _sizes(self, found: GridSolution) -> Sizes:

@@ -90,6 +90,8 @@ class GeneratorLayoutSearch:
         weights = found.flow.occupancy / (found.flow.occupancy.sum() or 1.0)
         self.minimiser.use_sizes(np.median(np.sqrt(np.square(found.strategy.controls) @ weights), axis=0))
         if (self.minimiser.sizes > _RUNAWAY**2).any():
+            if self.model.continuous[1:]:  # There the pilot's grid is too coarse to prove anything.
+                raise NumericalError("the control grows without end. The problem is unbounded, or needs more --nodes")
             raise Unbounded("The problem is unbounded: the best control grows without end.", advise=True)
 
     def _refuse_infinite_cost(self, layout: Layout, chain: Chain, found: GridSolution) -> None:
@@ -114,7 +116,7 @@ class GeneratorLayoutSearch:
             return IllPosed(
                 f"There is no stationary law: {name} {way} without bound. A discount with an initial law needs none."
             )
-        if costs[-1] < costs[-2]:
+        if costs[-1] < costs[-2] and not self.model.bounded_below:
             return Unbounded(
                 f"The problem is unbounded: the further {name} {way}, the better, so its value is infinite."
             )

@@ -120,9 +120,9 @@ class GeneratorSolver(Solver[GeneratorState]):
 
     def done(self, state: GeneratorState) -> bool:
         given, last = self.task.given, state.levels[-1]
-        if self._exact or (
-            len(state.levels) > 1 and min(level.residual for level in state.levels[-2:]) > tuning.UNSOLVED
-        ):
+        # A law that sits on single nodes leaves a residual, which falls as the grid is refined.
+        *earlier, residual = (level.residual for level in state.levels[-LEVELS:])
+        if self._exact or (len(earlier) == LEVELS - 1 and residual > max(tuning.UNSOLVED, max(earlier) / 2)):
             return True
         if len(state.levels) < LEVELS or self._fixed:
             return len(state.levels) >= LEVELS
@@ -175,7 +175,18 @@ class GeneratorSolver(Solver[GeneratorState]):
         if outcome.failure is None:
             self.task.observer.stage("Following the control in the true dynamics")
             checked_in_simulation(self.agent, outcome, state.last, state.levels, self.settings.seed)
-        if (law_error := self._law_error(state)) > tuning.DOUBTFUL_LAW and len(state.levels) > 1:
+        model, valuation = self.agent.model, outcome.valuation
+        share = valuation.exit_share if valuation and model.horizon == math.inf and model.continuous[1:] else None
+        if share is not None and share < 1 - tuning.UNSOLVED:
+            outcome.warnings.append(
+                f"{1 - share:.1%} of the agents stay, or go beyond the grid before they leave. "
+                "So exit_share and exit_time may be too small."
+            )
+        if (
+            (law_error := self._law_error(state)) > tuning.DOUBTFUL_LAW
+            and len(state.levels) > 1
+            and not outcome.failure
+        ):
             outcome.warnings.append(
                 f"The population's means and the prices are known only to {law_error:.1%} of their sizes."
             )
@@ -210,7 +221,8 @@ class GeneratorSolver(Solver[GeneratorState]):
         model, last = self.agent.model, state.strategies[-1]
         nodes = last.grid.size * 2 ** len(model.continuous) * (state.last.work if state.last else 1)
         steps = 2 * (len(last.times) - 1) + tuning.STATIONARY_STEPS[len(model.continuous)] * last.endless
-        return (nodes + tuning.STEP_OVERHEAD) * steps * (tuning.FIXED_POINT_PASSES if self.agent.coupled else 1)
+        passes = tuning.PLANNER_PASSES if self.agent.running.hamiltonian.reads_adjoint else tuning.FIXED_POINT_PASSES
+        return (nodes + tuning.STEP_OVERHEAD) * steps * (passes if self.agent.coupled else 1)
 
     def _raised_sizes(self, state: GeneratorState) -> list[str]:
         used, texts = self._sizes(state), []

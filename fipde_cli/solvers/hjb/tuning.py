@@ -114,6 +114,7 @@ DOUBTFUL_LAW = 0.02  # An error of the means above this gets a warning.
 # The work of a grid is its nodes times its time steps, with this many more nodes for the overhead of each step. A
 # stationary solve counts as so many steps, and a fixed point as so many passes.
 STEP_OVERHEAD, FIXED_POINT_PASSES = 600, 5
+PLANNER_PASSES = 25  # With the law in the dynamics, a planner takes damped steps.
 STATIONARY_STEPS = {0: 8, 1: 8, 2: 30, 3: 150}  # by the number of continuous states
 GENERATOR_WORK = (1e6, 1.2e7, 4e7)  # at most: for the aims, for the digits that users read, and for the status
 VALUATION_LEVELS = 3
