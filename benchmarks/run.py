@@ -154,20 +154,75 @@ def crowds(options: argparse.Namespace) -> Iterator[Row]:
         yield against(f"mfgsolver / fipde on aversion --game (errors {errors})", fastest(theirs), fastest(own), ">= 10")
 
 
-def _problems(options: argparse.Namespace, folder: str, median: int, slowest: int, megabytes: int) -> Iterator[Row]:
-    """The problems of one folder of the tests, in units of 20 baseline iterations."""
+def _problems(
+    options: argparse.Namespace,
+    folder: str,
+    median: int,
+    slowest: int,
+    megabytes: int,
+    group: str | None = None,
+    **own: float,
+) -> Iterator[Row]:
+    """The problems of one folder of the tests, in units of 20 baseline iterations. Some have targets of their `own`."""
     place, runs = HERE.parent / "tests/problems" / folder, {}
     unit = 20 * per_iteration(in_turn(options.repeats, baseline("liquidation 1 20"))[0])
     for row in csv.DictReader((place / "answers.csv").read_text().splitlines()):
         model, changed = next(place.glob(f"{row['model']}.yaml"), row["model"]), row.get("parameters")
-        runs[f"{row['model']} {changed or ''}".strip()] = fipde(
-            f"run {model} {'--set ' + changed if changed else ''}"
-        )()
+        flags = f"--set {changed}" if changed else row.get("flags", "")
+        if row.get("group") == group:
+            runs[f"{row['model']} {changed or flags}".strip()] = fipde(f"run {model} {flags}")()
     slow, large = (max(runs, key=lambda name: getattr(runs[name], what)) for what in ("seconds", "megabytes"))
     middle = statistics.median(run.seconds for run in runs.values())
-    yield against(f"the median of {len(runs)} in {folder} / 20 baseline iterations", middle, unit, f"<= {median}")
+    yield against(
+        f"the median of {len(runs)} in {group or folder} / 20 baseline iterations", middle, unit, f"<= {median}"
+    )
     yield against(f"the slowest of them, {slow}", runs[slow].seconds, unit, f"<= {slowest}")
     yield "peak MB of any of them", large, runs[large].megabytes, f"<= {megabytes}"
+    for name, target in ((name.replace("_", "-"), target) for name, target in own.items()):
+        yield against(f"{name} / 20 baseline iterations", runs[name].seconds, unit, f"<= {target}")
+
+
+def constraints(options: argparse.Namespace) -> Iterator[Row]:
+    yield from _problems(options, "extended", 2, 12, 2000, "constraints")
+
+
+def stationary(options: argparse.Namespace) -> Iterator[Row]:
+    yield from _problems(options, "extended", 1, 6, 1000, "long-run", ramsey=0.4, shallow_lake=0.4, circle_game=0.4)
+
+
+_AIYAGARI_AGAIN = """
+import json, time, fipde_cli
+model = fipde_cli.load_model("aiyagari")
+fipde_cli.solve(model)
+start = time.perf_counter()
+solution = fipde_cli.solve(model)
+print(json.dumps({"seconds": time.perf_counter() - start, "error": float(solution.observe("r", 0)) - 0.0465971}))
+"""
+
+
+def jumps(options: argparse.Namespace) -> Iterator[Row]:
+    yield from _problems(options, "extended", 1, 6, 1000, "jumps", aiyagari_transition=3)
+    rival = partial(measure, sys.executable, HERE / "rivals/aiyagari_upwind.py", 16000)
+    again = partial(measure, sys.executable, "-c", _AIYAGARI_AGAIN)
+    theirs, ours, repeated = in_turn(options.repeats, rival, fipde("run aiyagari"), again)
+    errors = ", ".join(f"{abs(results[0].printed['error']):.0e}" for results in (theirs, repeated))
+    yield against(
+        f"upwind on 16,000 nodes / run aiyagari (errors in r {errors})", fastest(theirs), fastest(ours), ">= 1"
+    )
+    first, second = (min(result.printed["seconds"] for result in results) for results in (theirs, repeated))
+    yield against("the same for a repeated solve from Python", first, second, ">= 10")
+    with tempfile.TemporaryDirectory() as folder:
+        text = (HERE.parent / "tests/problems/extended/queue.yaml").read_text()
+        for count in (9_999, 99_999):
+            Path(folder, f"{count}.yaml").write_text(text.replace("[0, 40]", f"[0, {count}]"))
+        few, many = (fipde(f"run {folder}/{count}.yaml")() for count in (9_999, 99_999))
+    yield against("a queue with ten times the values: time", many.seconds, few.seconds, "<= 12")
+    yield (
+        "the same: memory",
+        f"{many.megabytes:.0f} MB / {few.megabytes:.0f} MB",
+        many.megabytes / few.megabytes,
+        "<= 12",
+    )
 
 
 def textbook(options: argparse.Namespace) -> Iterator[Row]:
@@ -262,7 +317,9 @@ def kernels(options: argparse.Namespace) -> Iterator[Row]:
 
 
 _SPEED = iterations, processes, release, crowds, textbook, networks, rivals, studies
-GROUPS = {group.__name__: group for group in (*_SPEED, scaling, threads, sweeps, kernels)}
+GROUPS = {
+    group.__name__: group for group in (*_SPEED, constraints, stationary, jumps, scaling, threads, sweeps, kernels)
+}
 
 
 def main() -> None:

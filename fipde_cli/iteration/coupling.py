@@ -109,7 +109,7 @@ class Coupling:
         return np.concatenate(pieces)
 
     def slopes_in_space(self, grid: TensorGrid, coarser: Memory | None) -> Slopes | None:
-        """For a stationary problem with rows: every unknown's direction, or those of a coarser grid, if they are few."""
+        """For a stationary problem with rows: each unknown's direction if they are few, or a coarser grid's."""
         count, rows, length = self.like.scalars.size, self.like.rows.shape[1], self._ends[1]
         if coarser is None or coarser.grid is None or coarser.slopes.responses is None:
             return (

@@ -28,6 +28,7 @@ from fipde_cli.schemes.generator.initial_law import initial_masses
 from fipde_cli.schemes.generator.times import geometric_times
 
 _STEPS = 32  # on the coarsest grid, after the control has become stationary
+_NO_SPREAD = 1e-6  # A law with less than this share of the usual variance is a point, which cannot be tilted.
 _AT_THE_EDGE = 1e-3  # A mean is refused once this share of the mass has reached an open end of the grid.
 
 Function = Callable[[float, Array], Array]
@@ -175,6 +176,13 @@ class OnGenerator(Followed):
         weight = float(np.clip(change @ wanted / (change @ change), 0, 1.5)) if change @ change > 1e-12 else 1 / 3
         coarser = self.field.levels[-2].grid.spread_to(grid, laws[-2], self.model.bounds)
         law = np.maximum(laws[-1] + weight * (laws[-1] - coarser), 0)
+        # A slight tilt then gives the states exactly their extrapolated means.
+        law, rows = law / law.sum(), self.model.continuous
+        away, spread = grid.x[rows] - (grid.x[rows] @ law)[:, None], np.maximum(self.field.box.spread[rows], 1e-300)
+        missing = (extrapolated(means)[0] / laws[-1].sum() - grid.x @ law)[rows] * ~self.model.periodic[rows] / spread
+        away /= spread[:, None]
+        tilt = np.linalg.solve((away * law) @ away.T + _NO_SPREAD * np.eye(len(rows)), missing) @ away
+        law = law * np.clip(1 + tilt, 0.5, 2)
         return np.asarray(law * laws[-1].sum() / law.sum())
 
     def _extrapolated(self, means: Callable[..., list[float]], times: Array, strict: bool = True) -> Array:

@@ -107,7 +107,7 @@ def test_jumps_beyond_three_states_are_refused_by_name():
         "initial": {"x": 1},
         "cost": {"running": "sum(a^2 + x^2)"},
     }
-    with pytest.raises(InputError, match="Beyond three continuous states.*a jump"):
+    with pytest.raises(InputError, match=r"Beyond three continuous states.*a jump"):
         solved(model)
 
 

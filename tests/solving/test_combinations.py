@@ -71,7 +71,7 @@ EXTENDED_REFUSED = {
 EXTENDED_REFUSED["stopping", "many states"] = "more than 3 states"
 EXTENDED_REFUSED["infinite horizon", "jump in time"] = "nothing may depend on t"
 # Here only a share of the agents at one place should stop, which no feedback can express. See docs/limits.md.
-PARTLY_STOPPING = {("stopping", "pair sum"), ("stopping", "density")}
+PARTLY_STOPPING = {("stopping", "pair sum")}
 ON_CELLS = {"walls", "obstacle", "exit", "density"}
 REFUSED = {frozenset({"many states", name}): "holds up to 3 states" for name in ON_CELLS}
 REFUSED[frozenset({"periodic", "walls"})] = "walls"

@@ -171,6 +171,9 @@ class CollocationSolver(Solver[CollocationState]):
         )
         change = abs(float(np.mean(costs[both] - old.costs[both]))) if len(state.times) > len(old.times) else old.change
         error = distance(*(table.reshape(-1, table.shape[2]).T for table in (theirs, ours))) / 2
+        holds = old.checked.violation <= max(checked.violation, VIOLATION_TOLERANCE / 5)
+        if holds and old.checked.loss + change < checked.loss:  # Shorter steps may make a switching feedback worse.
+            checked = replace(old.checked, loss=old.checked.loss + change)
         return replace(state, checked=checked, change=change, control_error=error, loss_before=old.checked.loss)
 
     def row(self, state: CollocationState) -> Row:

@@ -152,7 +152,7 @@ class GridProblem:
         for n in range(0, len(implied.controls), max(len(implied.controls) // _CHECKED_STEPS, 1)):
             self.chain.check_rates(given_at(self.agent, implied, n, implied.middles[n]), implied.controls[n])
         return replace(best.solution, residual=rms(best.residual)), Memory(
-            sizes, slopes, guess.middles, in_space and self.chain.grid
+            sizes, slopes, guess.middles, self.chain.grid if in_space else None
         )
 
     def _fixed_point_in_masses(

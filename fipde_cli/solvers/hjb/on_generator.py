@@ -165,7 +165,7 @@ class GeneratorSolver(Solver[GeneratorState]):
             )
         finals = [strategy.final_scalars[: self.agent.terminal.conditions] for strategy in state.strategies]
         outcome.multipliers = extrapolated(finals)[0].tolist()
-        if last.residual > tuning.UNSOLVED:
+        if last.residual > TOLERANCE:  # A smaller one counts in the gap.
             outcome.failure = unsolved(self.agent, last.residual)
         return outcome
 

@@ -279,7 +279,7 @@ class _Equations:
         moments = np.zeros((self.grid.size, *[1 + len(model.continuous)] * 2))
         for regime, point in enumerate(self.grid.x.T):
             for part in model.initial:
-                share, tables, taken = part.weight, list[Array](), set[int]()
+                share, tables, taken = part.weight, list[Rows](), set[int]()
                 for rows in reversed(part.rows):
                     own = [(i, row) for i, row in zip(rows.states, rows.values) if discrete[i] and i not in taken]
                     weights = rows.weights * np.all([row == point[i] for i, row in own], axis=0)
