@@ -9,7 +9,7 @@ The unknowns and their residuals are in units of their typical sizes.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -73,11 +73,21 @@ def find_root(
     """
     found: list[tuple[Evaluation, Slopes]] = []
     kind = _Secant if len(start) == 1 else _Newton if slopes.is_cheap else _Anderson
+
+    def reached(progress: Progress[Evaluation]) -> bool:
+        return progress.best.exploitability <= tolerance
+
+    if slopes.is_cheap:  # A mild coupling needs no Jacobian.
+        plain = replace(slopes, directions=slopes.directions[:, :0], needed=False)
+        if (
+            best := fixed_point(_Anderson(evaluate, start, near, plain), reached, _DEPTH).best
+        ).exploitability <= tolerance:
+            return best.flow, slopes
     for attempt in range(1 if len(start) == 1 else _ATTEMPTS):
         if attempt or relaxing:
             start, near = _relaxed(evaluate, found[-1][0] if found else evaluate(start, near), slopes, tolerance)
         update = kind(evaluate, start, near, slopes)
-        best = fixed_point(update, lambda progress: progress.best.exploitability <= tolerance, most).best
+        best = fixed_point(update, reached, most).best
         found.append((best.flow, slopes := update.slopes))
         if best.exploitability < _FAR:
             break

@@ -95,6 +95,8 @@ class Simulation:
         self.agent, self.model, self.policy = agent, agent.model, policy
         self.surroundings, self.variate = surroundings, variate
         self._bounds = self.model.bounds[:, :, None] if np.isfinite(self.model.bounds).any() else None
+        axes = {i: np.sort(state.values.numbers) for i, state in enumerate(self.model.states) if state.values}
+        self._values = {i: (axis, (axis[1:] + axis[:-1]) / 2) for i, axis in axes.items()}
         self._exact_end = any(c.final and not c.on_law for c in self.model.constraints)
         self._holding = [
             barrier for barrier in agent.barriers if barrier.holds and self.model.states[barrier.state].noise
@@ -224,10 +226,10 @@ class Simulation:
         x[list(jump.targets)] = agent.targets(kind, given, x, a, draws)
         happens = ~agent.obstacle.holds(agent.wrap(x))
         for i in jump.targets:
-            if (values := self.model.states[i].values) is not None:
-                axis = np.sort(values.numbers)
-                nearest = axis[np.searchsorted((axis[1:] + axis[:-1]) / 2, x[i])]
-                happens &= np.abs(nearest - x[i]) <= 1e-9 * np.ptp(axis)
+            if i in self._values:
+                axis, middles = self._values[i]
+                nearest = axis[np.searchsorted(middles, x[i])]
+                happens &= np.abs(nearest - x[i]) <= 1e-9 * (axis[-1] - axis[0])
                 x[i] = nearest
         chosen, x, weights = chosen[happens], x[:, happens], np.exp(-agent.discount * times[happens])
         self._pay(now, chosen, costs[happens] * weights)

@@ -11,8 +11,10 @@ from fipde_cli import InputError
 from fipde_cli.kernels import machine
 from fipde_cli.model.compiler.compiled import PairPlan, compile_model
 from fipde_cli.model.language.expand import read_number
+from fipde_cli.model.language.notation import Text
 from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.language.source import Source
+from fipde_cli.model.language.statement import Statement
 from fipde_cli.model.reading.document import parse_document
 from fipde_cli.model.reading.text import decode
 
@@ -202,6 +204,41 @@ def test_any_edit_gives_a_model_or_a_clear_error(start, length, pieces):
         assert source_of(TANGLED[:start] + "".join(pieces) + TANGLED[start + length :]).definition.states
     except InputError as error:
         assert "model.yaml" in str(error)
+
+
+EXTENDED = """\
+horizon: 2
+prices: {p: {clears: mean(a | z == up) - 0.1, start: 1}}
+states:
+  x: {drift: a - p, bounds: [0, inf]}
+  z: {values: [up, down], rates: [[0, 1], [2, 0]]}
+  n: {integers: [0, 3]}
+controls: {a: {bounds: [-1, 1 + x]}}
+jumps:
+  - {rate: n + 1, to: {x: x + exponential(0.5), n: n - 1}, cost: 1}
+constraints: [mean(x) <= 3, a >= -x]
+final: [x >= 0.5]
+initial: {x: 1, z: {up: 0.25, down: 0.75}, n: 3}
+cost: {running: a^2, stop: 2 - x}
+"""
+KEYWORDS = ["inf", "stationary", "==", "|", "up", "p", "0", "-1", "[]", "{}", "null", "normal(0, 1)", "mean(x)"]
+
+
+@settings(max_examples=600)
+@given(st.integers(0, len(EXTENDED)), st.integers(0, 14), st.lists(st.sampled_from([*PIECES, *KEYWORDS]), max_size=2))
+def test_any_edit_of_constraints_prices_and_jumps_gives_a_model_or_a_clear_error(start, length, pieces):
+    try:
+        source = source_of(EXTENDED[:start] + "".join(pieces) + EXTENDED[start + length :])
+    except InputError as error:
+        assert "model.yaml" in str(error)
+    else:
+        assert Statement(source, Text()).lines()
+
+
+def test_the_statement_has_the_constraints_prices_and_jumps():
+    text = "\n".join(Statement(source_of(EXTENDED), Text()).lines())
+    wanted = ("x must stay within [0, inf]", "E[x] <= 3 at all times", "x >= 0.5 at the horizon", "E[a | z == up]")
+    assert all(words in text for words in (*wanted, "n becomes n - 1", "on choosing to stop")), text
 
 
 @settings(max_examples=200)

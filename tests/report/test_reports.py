@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -5,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import MINIMAL
+from helpers import MINIMAL, summary
 
 from fipde_cli.files import csv_text
 from fipde_cli.report.tables import Table, with_error
@@ -48,3 +49,29 @@ def test_cells_are_escaped():
 
 def test_a_value_is_shown_to_the_digits_of_its_error():
     assert with_error(0.0787291, 1.04e-4) == "0.07873 ± 0.0001"
+
+
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("aiyagari", {"stationary"}),
+        ("market-maker", {"control", "statistics"}),
+        pytest.param("american-put", {"stopping", "statistics", "particles"}, marks=pytest.mark.slow),
+        pytest.param("fleet", {"control", "prices", "statistics", "particles"}, marks=pytest.mark.slow),
+    ],
+)
+def test_each_kind_of_model_has_its_figures_and_its_commands_work(name, figures, cli):
+    assert cli("run", name, "--out", "run").status == 0
+    assert {path.stem for path in Path("run").glob("*.png")} == figures | {"convergence"}
+    value, found = summary("run")["value"], json.loads(cli("evaluate", "run", "--json").out)
+    assert found["value"] == pytest.approx(value, rel=1e-3)
+    assert cli("simulate", "run", "--paths", 2).status == cli("simulate", "run", "--observe", "1").status == 0
+
+
+@pytest.mark.slow
+def test_studies_take_a_stationary_model(cli):
+    found = json.loads(cli("anarchy", "circle-game", "--json", "--out", "both").out)
+    assert found["ratio"] == pytest.approx(0.9300012 / 0.887495, rel=1e-3) and Path("both/controls.png").exists()
+    assert cli("sweep", "ramsey", "--grid", "gamma=2,3", "--out", "sweep").status == 0
+    assert cli("compare", "ramsey", "--method", "hjb", "--out", "compared").status == 0
+    assert cli("robustness", "ramsey", "--vary", "delta=0.04,0.06", "--out", "robust").status == 0

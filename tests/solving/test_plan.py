@@ -100,3 +100,20 @@ def test_parts_and_other_equilibria_are_sought_only_where_the_solver_is_free():
 def test_the_catalog_has_every_method_and_feature():
     assert {name for spec in SPECS for name in spec.names} == set(METHODS) - {"auto"}
     assert frozenset().union(*(spec.features for spec in SPECS)) == set(Feature)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (profile(2, Feature.CONSTRAINTS, by_paths=True), ["collocation", "hjb"]),
+        (profile(2, Feature.CONSTRAINTS, NOISE, by_paths=True), ["hjb", "collocation"]),
+        (profile(2, Feature.CONSTRAINTS, NOISE, by_paths=True, exact_end=True), ["collocation", "hjb"]),
+        (profile(9, Feature.CONSTRAINTS, by_paths=True), ["collocation"]),
+        (profile(1, Feature.JUMPS), ["hjb"]),
+        (profile(2, Feature.INFINITE_HORIZON, exact=True), ["riccati", "hjb"]),
+        (profile(9, Feature.INFINITE_HORIZON, exact=True), ["riccati"]),
+        (profile(6, Feature.NONSMOOTH, by_paths=True, norms=True), ["collocation", "shooting"]),
+    ],
+)
+def test_the_routes_of_constraints_the_long_run_and_jumps(model, expected):
+    assert [method for method, _ in route(model, automatic(model))] == expected

@@ -188,6 +188,6 @@ def test_a_sweep_of_an_older_solver_says_so_and_keeps_its_results_when_forced(cl
     assert done.status == 0 and "older" not in done.err
 
 
-@pytest.mark.parametrize("kind", ["stretched", "tracker"])
+@pytest.mark.parametrize("kind", ["stretched", "tracker", "generator", "paths", "regimes"])
 def test_runs_of_format_2_open_whole(kind, cli):
     assert_opens_whole(STORED.with_name("format2") / kind, cli)

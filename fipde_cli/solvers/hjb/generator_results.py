@@ -46,6 +46,8 @@ _SAMPLED_STEPS = 12  # at which the loss of the previous control is measured
 _BOX_TAIL = 1e-4  # The box leaves out this share of the population at each open end.
 _SHOWN = 0.02  # On an infinite horizon, results are shown until this share of the law's way is left.
 _AGENTS, _FEW_AGENTS = 1024, 128  # of the simulation, with and without chance
+_JUMPS_IN_A_STEP = 10.0  # A rate of jumps limits the step this many times less than a slope of the drift does.
+_SETTLED_STEPS = 16  # A stationary start has agents everywhere at once, so a brief simulation tries every state.
 _STEPS = 64  # of the rougher simulation with chance. Without it, steps are cheap and four times as many.
 
 
@@ -149,10 +151,15 @@ def _clock(problem: GridProblem, found: GridSolution) -> dict[str, float]:
     if found.stationary is None:
         return {}
     chain, agent, generator = problem.chain, problem.agent, found.stationary.generator
-    span = relaxation_times(chain, found.stationary, problem.start, _SHOWN)[1]
+    start, settled = problem.start, found.flow.masses[0]
+    if agent.model.stationary:  # Its start is only a guess, so the time is that in which half of the law spreads out.
+        x = chain.x[np.argmax([len(axis) for axis in chain.grid.axes])]
+        start = settled * (x >= x @ settled - 1e-9 * np.ptp(x))
+    span = relaxation_times(chain, found.stationary, start / start.sum(), _SHOWN)[1]
     span = min(span, 5 / agent.discount) if agent.discount else span
     given = given_at(agent, found.strategy, -1, 0.0)
-    drift, rates = agent.running(("drift",), given, chain.x, found.stationary.controls)[0], np.zeros(chain.grid.size)
+    drift, jumps = agent.running(("drift", "rates"), given, chain.x, found.stationary.controls)
+    rates = np.nan_to_num(jumps).clip(0).sum(axis=0) / _JUMPS_IN_A_STEP
     for row, i in enumerate(chain.links.axes):
         beside = chain.links.neighbours[row]
         rates += np.nan_to_num(
@@ -225,7 +232,7 @@ def checked_in_simulation(agent: Agent, outcome: Outcome, last: Measured, levels
     )
     model, policy, field, believed = agent.model, outcome.policy, outcome.policy.field, outcome.valuation
     grid, random, chance = field.best.grid, generator(seed, Stream.VALUE), bool(model.brownians or model.jumps)
-    steps = _STEPS if chance else 4 * _STEPS
+    steps = _SETTLED_STEPS if model.stationary else _STEPS if chance else 4 * _STEPS
     if model.horizon < math.inf or len(field.best.times) > 1:
         times = field.levels[0].times if len(field.levels[0].times) > steps / 2 else field.best.times
         times = subdivided(times, math.ceil(steps / len(times)))
