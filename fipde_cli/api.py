@@ -155,7 +155,7 @@ class Solution:
             return ClosedLoop(population.problem, population.policy, population.used)
         if population.policy.field.kind == "generator":
             return population
-        from fipde_cli.solvers.hjb.generator_results import tabulated
+        from fipde_cli.solvers.hjb.generator_valuation import tabulated
 
         return population_under(
             population.problem, *tabulated(Agent(population.model), population.policy, population.used)

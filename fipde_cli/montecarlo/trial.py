@@ -170,7 +170,8 @@ def infeasible(model: Definition, text: str, starts: Array, failing: Array, how:
     ranges = [
         f"{model.state_names[i]} from {starts[i, failing].min():.3g} to {starts[i, failing].max():.3g}" for i in spread
     ]
-    who = "the agents" if failing.all() else f"about {failing.mean():.0%} of the agents, with {' and '.join(ranges)},"
+    everyone = "the agents" if spread.size else "the agent"
+    who = everyone if failing.all() else f"about {failing.mean():.0%} of the agents, with {' and '.join(ranges)},"
     return IllPosed(f"The problem is infeasible: {who} {how} the constraint {text}.")
 
 

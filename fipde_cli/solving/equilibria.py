@@ -33,7 +33,7 @@ def exploitability(problem: Problem, policy: Policy, used: Mapping[str, Any]) ->
     if problem.model.extended:
         if problem.model.features & {Feature.MANY_STATES}:
             return math.nan  # Only a grid gives one agent's best response there.
-        from fipde_cli.solvers.hjb.generator_results import value_on_generator
+        from fipde_cli.solvers.hjb.generator_valuation import value_on_generator
 
         sizes = used if policy.field.kind == "generator" else {"nodes": 4 * coarsest_gaps(problem.model)}
         return value_on_generator(Agent(problem.model), policy, sizes)[1]

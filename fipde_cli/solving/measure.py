@@ -73,7 +73,7 @@ def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: 
         agent, policy = Agent(problem.model), guarded(policy, problem.model)
         if policy.field.kind != "generator":
             return value_by_simulation(agent, policy, used, used["seed"])
-        from fipde_cli.solvers.hjb.generator_results import value_on_generator
+        from fipde_cli.solvers.hjb.generator_valuation import value_on_generator
 
         return value_on_generator(agent, policy, used)[0]
     if problem.model.needs_cells:

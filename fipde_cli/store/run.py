@@ -14,10 +14,9 @@ import scipy
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import InputError, quoted
-from fipde_cli.files import csv_text, write_csv, write_json, write_text
+from fipde_cli.files import write_csv, write_json, write_text
 from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.definition import Definition, labelled
-from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.runtime.problem import Problem
@@ -28,6 +27,7 @@ from fipde_cli.postprocess.closed_loop import ClosedLoop
 from fipde_cli.postprocess.population import population
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.result import Result
+from fipde_cli.store.control_table import control_table
 from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import SUMMARY, read_summary
 from fipde_cli.store.npz import array_digest, read_arrays, write_arrays
@@ -36,8 +36,6 @@ from fipde_cli.version import SOLVER, __version__
 if TYPE_CHECKING:
     from fipde_cli.postprocess.followed import Followed
 
-_GRID_NODES = {1: 201, 2: 41, 3: 15}
-_MOST_CELLS = 400_000
 _FINAL_PATHS, _NO_MASS = 8192, 1e-12
 
 
@@ -143,7 +141,8 @@ class Run:
         if self.policy is not None:
             write_arrays(path / "policy.npz", archive.pack_policy(self.policy))
             write_arrays(path / "particles.npz", self.particles)
-            write_text(path / "control.csv", self._control_table(self.policy))
+            span = None if self.stationary else self.span
+            write_text(path / "control.csv", control_table(self.source.definition, self.policy, span))
         if self.statistics:
             write_csv(path / "statistics.csv", list(self.statistics), zip(*self.statistics.values()))
         if self.adjoint is not None:
@@ -258,44 +257,6 @@ class Run:
             if list(names) != self.summary[kind]:
                 return f"the run has the {kind} {_listed(self.summary[kind])}, and the model has {_listed(names)}"
         return None
-
-    def _control_table(self, policy: Policy) -> str:
-        """A full grid up to three continuous states; beyond that, a line along each through the particles' mean."""
-        model, box = self.source.definition, policy.box
-        states = len(model.states)
-        columns = ["t", *model.state_names, *model.controls, *(["stop"] if model.stop_cost else [])]
-        times = np.zeros(1) if self.stationary else np.linspace(0, self.span, 21 if states == 1 else 11)
-        count = _GRID_NODES.get(len(model.continuous), 41)
-        lines = [
-            np.array(s.values.numbers) if s.values else np.linspace(box.low[i], box.high[i], count)
-            for i, s in enumerate(model.states)
-        ]
-        if len(model.continuous) <= GRID_STATES and math.prod(map(len, lines)) <= _MOST_CELLS // 4:
-            x = np.array(np.meshgrid(*lines, indexing="ij")).reshape(states, -1)
-            times = times[:: math.ceil(len(times) * x.shape[1] / _MOST_CELLS)]
-        else:
-            centre = [
-                line[np.abs(line - box.centre[i]).argmin()] if model.states[i].values else box.centre[i]
-                for i, line in enumerate(lines)
-            ]
-            lines = lines[: max(1, _MOST_CELLS // (len(times) * count * len(columns)))]
-            x = np.hstack(
-                [
-                    np.where(np.arange(states)[:, None] == i, line, np.array(centre)[:, None])
-                    for i, line in enumerate(lines)
-                ]
-            )
-        texts = [
-            map(state.values.text if state.values and state.values.labels else "{:.12g}".format, row)
-            for state, row in zip(model.states, x.tolist())
-        ]
-        places, row = list(map(",".join, zip(*texts))), "%s,%s" + ",%.9g" * (len(columns) - 1 - states) + "\n"
-
-        def decisions(t: float) -> list[list[float]]:
-            return [*policy(t, x).tolist(), *([policy.stops(t, x).tolist()] if model.stop_cost else [])]
-
-        rows = (row % (f"{t:.12g}", *rest) for t in times for rest in zip(places, *decisions(t)))
-        return csv_text(columns, []) + "".join(rows)
 
 
 def _stationary_prices(model: Definition, policy: Policy | None) -> dict[str, float] | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.language.arrays import Matrix, Vector, described, shape_of
+from fipde_cli.model.language.arrays import Vector, shape_of
 from fipde_cli.model.language.consistency import check_consistency
-from fipde_cli.model.language.constraints import Constraint, read_constraints
+from fipde_cli.model.language.constraints import read_constraints
 from fipde_cli.model.language.definition import NO_WALLS, Definition, Marginal, Parameter, Price, Rows, State
-from fipde_cli.model.language.expand import MOST_OPERATIONS, Scope
+from fipde_cli.model.language.expand import MOST_OPERATIONS
 from fipde_cli.model.language.given import Files, check_coverage, is_array, parameter_fields, read_array, read_data
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, is_stationary, parts, read_initial
-from fipde_cli.model.language.jumps import Jump, labels_in, read_jump, read_values, switching_jumps
-from fipde_cli.model.language.nonsmooth import Nonsmooth, Penalty
+from fipde_cli.model.language.jumps import labels_in, read_jump
+from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.model.language.offset import discount_factor
 from fipde_cli.model.language.smoothness import misplaced_norm
 from fipde_cli.model.language.syntax import is_name
+from fipde_cli.model.language.variables import CONTROL_KEYS, DISCRETE_KEYS, STATE_KEYS, VariableReader
 from fipde_cli.model.reading.document import Entry
-from fipde_cli.model.reading.text import MINUS_SIGNS
 
 MOST_COMPONENTS = 500
 _MOST_DISCOUNT = 100  # rate times horizon. Beyond it the weights leave the range that the solvers can tell apart.
@@ -34,23 +33,13 @@ _SECTIONS = (
     "name", "description", "parameters", "data", "definitions", *_REQUIRED, "cost", "reward", "discount", "game",
     "controls", "obstacle", "exit", "constraints", "final", "prices", "jumps", "solver", "presets",
 )  # fmt: skip
-_STATE_KEYS = ("drift", "noise", "size", "domain", "periodic", "walls", "bounds")
-_DISCRETE_KEYS = ("values", "integers", "rates", "size")
-_CONTROL_KEYS = ("size", "l1", "l2", "bounds", "ball", "simplex", "entropy", "start")
-_INFINITE = ("inf", ".inf", "infinity", "∞")
 
 
-class Reader:
+class Reader(VariableReader):
     def __init__(self, root: Entry, overrides: Mapping[str, float], files: Files) -> None:
         self.root, self.overrides, self.files = root, overrides, files
-        self.sections = root.mapping(_SECTIONS, required=_REQUIRED)
-        self.scope = Scope()
-        self.declared: dict[str, Entry] = {}
-        self.brownians: dict[object, int] = {}
+        super().__init__(root.mapping(_SECTIONS, required=_REQUIRED))
         self.arrays: dict[str, list[Any]] = {}
-        self.constraints: list[Constraint] = []
-        self.jumps: list[Jump] = []
-        self.labels: dict[str, list[Entry]] = {}  # of each discrete state that has them
 
     def read(self, rows_of: Callable[[list[State], Entry], Rows]) -> Definition:
         for name, entry in self._section("definitions").items():
@@ -60,8 +49,8 @@ class Reader:
             self.scope.series[name] = read_data(name, entry, self.files)
         parameters = self._parameters()
         self.scope.meanings["t"] = [Node("time")].copy
-        states, state_names = self._variables("states", "state", (*_STATE_KEYS, *_DISCRETE_KEYS))
-        controls, control_names = self._variables("controls", "control", _CONTROL_KEYS)
+        states, state_names = self._variables("states", "state", (*STATE_KEYS, *DISCRETE_KEYS))
+        controls, control_names = self._variables("controls", "control", CONTROL_KEYS)
         for index, (name, entry) in enumerate(self._section("prices").items(), len(parameters)):
             self._declare(name, entry, [Node("price", leaf=index)].copy)
         self._declare_labels()
@@ -275,142 +264,6 @@ class Reader:
             raise self.sections[section].error(f"a model needs at least one {kind}.")
         return slots, names
 
-    def _coefficient(self, entry: Entry, matrix: bool = False) -> Vector:
-        nodes = self.scope.read(entry)
-        if isinstance(nodes, Matrix) and not (matrix or isinstance(entry.value, list) or 1 in shape_of(nodes)):
-            hint = " For correlated noise, write `noise: {matrix: S}`." if ".noise" in entry.field else ""
-            raise entry.error(
-                f"mismatched shapes: this is {described(nodes)}, where a number or a vector is needed.{hint}"
-            )
-        if any("other" in node.uses for node in nodes):
-            raise entry.error("other(...) has a meaning only inside pairwise(...).")
-        return nodes
-
-    def _state(self, name: str, slot: range, names: list[str]) -> list[State]:
-        fields = self.declared[name].mapping()
-        if fields.keys() & {"values", "integers"}:
-            return self._discrete_state(name, slot, names)
-        self.declared[name].mapping(_STATE_KEYS, required=() if "jumps" in self.sections else ("drift",))
-        drifts = [number(0.0)] * len(slot)
-        if "drift" in fields:
-            drifts = fit(fields["drift"], self._coefficient(fields["drift"]), slot)
-        if "bounds" in fields:
-            self._constrain(fields["bounds"], "state", slot, name)
-        noises: list[dict[int, Node]] = [{} for _ in slot]
-        noise = fields.get("noise")
-        if noise is not None and noise.value is not None:
-            named = noise.value if isinstance(noise.value, dict) else {"": noise}
-            for label, column in (item for pair in named.items() for item in self._noise_columns(name, *pair, slot)):
-                for index, terms, node in zip(slot, noises, column):
-                    if (node.operation, node.constant) != ("number", 0):
-                        terms[self.brownians.setdefault(label or index, len(self.brownians))] = node
-        domains: list[tuple[float, float] | None] = [None] * len(slot)
-        if "domain" in fields:
-            domains = self._intervals(fields["domain"], slot)
-            if not all(domain and 0 < domain[1] - domain[0] < math.inf for domain in domains):
-                raise fields["domain"].error("a domain must be finite, and wider than a point.")
-        periodic = "periodic" in fields and fields["periodic"].flag()
-        if periodic and "domain" not in fields:
-            raise fields["periodic"].error("a periodic state needs a domain, such as `domain: [0, 2*pi]`.")
-        walls = self._intervals(fields["walls"], slot) if "walls" in fields else [NO_WALLS] * len(slot)
-        if "walls" in fields and (periodic or any(low == high for low, high in walls)):
-            raise fields["walls"].error("a periodic state has no walls." if periodic else "the walls leave no room.")
-        if "bounds" in fields and periodic:
-            raise fields["bounds"].error("a periodic state has no bounds.")
-        domains = [sides if math.isfinite(sides[1] - sides[0]) else domain for sides, domain in zip(walls, domains)]
-        return [
-            State(names[i], b, sigma, domain, periodic, sides)
-            for i, b, sigma, domain, sides in zip(slot, drifts, noises, domains, walls)
-        ]
-
-    def _discrete_state(self, name: str, slot: range, names: list[str]) -> list[State]:
-        fields = self.declared[name].mapping()
-        for key in fields.keys() - set(_DISCRETE_KEYS):
-            raise fields[key].error(f"a discrete state has no `{key}`. It moves by `rates` or by `jumps`.")
-        values = read_values(fields, self.scope, self.labels[name])
-        for index in slot if "rates" in fields else ():
-            self.jumps += switching_jumps(fields["rates"], self.scope, index, values)
-        return [State(names[i], number(0.0), {}, None, False, values=values) for i in slot]
-
-    def _constrain(self, entry: Entry, kind: str, slot: range, name: str) -> list[tuple[float, float]]:
-        """Add the bounds of a state, or those of a control that vary, as constraints. Return the remaining bounds."""
-        items = entry.value if isinstance(entry.value, list) else []
-        if items and all(isinstance(item.value, list) for item in items):
-            each = zip(fit(entry, items, slot), slot)
-            return [self._constrain(item, kind, range(i, i + 1), f"{name}[{i - slot[0]}]")[0] for item, i in each]
-        if len(items) != 2:
-            raise entry.error("expected [lo, hi]: two numbers, with decimal points.")
-        fixed = list(items)
-        for side, item in enumerate(items):
-            if item.value is None or _is_infinite(item):
-                continue
-            ends = fit(item, self._coefficient(item), slot)
-            if any(end.constant is None for end in ends) or len({end.constant for end in ends}) > 1:
-                fixed[side] = replace(item, value=None)
-            elif kind == "control":
-                continue
-            for index, end in zip(slot, ends):
-                sides, text = (end, Node(kind, leaf=index)), f"{name} {'<=' if side else '>='} {item.value}"
-                self.constraints.append(Constraint(text, sides[side], sides[1 - side]))
-        return self._intervals(replace(entry, value=fixed), slot)
-
-    def _noise_columns(self, state: str, label: str, entry: Entry, slot: range) -> list[tuple[object, Vector]]:
-        """The Brownian motion of each, where "" gives each component its own. A matrix has one for each column."""
-        value = self._coefficient(entry, matrix=label == "matrix")
-        if label == "matrix" and (isinstance(value, Matrix) or len(slot) == 1 < len(value)):
-            matrix = value if isinstance(value, Matrix) else Matrix([value])
-            if len(matrix.rows) != len(slot):
-                raise entry.error(
-                    f"mismatched shapes: this is {described(matrix)}, and the state has size {len(slot)}."
-                )
-            return [((state, j), column) for j, column in enumerate(matrix.transposed().rows)]
-        return [(label, fit(entry, value, slot))]
-
-    def _intervals(self, entry: Entry, slot: range) -> list[Any]:
-        items = entry.value if isinstance(entry.value, list) else []
-        if items and all(isinstance(item.value, list) for item in items):
-            return fit(entry, [self._intervals(item, range(1))[0] for item in items], slot)
-        if len(items) != 2:
-            raise entry.error("expected [lo, hi]: two numbers, with decimal points.")
-        low, high = self._limit(items[0], -math.inf), self._limit(items[1], math.inf)
-        if not low <= high or low == math.inf or high == -math.inf:
-            raise entry.error(f"the range [{low:g}, {high:g}] is reversed or empty.")
-        return [(low, high)] * len(slot)
-
-    def _limit(self, entry: Entry | None, absent: float) -> float:
-        if entry is None or entry.value is None:
-            return absent
-        if _is_infinite(entry):
-            return -math.inf if entry.text().translate(MINUS_SIGNS).startswith("-") else math.inf
-        return self.scope.number(entry)
-
-    def _penalty(self, name: str, slot: range) -> Penalty:
-        entry = self.declared[name]
-        fields = entry.mapping()
-        sizes: dict[str, list[float]] = {
-            key: self.scope.numbers(fields[key]) for key in ("l1", "l2", "ball", "entropy") if key in fields
-        }
-        for key, values in sizes.items():
-            if min(values) < 0:
-                raise fields[key].error(f"{key} cannot be negative, and it is {min(values):g}.")
-            if key != "l1" and values[1:]:
-                raise fields[key].error(f"expected one number, not {len(values)}.")
-        simplex = fields["simplex"].flag() if "simplex" in fields else "entropy" in fields
-        if "entropy" in fields and not simplex:
-            raise fields["entropy"].error("entropy is a cost on the simplex, so `simplex` cannot be false.")
-        if simplex and len(slot) < 2:
-            raise entry.error("a control on the simplex needs a size of at least 2.")
-        for key in ("l1", "l2", "ball", "bounds"):
-            if key in fields and (simplex or ("bounds" in fields and key in ("l2", "ball"))):
-                raise fields[key].error(
-                    f"{key} cannot be combined with {'simplex' if simplex else 'bounds'}. A control may have l1 with "
-                    "bounds, any of l1, l2 and ball, or simplex with entropy."
-                )
-        free = [(-math.inf, math.inf)] * len(slot)
-        lower, upper = zip(*(self._constrain(fields["bounds"], "control", slot, name) if "bounds" in fields else free))
-        l1 = tuple(fit(fields.get("l1", entry), sizes.pop("l1", [0.0]), slot))
-        return Penalty(slot.start, l1, lower, upper, simplex=simplex, **{key: v[0] for key, v in sizes.items()})
-
     def _cost(self, entry: Entry | None) -> Node:
         if entry is None or entry.value is None:
             return number(0.0)
@@ -422,10 +275,6 @@ class Reader:
         if complaint := misplaced_norm(nodes[0]):
             raise entry.error(complaint)
         return nodes[0]
-
-
-def _is_infinite(entry: Entry) -> bool:
-    return entry.text().translate(MINUS_SIGNS).lower().lstrip("+-") in _INFINITE
 
 
 def _one_line(entry: Entry | None) -> str:

@@ -31,15 +31,11 @@ from fipde_cli.schemes.generator.extrapolation import extrapolated
 from fipde_cli.schemes.generator.hamiltonian import Minimiser
 from fipde_cli.schemes.generator.layout import Layout
 from fipde_cli.solvers.hjb import tuning
+from fipde_cli.solvers.hjb.generator_check import checked_in_simulation
 from fipde_cli.solvers.hjb.generator_equilibrium import GridProblem
 from fipde_cli.solvers.hjb.generator_layout import GeneratorLayoutSearch
-from fipde_cli.solvers.hjb.generator_results import (
-    Level,
-    Measured,
-    checked_in_simulation,
-    extrapolated_policy,
-    measured,
-)
+from fipde_cli.solvers.hjb.generator_levels import Level, Measured, measured
+from fipde_cli.solvers.hjb.generator_policy import extrapolated_policy
 
 LEVELS, KEPT_LEVELS = 3, 4  # The fewest that show two terms of the error, and enough to estimate what those leave.
 
@@ -179,8 +175,8 @@ class GeneratorSolver(Solver[GeneratorState]):
         share = valuation.exit_share if valuation and model.horizon == math.inf and model.continuous[1:] else None
         if share is not None and share < 1 - tuning.UNSOLVED:
             outcome.warnings.append(
-                f"{1 - share:.1%} of the agents stay, or go beyond the grid before they leave. "
-                "So exit_share and exit_time may be too small."
+                f"{1 - share:.1%} of the agents do not leave while they are on the grid. They count as never leaving, "
+                "so if some would come back from beyond it, exit_share and exit_time are too small."
             )
         if (
             (law_error := self._law_error(state)) > tuning.DOUBTFUL_LAW
