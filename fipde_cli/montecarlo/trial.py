@@ -124,7 +124,9 @@ def value_by_simulation(
     if endless and tail is None:
         span = _DISCOUNTED / agent.discount if agent.discount else _SPANS_AVERAGED * span
     steps = min(math.ceil(span / used["step"]), _MOST_STEPS) if endless else used["time_steps"]
-    times = subdivided(simulation_times(model, policy, span, steps), 4 if policy.field.kind == "paths" else 2)
+    times = subdivided(
+        simulation_times(model, policy, span, steps), 4 if policy.field.kind == "paths" and steps < _MOST_STEPS else 2
+    )
     count = (
         1
         if model.deterministic

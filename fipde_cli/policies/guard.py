@@ -50,10 +50,10 @@ class Guard:
         scalars, (low, high) = packed([t, *self._parameters]), self._nonsmooth.bounds[:, :, None]
         x, a = packed(x), packed(a)
         for _ in range(_PROJECTIONS):
-            before = a.copy()
-            for rows, equality in zip(
-                self._program.values(scalars, x, a).reshape(-1, 1 + len(a), a.shape[1]), self._equalities
-            ):
+            before, table = a.copy(), self._program.values(scalars, x, a).reshape(-1, 1 + len(a), a.shape[1])
+            if not any(self._equalities) and table[:, 0].max(initial=0) <= 0:
+                break
+            for rows, equality in zip(table, self._equalities):
                 excess = rows[0] + (rows[1:] * (a - before)).sum(axis=0)
                 excess = excess if equality else np.maximum(excess, 0)
                 free = rows[1:] * np.where(rows[1:] * excess > 0, a > low, a < high)

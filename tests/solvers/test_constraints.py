@@ -14,7 +14,7 @@ cost: {running: a^2/2, terminal: -2*x}
 """
 
 
-@pytest.mark.parametrize("method", ["collocation", "hjb"])
+@pytest.mark.parametrize("method", ["collocation", pytest.param("hjb", marks=pytest.mark.slow)])
 def test_the_feedback_itself_keeps_a_bound(method):
     """From x the best speed is 0.5 - x, so the cost is E[(0.5 - x)^2]/2 - 1."""
     solution = solved_text(LIMITED, method=method)

@@ -15,7 +15,7 @@ def case(row):
     return pytest.param(row, id=f"{row['model']} {row['flags']}".strip(), marks=marks)
 
 
-@pytest.mark.parametrize("row", map(case, ROWS))
+@pytest.mark.parametrize("row", list(map(case, ROWS)))
 def test_the_default_is_right_and_says_so(row):
     parameters = {name.replace("-", "_"): value for name, value in re.findall(r"--([\w-]+) ([\d.]+)", row["flags"])}
     game = True if "--game" in row["flags"] else False if "--planner" in row["flags"] else None

@@ -39,6 +39,7 @@ def test_two_identical_regimes_give_the_answer_of_one():
     assert solved_text(REGIMES).value == pytest.approx(solved_text(PLAIN).value, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_fast_switching_tends_to_the_averaged_model():
     """Here the regime adds to the drift, so its mean, which is 0, is all that remains."""
     fast = solved_text(REGIMES.replace("z*a", "z + a"), {"low": -1, "high": 1, "rate": 500})

@@ -28,9 +28,13 @@ def assert_opens_whole(folder, cli):
     solution, table = fipde_cli.load_run("run"), np.loadtxt("run/control.csv", delimiter=",", skiprows=1)
     states = 1 + len(solution.model.states)
     assert solution.policy(table[:, 0], table[:, 1:states]) == pytest.approx(table[:, states:], abs=1e-4)
-    assert json.loads(cli("evaluate", "run", "--json").out)["value"] == pytest.approx(
-        solution.value, abs=2 * solution.value_error
+    found = json.loads(cli("evaluate", "run", "--json").out)
+    error = (
+        found["value_error"]
+        if solution.checked_by == "exact" and solution.optimality_gap == 0
+        else solution.value_error
     )
+    assert found["value"] == pytest.approx(solution.value, abs=2 * error)  # An exact value has no error of its own.
     assert cli("report", "run").status == 0
 
 

@@ -51,9 +51,10 @@ def checked_feedback(problem: Collocation, library: Library, aim: float, random:
         step = problem.expansion(library.paths[kept], stiffest)
         field = _field(problem, library.paths[kept], step, library.families[kept], library.mean_field.scalars)
         found.append(_checked(problem, field, library.paths[tested], stiffest, np.random.default_rng(seed)))
-        if (found[-1].loss <= aim and found[-1].violation <= VIOLATION_TOLERANCE / 5) or not (
-            problem.problem.end.kinks or problem.problem.node.kinks
-        ):
+        # A single agent stays on its path, so its loss does not depend on the gains.
+        cheap = found[-1].loss <= aim or problem.problem.agent.model.deterministic
+        constrained = problem.problem.end.kinks or problem.problem.node.kinks
+        if (cheap and found[-1].violation <= VIOLATION_TOLERANCE / 5) or not constrained:
             break
     return min(
         found, key=lambda checked: checked.loss / aim + 50 * max(checked.violation / VIOLATION_TOLERANCE - 0.2, 0)

@@ -291,4 +291,5 @@ class CollocationSolver(Solver[CollocationState]):
         """Return the work of a Newton step on the next level."""
         count, steps, controls = state.library.paths.a.shape
         passes = tuning.FIXED_POINT_PASSES if self.agent.coupled else 1
-        return 2 * count * steps * (tuning.POINT_OVERHEAD + (self._transcription.states + controls) ** 3) * passes
+        point = tuning.POINT_OVERHEAD + (self._transcription.states + controls) ** 3
+        return 2 * steps * (count * point * passes + tuning.STEP_OVERHEAD)

@@ -30,6 +30,7 @@ BREACHED = 1e-3  # An optimal path that breaches a constraint by this much shows
 FIRST_STEPS, MOST_STEPS = 40, 1500  # The limit grows with the rows of long data.
 # The work of a Newton step is its points times the cube of the states and controls, plus this much for each point.
 POINT_OVERHEAD, FIXED_POINT_PASSES = 500, 4
+STEP_OVERHEAD = 5000  # of the simulation that checks the feedback, which takes one step at a time
 AMPLE_WORK, MOST_WORK = 1.5e7, 1.5e8  # unless the status is in doubt, and while it is
 ROOT_TOLERANCE, MOST_ROOT_ITERATES, UNSOLVED = 2e-5, 150, 2e-3
 # The linear feedback comes from constraints of these stiffnesses in turn, until one serves. The exact ones give gains
