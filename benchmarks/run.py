@@ -312,13 +312,37 @@ def sweeps(options: argparse.Namespace) -> Iterator[Row]:
     yield "memory of 1000 points / 100 points", f"{many:.0f} MB / {few:.0f} MB", many / few, "<= 1.1"
 
 
+_READING = """
+import datetime, json, pathlib, sys, time, zoneinfo
+from fipde_cli.model.reading.form import Form
+from fipde_cli.model.reading.series import read_series
+start, zone = datetime.datetime(2023, 12, 31, 23, tzinfo=datetime.UTC), zoneinfo.ZoneInfo("Europe/Berlin")
+steps = (start + datetime.timedelta(minutes=15 * i) for i in range(int(sys.argv[1]) + 1))
+times = [f"{moment.astimezone(zone):%d.%m.%Y %H:%M}" for moment in steps]
+rows = (f'"{a} - {b}";"{i * 7919 % 20011},{i % 97:02d}";"EUR"' for i, (a, b) in enumerate(zip(times, times[1:])))
+pathlib.Path("year.csv").write_text("\\n".join(["MTU;price;currency", *rows]))
+began = time.perf_counter()
+read_series(pathlib.Path("year.csv"), Form(unit="hour", zone="Europe/Berlin"))
+print(json.dumps({"seconds": time.perf_counter() - began}))
+"""
+
+
+def files(options: argparse.Namespace) -> Iterator[Row]:
+    """An exchange's export, with ranges of local times and decimal commas."""
+    readers = (partial(measure, sys.executable, "-c", _READING, rows) for rows in (35_136, 351_360))
+    year, decade = (min(r.printed["seconds"] for r in results) for results in in_turn(options.repeats, *readers))
+    yield "seconds to read a year of quarter-hours", "", year, "<= 1"
+    yield against("ten times the rows", decade, year, "<= 12")
+
+
 def kernels(options: argparse.Namespace) -> Iterator[Row]:
     yield from measure(sys.executable, HERE / "kernels.py").printed
 
 
 _SPEED = iterations, processes, release, crowds, textbook, networks, rivals, studies
 GROUPS = {
-    group.__name__: group for group in (*_SPEED, constraints, stationary, jumps, scaling, threads, sweeps, kernels)
+    group.__name__: group
+    for group in (*_SPEED, constraints, stationary, jumps, files, scaling, threads, sweeps, kernels)
 }
 
 

@@ -18,6 +18,7 @@ class Interrupted(BaseException):
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}")
         self.number = number
+        self.saved = False  # whether a checkpoint is there to resume from
 
 
 class OutOfTime(BaseException):

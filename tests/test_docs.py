@@ -16,7 +16,7 @@ from fipde_cli.iteration.settings import OPTIONS, flag
 DOCS = ROOT / "docs"
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 slow = pytest.mark.slow
-PAGES = ("models", "games", "constraints", "long-run", "jumps", "commands", "clusters")
+PAGES = ("models", "data", "games", "constraints", "long-run", "jumps", "commands", "clusters")
 
 
 @pytest.mark.parametrize("page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in PAGES)])

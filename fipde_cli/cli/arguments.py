@@ -152,7 +152,7 @@ def with_model_flags(
     """`function(chosen, ...)` as a command that has a flag for each parameter and for each of `settings`."""
     declared = inspect.signature(function).parameters
     common = dict(inspect.signature(Common).parameters) if "common" in declared else {}
-    if source and "time_limit" in {*source.definition.parameters, *source.definition.arrays}:
+    if source and "time_limit" in {*source.all_parameters, *source.scope.series}:
         common.pop("time_limit", None)  # A parameter of that name keeps its flag.
     own = [parameter for name, parameter in {**declared, **common}.items() if name not in ("chosen", "common")]
     extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
@@ -167,6 +167,7 @@ def with_model_flags(
         {name: f"{p.help} (default {p.value:g})" for name, p in source.definition.parameters.items()} if source else {}
     )
     helps |= dict.fromkeys(source.definition.arrays if source else (), "A CSV file, or numbers such as 1,2.")
+    helps |= dict.fromkeys(source.scope.series if source else (), "Another file for this data function.")
     parameters = list(helps.items())
     for index, (name, text) in enumerate(parameters):
         if flag(name) not in taken and not name.startswith("_"):

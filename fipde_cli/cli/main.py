@@ -19,11 +19,11 @@ from fipde_cli import interrupts
 from fipde_cli.cli import arguments, output, runs, studies, sweeps
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.iteration.settings import OPTIONS
+from fipde_cli.kernels import heap
 from fipde_cli.model.language.source import Source
 from fipde_cli.store.layout import read_summary
 from fipde_cli.version import __version__
 
-_RESUMABLE = ("run", "compare", "robustness", "anarchy", "sweep", "reproduce")
 _ALL_BUT_METHOD = [name for name in OPTIONS if name != "method"]
 # Each command, with the settings that it takes as flags; None if it reads no model.
 _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
@@ -57,6 +57,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Imports make many objects that live for ever, so collecting often is pure waste.
     gc.set_threshold(100_000, 10, 10)
+    heap.take_over()
     status = execute(sys.argv[1:])
     # A profiler or a coverage tool writes its results as this exit passes through it.
     atexit.register(_leave, status)
@@ -92,7 +93,8 @@ def execute(words: Sequence[str]) -> int:
     except NumericalError as error:
         return _failed(f"{error}.", runs.FAILED)
     except interrupts.Interrupted as stop:
-        advice = " Repeat the command with --resume to go on." if command in _RESUMABLE else ""
+        advice = " Repeat the command with --resume to go on." if stop.saved else ""
+        advice = " Repeating the command does only what is missing." if command == "sweep" else advice
         return _failed(f"{stop}.{advice}", 128 + stop.number)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

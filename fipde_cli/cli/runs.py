@@ -1,5 +1,6 @@
 """The commands for models and single runs."""
 
+import re
 import sys
 import textwrap
 from pathlib import Path
@@ -20,6 +21,7 @@ from fipde_cli.model.language.source import Source
 from fipde_cli.model.language.statement import Statement
 from fipde_cli.model.reading import catalog
 from fipde_cli.model.reading.document import MOST_BYTES
+from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.text import read_text
 from fipde_cli.report.tables import Table, show, summary_table, with_error
 from fipde_cli.solving.options import resolve
@@ -68,7 +70,7 @@ def show_model(
     rows += [(name, textwrap.shorten(str(values), 60), "", "") for name, values in definition.arrays.items()]
     if rows:
         output.print_table(Table(("parameter", "value", "range", "meaning"), rows))
-    for title, lines in groups:
+    for title, lines in [("Files", chosen.source.accounts), *groups]:
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.continuous) > GRID_STATES:
@@ -124,15 +126,22 @@ def evaluate(
 
 def control(
     folder: RunPath,
-    at: Annotated[Path, option("--at", "A CSV file with columns for t and the states.", "POINTS.csv")],
+    at: Annotated[Path, option("--at", "A CSV file or a workbook, with columns for t and the states.", "POINTS.csv")],
     encoding: Annotated[str | None, option("--encoding", "The file's encoding, such as cp1251.", "NAME")] = None,
+    decimal: Annotated[str | None, option("--decimal", "The file's decimal mark.", ",|.")] = None,
+    sheet: Annotated[str | None, option("--sheet", "The sheet of a workbook.", "NAME")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Print the rows of a CSV file with the stored control added."""
     from fipde_cli.store.run import Run
     from fipde_cli.studies import stored
 
-    table, warnings = stored.control_at(Run.read(folder), at, encoding)
+    if decimal not in (None, ",", "."):
+        raise InputError(f"--decimal takes a comma or a point, not {quoted(str(decimal))}.")
+    try:
+        table, warnings = stored.control_at(Run.read(folder), at, Form(decimal=decimal, sheet=sheet, encoding=encoding))
+    except InputError as error:  # The keys of a model file are flags here.
+        raise InputError(re.sub(r"`(decimal|sheet):", r"`--\1", str(error))) from None
     output.warn(warnings)
     sys.stdout.write(csv_text(table.header, table.rows))
 

@@ -11,7 +11,8 @@ import platform
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -55,6 +56,33 @@ def cached_file(name: str, make: Callable[[], str]) -> Path:
 
 def cached_text(name: str, make: Callable[[], str]) -> str:
     return cached_file(name, make).read_text("utf-8").partition("\n")[2]
+
+
+def seal(paths: Iterable[Path]) -> None:
+    """Record that Numba has just written these files, by an empty file that is named after each one's checksum."""
+    with suppress(OSError):
+        for path in paths:
+            _mark(path).touch()
+
+
+def drop_damaged(paths: Sequence[Path]) -> bool:
+    """Delete a kernel's files unless all are as sealed, since Numba would run damaged machine code.
+
+    Return whether what is left may be read.
+    """
+    with suppress(OSError):
+        if all(_mark(path).exists() for path in paths):
+            return True
+    try:
+        for path in paths:
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+def _mark(path: Path) -> Path:
+    return path.with_name(f"{path.name}.{zlib.crc32(path.read_bytes()):08x}")
 
 
 def _seal(body: str) -> str:

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _LARGEST_BLOCK = 2**25  # that glibc will take from its heap
 _ALL = -1
+_ours = False
 
 
 @functools.cache
@@ -16,7 +17,15 @@ def _allocator() -> ctypes.CDLL:
     return ctypes.CDLL(None)
 
 
+def take_over() -> None:
+    """Say that this process is fipde's own. glibc cannot undo these hints, so a host program never gets them."""
+    global _ours
+    _ours = True
+
+
 def _keep(size: int) -> None:
+    if not _ours:
+        return
     with suppress(OSError, AttributeError):
         mallopt = _allocator().mallopt
         mallopt(_MMAP_THRESHOLD, _LARGEST_BLOCK)

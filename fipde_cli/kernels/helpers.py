@@ -27,12 +27,17 @@ def compile_ahead(kernels: Iterable[Kernel]) -> None:
     """In this order, on the threads that the solver leaves idle."""
     count = int(min(threads.allowed(), memory_limit() / _BYTES, 1 + _MOST_HELPERS)) - 1
     waiting: SimpleQueue[Kernel] = SimpleQueue()
-    for kernel in kernels if count > 0 else ():
+    for kernel in kernels if count > 0 and _is_python(sys.executable) else ():
         if kernel not in orders and not kernel.cache_files():
             orders[kernel] = Future()
             waiting.put(kernel)
     for _ in range(min(count, waiting.qsize())):
         threading.Thread(target=_feed, args=(waiting,), daemon=True).start()
+
+
+def _is_python(executable: str | None) -> bool:
+    """In a frozen or an embedding program, `sys.executable` is that program, which must not be started again."""
+    return not hasattr(sys, "frozen") and os.path.basename(executable or "").lower().startswith("python")
 
 
 def _feed(waiting: SimpleQueue[Kernel]) -> None:
@@ -54,12 +59,21 @@ def _feed(waiting: SimpleQueue[Kernel]) -> None:
                         order.set_result(None)
 
 
+def _listen(requests: "SimpleQueue[str]") -> None:
+    """A helper's input closes when its parent ends, however that happens. It then stops at once."""
+    for line in sys.stdin:
+        requests.put(line)
+    os._exit(0)  # Taking LLVM apart would only take time.
+
+
 if __name__ == "__main__":
     import gc
 
     gc.disable()  # The compiler leaves little garbage, and many objects to look through.
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # Numba would import it to see if it is there.
-    for module, name in map(str.split, sys.stdin):
+    requests: SimpleQueue[str] = SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    while True:
+        module, name = requests.get().split()
         _ = getattr(importlib.import_module(module), name).compiled
         print(flush=True)
-    os._exit(0)  # Taking LLVM apart would only take time.

@@ -11,6 +11,7 @@ import dis
 import functools
 import os
 import threading
+import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -32,6 +33,7 @@ MODES = ("fast", "stock", "checked")
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning, since they signal divergence.
 _REORDERED, _IN_ORDER = {"reassoc", "contract", "nsz", "arcp"}, {"contract"}
 _PAUSE = 0.1  # seconds between looks for a signal, while a helper compiles
+PATIENCE = 30.0  # seconds to wait for a helper, which is several times what the largest kernel takes
 
 _compiling = threading.Lock()
 _mode = os.environ.get("FIPDE_KERNELS") or ("stock" if numba.config.DISABLE_JIT else "fast")
@@ -105,8 +107,11 @@ class Kernel:
             raise InputError(f"FIPDE_KERNELS cannot be {quoted(_mode)}. {suggest(_mode, MODES)}")
         interrupts.check_signals()
         with interrupts.uncounted():
+            given_up = time.monotonic() + PATIENCE
             while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
                 interrupts.check_signals()
+                if time.monotonic() > given_up:
+                    break
         with _compiling:
             theirs = numba.config.CACHE_DIR
             try:
@@ -126,7 +131,8 @@ class Kernel:
         function = _linked(self.function, _mode)
         options = _options(self._fastmath, _mode) | internals.kernel_options(**self._needs)
         with internals.without_unrolling():
-            compiled = internals.load_cached(function, self.signature, options) or self._compile(function, options)
+            cached = cache.drop_damaged(self.cache_files()) and internals.load_cached(function, self.signature, options)
+            compiled = cached or self._compile(function, options)
         if self._needs["inner"]:
             self._entry = internals.address_of(compiled, self.signature)
         return compiled
@@ -140,7 +146,10 @@ class Kernel:
     @interrupts.uncounted()
     def _compile(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
         try:
-            return numba.njit(self.signature, cache=True, **options)(function)
+            usable = cache.drop_damaged(self.cache_files())
+            compiled = numba.njit(self.signature, cache=usable, **options)(function)
+            cache.seal(self.cache_files() if usable else [])
+            return compiled
         except Exception:  # The disk may be full, or the entry damaged. Any other fault is raised again.
             with suppress(OSError):
                 for path in self.cache_files():
@@ -149,7 +158,13 @@ class Kernel:
 
     def cache_files(self) -> list[Path]:
         module = self.function.__module__.rpartition(".")[2]
-        return list(cache.folder().glob(f"{_mode}/*/{module}.{self.function.__name__}-*.nb[ic]"))
+        start = f"{module}.{self.function.__name__}-"
+        return [
+            Path(folder, name)
+            for folder, _, names in os.walk(cache.folder() / _mode)
+            for name in names
+            if name.startswith(start) and name.endswith((".nbi", ".nbc"))
+        ]
 
 
 def kernel(**options: bool) -> Callable[[Callable[..., Any]], Kernel]:

@@ -33,7 +33,7 @@ class _Local(threading.local):
 
 
 class _OneBlasThread:
-    """The limit is the whole process's, so the first to enter sets it and the last to leave lifts it."""
+    """Most limits are the whole process's, so the first to enter sets it and the last to leave lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
@@ -42,7 +42,8 @@ class _OneBlasThread:
         with self._lock:
             if not self._inside:
                 _take_control()
-                self._limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+                shared = [lib.filepath for lib in _blas().lib_controllers if lib.user_api == "blas" and not _own(lib)]
+                self._limit.enter_context(_blas().select(filepath=shared).limit(limits=1))
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
@@ -51,6 +52,15 @@ class _OneBlasThread:
             if not self._inside:
                 _take_control()
                 self._limit.close()
+
+
+def _own(library: Any) -> bool:
+    """Tell whether each thread has its own limit, as with MKL under recent versions of threadpoolctl."""
+    return library.internal_api == "mkl" and "MKL_Set_Num_Threads_Local" in getattr(library, "check_symbols", ())
+
+
+def _in_this_thread() -> Any:
+    return _blas().select(filepath=[lib.filepath for lib in _blas().lib_controllers if _own(lib)]).limit(limits=1)
 
 
 def _take_control() -> None:
@@ -68,7 +78,7 @@ def using(threads: int | None) -> Iterator[None]:
     """The setting for numerical work. Overflow is silent here because the solvers test for it themselves."""
     before, _local.threads = _local.threads, threads or cores()
     try:
-        with _one_blas_thread, np.errstate(all="ignore"):
+        with _one_blas_thread, _in_this_thread(), np.errstate(all="ignore"):
             yield
     finally:
         _local.threads = before
@@ -141,7 +151,7 @@ def _quietly(task: Callable[[Item], Result], item: Item) -> Result:
 
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="fipde")
+    return ThreadPoolExecutor(threads, thread_name_prefix="fipde", initializer=_in_this_thread)
 
 
 @functools.cache

@@ -7,8 +7,9 @@ A state that arrives at a bound is held there, and the distance that the control
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,10 +23,20 @@ from fipde_cli.policies.field import Policy
 _INWARD = 1e-6  # of a step. Coefficients and controls are read this far within it, since they may jump at its ends.
 _MOST_JUMPS = 10_000  # of one agent in one step
 _LAST_GAP = 1e-3  # of its distance from a barrier, which no step takes from a state
+_MOST_HALVINGS = 3  # of steps that an implicit solver found short enough
 _GROUPS = ("own_cost", "drift", "noise", "rates", "cost_rates")
 
 # The change of a value function under half a move and its opposite: (time, points, move) to a martingale increment.
 Variate = Callable[[float, Array, Array], Array]
+Result = TypeVar("Result")
+
+
+def on_stable_steps(simulate: Callable[[int], Result], parts: int) -> Result:
+    """Return `simulate(parts)`, with more parts to each step if stiff dynamics make the scheme unstable."""
+    for halvings in range(_MOST_HALVINGS):
+        with suppress(NumericalError):
+            return simulate(parts << halvings)
+    return simulate(parts << _MOST_HALVINGS)
 
 
 class Surroundings:

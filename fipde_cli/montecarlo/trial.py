@@ -18,7 +18,7 @@ from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.agent import Agent, Coefficients, Given
 from fipde_cli.model.runtime.formula import Formula
 from fipde_cli.montecarlo import sobol
-from fipde_cli.montecarlo.agents import Agents, Simulation, Surroundings, gradient_variate
+from fipde_cli.montecarlo.agents import Agents, Simulation, Surroundings, gradient_variate, on_stable_steps
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, normal_quantiles, subdivided
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
@@ -124,23 +124,23 @@ def value_by_simulation(
     if endless and tail is None:
         span = _DISCOUNTED / agent.discount if agent.discount else _SPANS_AVERAGED * span
     steps = min(math.ceil(span / used["step"]), _MOST_STEPS) if endless else used["time_steps"]
-    times = subdivided(
-        simulation_times(model, policy, span, steps), 4 if policy.field.kind == "paths" and steps < _MOST_STEPS else 2
-    )
+    times = simulation_times(model, policy, span, steps)
     count = (
         1
         if model.deterministic
         else model.timeline.particles(_NOISY_AGENTS if model.brownians or model.jumps else _AGENTS)
     )
-    sample = sample_under(agent, policy, used, count, times, random)
     simulation = Simulation(
         agent, policy, Surroundings(agent, policy, final is not None, final), gradient_variate(agent, policy)
     )
     rest = (lambda x: tail(span, x) if tail else np.zeros(x.shape[1])) if endless else None
-    trials = [
-        run_trial(simulation, noise, random, rest, settling=span / 4 if model.averaged else 0.0)
-        for noise in (sample, sample.halved())
-    ]
+    settling = span / 4 if model.averaged else 0.0
+
+    def on_two_steps(parts: int) -> tuple[Sample, list[Trial]]:
+        sample = sample_under(agent, policy, used, count, subdivided(times, parts), random)
+        return sample, [run_trial(simulation, s, random, rest, settling=settling) for s in (sample, sample.halved())]
+
+    sample, trials = on_stable_steps(on_two_steps, 4 if policy.field.kind == "paths" and steps < _MOST_STEPS else 2)
     if not np.isfinite(trials[0].costs).all():
         raise NumericalError(
             f"{np.isinf(trials[0].costs).mean():.1%} of the agents never reach the exit under this control"

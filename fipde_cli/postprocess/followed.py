@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fipde_cli.model.language.graph import Node, number
 from fipde_cli.model.runtime.agent import Agent, Coefficients
 from fipde_cli.model.runtime.law import Masses
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.agents import Agents, Simulation, Surroundings
+from fipde_cli.montecarlo.agents import Agents, Simulation, Surroundings, on_stable_steps
 from fipde_cli.montecarlo.sample import Sample, Stream, generator, subdivided
 from fipde_cli.montecarlo.trial import sample_under, simulation_times
 from fipde_cli.policies.field import Policy
@@ -97,11 +97,14 @@ class Followed:
 
     def observe(self, nodes: Sequence[Node], times: Array) -> Array:
         """Return the means over the agents who remain, as (time, node)."""
+        return on_stable_steps(partial(self._observed, nodes, times), _PARTS)
+
+    def _observed(self, nodes: Sequence[Node], times: Array, parts: int) -> Array:
         observables, grid, means = [Observable(self.agent, node) for node in nodes], self._through(times), {}
         chance = self.model.brownians or self.model.jumps or self.model.stationary
         count = 1 if self.model.deterministic else self.model.timeline.particles(_OBSERVED if chance else _CROWD) // 2
         for now, t in zip(
-            self.follow(count, grid, _PARTS, generator(self.used["seed"], Stream.CHECK, 2)), grid.tolist()
+            self.follow(count, grid, parts, generator(self.used["seed"], Stream.CHECK, 2)), grid.tolist()
         ):
             if t in times:
                 x, a = (values.compress(now.there, axis=1) for values in (now.x, now.a))
@@ -114,10 +117,13 @@ class Followed:
 
     def described(self) -> tuple[Columns, Columns]:
         """Return the statistics over time, and the few paths that figures show."""
+        return on_stable_steps(self._described, 1)
+
+    def _described(self, parts: int) -> tuple[Columns, Columns]:
         times, rows, clouds = self.times, [], []
         chosen = set(np.abs(times - np.linspace(0, times[-1], _ROWS)[:, None]).argmin(axis=1).tolist())
         count = 1 if self.model.deterministic else self.model.timeline.particles(_DESCRIBED) // 2
-        for index, now in enumerate(self.follow(count, times, 1, generator(self.used["seed"], Stream.CHECK, 1))):
+        for index, now in enumerate(self.follow(count, times, parts, generator(self.used["seed"], Stream.CHECK, 1))):
             if index in chosen:
                 rows.append(
                     (

@@ -11,11 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from fipde_cli.arrays import Array
 from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.features import VIOLATION_TOLERANCE
+from fipde_cli.model.language.series import Series
 from fipde_cli.report import style
 from fipde_cli.store.run import Run
 
 _PIXELS = 121
 MOST_CONTROLS = 2
+_MOST_DATA = 6
 _STAIR = 14  # points of an edge, over which it is smoothed: a few cells of a control's grid
 
 
@@ -152,6 +154,19 @@ def _draw_bounds(axes: Any, times: Array, quantiles: Array, bounds: Array) -> No
 def _first_of_each(names: Sequence[str]) -> list[str]:
     """The first component of each vector before the second of any."""
     return sorted(names, key=lambda name: int(name.partition("[")[2].rstrip("]") or 0))
+
+
+def data(functions: Sequence[Series]) -> Figure:
+    """Missing values leave gaps."""
+    figure, grid = style.quick_panels(min(len(functions), _MOST_DATA), 1, 7.2)
+    for axes, series in zip(grid[:, 0], functions):
+        places, values = series.places, series.values.copy()
+        values[list(series.missing)] = np.nan
+        if series.steps:
+            places, values = np.repeat(np.r_[places, series.end], 2)[1:-1], np.repeat(values, 2)
+        axes.plot(places, values, color=style.COLOURS[0], linewidth=1)
+        axes.set(xlabel="argument", ylabel=series.name)
+    return figure
 
 
 def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:

@@ -36,6 +36,8 @@ def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
     summary = run.summary
     page = _opened(path, f"{summary['model']}, by {style.METHOD_NAMES.get(summary['method'])}", summary, formats)
     page.mathematics(Statement(run.source, MathMl()).lines())
+    for account in run.source.accounts:
+        page.text(account)
     write_text(path / "summary.tex", summary_table(summary).latex())
     page.table(explained(summary))
     with style.styled():
@@ -102,6 +104,8 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
             "Particles without and with the control, on the same noise." if both else "Particles under the control."
         )
         yield "particles", figures.particles(run), caption
+    if run.source.scope.series:
+        yield "data", figures.data(list(run.source.scope.series.values())), "The data, as they were read."
     if run.history:
         yield "convergence", figures.convergence({run.summary["method"]: run.history}), _CONVERGENCE
 

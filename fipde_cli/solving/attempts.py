@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
-from fipde_cli.errors import IllPosed, InputError, NumericalError
+from fipde_cli.errors import IllPosed, InputError, NumericalError, Unbounded
 from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration import multistart
 from fipde_cli.iteration.certificate import NETWORK_ACCURACY, Certificate
@@ -101,9 +101,8 @@ class Attempts:
             task = context.task(attempt.settings, self._base(attempt.start))
             try:
                 outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
-            except IllPosed:
-                # Collocation takes an exit for a duty, so its finding says nothing of a model in which agents may stay.
-                if attempt.settings.method != "collocation" or self.best is None or not self.problem.model.leaves:
+            except IllPosed as error:
+                if not self._refuted(error, attempt):
                     raise
                 return
         outcome.warnings += _sizes_left_out(self.settings, attempt.settings)
@@ -115,6 +114,16 @@ class Attempts:
                 check(outcome)
             else:
                 self.best = Choice(self.problem, self.settings, check).between(self.best, outcome, attempt.keep)
+
+    def _refuted(self, finding: IllPosed, attempt: Attempt) -> bool:
+        """Tell whether an attempt's finding that there is no solution says nothing of the problem itself."""
+        if self.best is None:
+            return False
+        if attempt.settings.method == "collocation":  # It takes an exit for a duty, though agents may be free to stay.
+            return bool(self.problem.model.leaves)
+        # Without noise, paths that keep the constraints prove that only the grid was too coarse to find any.
+        by_paths = self.best.method == "collocation" and self.best.policy is not None
+        return by_paths and not self.problem.model.brownians and not isinstance(finding, Unbounded)
 
     def _certify(self, settings: Settings, outcome: Outcome) -> None:
         self._found_by_check = certify(self.problem, settings, outcome, self.context.observer, self.profile.exact)

@@ -115,13 +115,14 @@ def _solved(
 
     try:
         return Run.of(job, solve_job(job, checkpoints, snapshot, threads, limit))
-    except Interrupted:
+    except Interrupted as stop:
         # The checkpoint comes first, in case the grace period runs out.
         saved = checkpoints.save(checkpoints.path)
         if not _holds_a_result(folder) and (saved or not checkpoints.path.exists()):
             with folder.replacement() as staging:
                 Run.of(job, Result(Outcome(history=checkpoints.history), INTERRUPTED)).write(staging)
                 checkpoints.save(staging / CHECKPOINT)
+        stop.saved = checkpoints.path.exists()
         raise
 
 

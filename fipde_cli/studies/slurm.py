@@ -64,7 +64,8 @@ class Request:
                     f"--sbatch takes one option on one line, as in --sbatch=--account=abc, not {quoted(option)}."
                 )
             name, value = found[1] or found[3], found[2] or found[4] or ""
-            if name in ("--array", "-a", "--wrap"):
+            # sbatch takes any unambiguous beginning of a long option.
+            if name == "-a" or (len(name) > 3 and any(own.startswith(name) for own in ("--array", "--wrap"))):
                 raise InputError(
                     f"fipde writes the array itself, so --sbatch cannot set {name}. Use --max-tasks or --throttle."
                 )

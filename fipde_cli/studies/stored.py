@@ -12,6 +12,7 @@ from fipde_cli.iteration.settings import read_options
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.source import Source
+from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
@@ -55,10 +56,10 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
     return about | {"value_error": found.error} | costs | more | {"warnings": warnings}
 
 
-def control_at(run: Run, points: Path, encoding: str | None) -> tuple[Table, list[str]]:
+def control_at(run: Run, points: Path, form: Form) -> tuple[Table, list[str]]:
     run.control()
     names = ["t", *run.summary["states"]]
-    table = read_table(points, names, encoding, run.source.definition.labels)
+    table = read_table(points, names, form, run.source.definition.labels)
     if run.stationary:
         table.columns.setdefault("t", np.zeros(len(table.lines)))
     if missing := [name for name in names if name not in table.columns]:
@@ -70,7 +71,7 @@ def control_at(run: Run, points: Path, encoding: str | None) -> tuple[Table, lis
     if run.source.definition.stop_cost:
         added["stop"] = run.stops(columns[0], columns[1:]).astype(int).tolist()
     kept = [(label, cells) for label, cells in table.others if label not in added]
-    warnings = [*_doubts(run), *filter(None, [warning])]
+    warnings = [*_doubts(run), *table.remarks, *filter(None, [warning])]
     if table.guessed_encoding:
         warnings.append(
             f"{points} is not valid UTF-8, so it was read as {table.guessed_encoding}. If its text comes out wrong, "

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli import interrupts
+from fipde_cli.kernels import heap
 from fipde_cli.resources import cores
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.sweep import PointState, Sweep
@@ -80,6 +81,7 @@ def _in_processes(sweep: Sweep, indices: Sequence[int], jobs: int, manner: Manne
 
 def _serve(path: Path, manner: Manner, connection: Connection) -> None:
     interrupts.listen()
+    heap.take_over()
     sweep, parent = Sweep(path), os.getppid()
     with suppress(EOFError, OSError, interrupts.Interrupted):
         while os.getppid() == parent:

@@ -2,10 +2,15 @@ import json
 import os
 import subprocess
 import sys
+import threading
+from types import SimpleNamespace
 
 import pytest
+import threadpoolctl
 from helpers import MINIMAL, process, source_of, started
 
+import fipde_cli
+from fipde_cli.kernels import heap, threads
 from fipde_cli.model.compiler.compiled import compile_model
 from fipde_cli.model.language.source import Source
 
@@ -64,7 +69,7 @@ def test_an_unwritable_home_falls_back_and_each_cpu_has_its_own_folder(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("interpreter", [sys.executable, "false", "/absent"])
+@pytest.mark.parametrize("interpreter", [sys.executable, "false", "/absent/python"])
 def test_a_helper_fills_the_cache_and_one_that_fails_costs_only_time(interpreter, tmp_path):
     probe = (
         "import sys, time, numpy; from fipde_cli.kernels import helpers, threads, vectors\n"
@@ -76,3 +81,70 @@ def test_a_helper_fills_the_cache_and_one_that_fails_costs_only_time(interpreter
     done = subprocess.run([sys.executable, "-c", probe, interpreter], capture_output=True, text=True, env=env)
     compiled_here = interpreter != sys.executable  # Numba imports that module only to compile.
     assert (done.stdout.split(), done.stderr) == (["3.0", str(compiled_here)], "")
+
+
+PROBE = "import numpy; from fipde_cli.kernels import vectors; print(vectors.total(0, 3, numpy.ones(3)))"
+
+
+@pytest.mark.slow
+def test_an_entry_with_zeroed_bytes_is_compiled_again(tmp_path):
+    env = os.environ | {"FIPDE_CACHE_DIR": str(tmp_path)}
+    for _ in range(2):
+        done = subprocess.run([sys.executable, "-c", PROBE], capture_output=True, text=True, env=env)
+        assert (done.returncode, done.stdout) == (0, "3.0\n")
+        (entry,) = tmp_path.rglob("*.nbc")
+        content = bytearray(entry.read_bytes())
+        start = content.index(b"\x7fELF") + 64
+        assert any(content[start : start + 400])
+        content[start : start + 400] = bytes(400)
+        entry.write_bytes(content)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "starts"), [("python3", True), ("host-program", False)])
+def test_a_helper_that_hangs_costs_only_time_and_no_other_program_is_started(name, starts, tmp_path):
+    (tmp_path / name).write_text(f"#!/bin/sh\ntouch {tmp_path}/started\nexec cat 3>&1 >/dev/null\n")
+    (tmp_path / name).chmod(0o755)
+    probe = (
+        "import sys, time; from fipde_cli.kernels import helpers, jit, threads, vectors\n"
+        "sys.executable, jit.PATIENCE = sys.argv[1], 0.5\n"
+        f"with threads.using(2): helpers.compile_ahead([vectors.total])\ntime.sleep(0.5); {PROBE}"
+    )
+    env = os.environ | {"FIPDE_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", probe, tmp_path / name], capture_output=True, env=env, timeout=100)
+    assert done.stdout == b"3.0\n" and (tmp_path / "started").exists() == starts
+
+
+@pytest.mark.slow
+def test_a_helper_stops_in_the_middle_of_a_kernel_when_its_parent_has_gone(tmp_path):
+    env, command = os.environ | {"FIPDE_CACHE_DIR": str(tmp_path)}, [sys.executable, "-m", "fipde_cli.kernels.helpers"]
+    done = subprocess.run(command, input=b"fipde_cli.kernels.vectors total\n", capture_output=True, env=env)
+    assert (done.returncode, done.stdout) == (0, b"") and not list(tmp_path.rglob("*.nbc"))
+
+
+def test_the_library_leaves_its_hosts_allocator_alone(monkeypatch):
+    calls = []
+    allocator = SimpleNamespace(mallopt=lambda *hint: calls.append(hint), malloc_trim=lambda pad: None)
+    monkeypatch.setattr(heap, "_allocator", lambda: allocator)
+    assert fipde_cli.solve(fipde_cli.load_model("tracking"), method="riccati").status == "converged" and not calls
+
+
+def test_a_limit_that_is_each_threads_own_is_set_in_the_pool(monkeypatch):
+    class Mkl(threadpoolctl.LibController):
+        user_api, internal_api, check_symbols, local = "blas", "mkl", ("MKL_Set_Num_Threads_Local",), threading.local()
+        filepath, prefix, get_version = "mkl", "libmkl_rt", None
+
+        def __init__(self):
+            pass
+
+        def get_num_threads(self):
+            return getattr(self.local, "count", 8)
+
+        def set_num_threads(self, count):
+            self.local.count = count
+
+    library = Mkl()
+    monkeypatch.setattr(threads, "_blas", lambda: threadpoolctl.ThreadpoolController._from_controllers([library]))
+    with threads.using(5):
+        assert set(threads.ahead(lambda _: library.get_num_threads(), range(20))) == {library.get_num_threads()} == {1}
+    assert library.get_num_threads() == 8

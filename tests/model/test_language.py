@@ -224,11 +224,11 @@ def test_timestamps(times, hours):
     ("times", "cause"),
     [
         (["01/02/2024", "02/02/2024", "03/02/2024"], "order of day and month is ambiguous"),
-        (["02:00", "01:00"], "line 3: '01:00' comes before '02:00'"),
+        (["00:00", "02:00", "01:00", "03:00"], "line 4: '01:00' comes before '02:00'"),
         (["01:00", "02:00", "02:00"], "line 4: '02:00' is repeated"),
         (["00:00", "00:15"], "the data cover 0 to 0.25, and the horizon needs 0 to 0.5"),
         (["2024-02-28", "2024-02-30"], "line 3: '2024-02-30' is not a real date"),
-        (["01:00", "02:00", "Total"], "line 4: 'Total' is not a time"),
+        (["01:00", "02:00", "Total", "03:00"], "line 4: 'Total' is not a time"),
     ],
 )
 def test_bad_times_name_the_cause(times, cause):
@@ -240,7 +240,7 @@ def test_bad_times_name_the_cause(times, cause):
 def test_a_damaged_first_row_is_not_taken_for_a_header():
     Path("f.csv").write_text("x,y\n0,n/a\n1,2\n3,3\n")
     with pytest.raises(InputError, match="line 2, column y: 'n/a'"):
-        source_of(MINIMAL + "data: {f: f.csv}\n")
+        source_of(MINIMAL.replace("terminal: x^2", "terminal: f(x)") + "data: {f: f.csv}\n")
 
 
 def test_data_of_a_state_has_slopes():

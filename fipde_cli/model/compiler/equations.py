@@ -12,7 +12,10 @@ from fipde_cli.model.compiler.derive import Derivation, Derived, derive
 from fipde_cli.model.compiler.layers import Density, Moments, PairSums, primed
 from fipde_cli.model.compiler.terms import Term, add, multiply
 from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.graph import walk
 from fipde_cli.model.language.notation import Latex, Text
+
+_MOST_WRITTEN = 2000  # distinct terms of a model. The equations of a larger one fill pages, and take SymPy seconds.
 
 # SymPy only tidies sums and products for the eye. Functions stay opaque to it, so their arguments keep their form.
 _ALGEBRA: dict[str, Callable[..., Any]] = {
@@ -177,6 +180,9 @@ def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str
     """Titled groups of lines."""
     if model.extended:
         yield from _generator_equations(model, notation)
+        return
+    if (size := sum(1 for _ in walk(model.expressions))) > _MOST_WRITTEN:
+        yield "Derived equations", [notation.word(f"They are left out, since the model has {size} terms.").strip()]
         return
     d, n = derive(model, whole_pairs=True), notation
     show = _Printer(model, d, d.running, n, 0)

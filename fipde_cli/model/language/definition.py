@@ -79,6 +79,7 @@ class Rows:
     values: Array
     weights: Array
     remarks: tuple[str, ...] = ()  # what the user should know of how its file was read
+    account: str = ""  # what was read, for the user to check
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ class Scope:
     def __init__(self) -> None:
         self.meanings: dict[str, Callable[[], Vector]] = {}
         self.series: dict[str, Series] = {}
+        self.lookups: list[Node] = []  # every use of a series
         self._known: dict[str, Vector] = {}
         self._pending: list[str] = []
         self._operations = self._levels = 0
@@ -197,7 +198,9 @@ class Scope:
     def _call(self, name: str, arguments: Sequence[Tree], built_in: bool = False) -> Vector:
         if name in self.series and not built_in:
             _count(name, arguments, 1)
-            return self._each("data", [self._expand(arguments[0])], self.series[name])
+            found = self._each("data", [self._expand(arguments[0])], self.series[name])
+            self.lookups += found
+            return found
         if name not in FUNCTIONS:
             raise InputError(f"unknown function {quoted(name)}. {self._function_for(name)}")
         if name == "where":

@@ -1,6 +1,5 @@
 """The `initial` section of a model file."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,17 +9,13 @@ import numpy as np
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows, State
 from fipde_cli.model.language.expand import FUNCTIONS, Scope
+from fipde_cli.model.language.given import ROWS_KEYS
 from fipde_cli.model.language.jumps import Values
 from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
+from fipde_cli.model.reading.layout import is_total
 from fipde_cli.model.reading.table import Table
 
-_TOTAL = re.compile(
-    r"((grand|sub|overall)[- ]?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*|insgesamt"
-    r"|average|mean|итого|合計|合计)"
-    r"( ?\(?(all|of .*)\)?)?:?|.+ (sub)?total",
-    re.IGNORECASE,
-)
 STATIONARY = "stationary"
 _SHARES_SUM = 2e-3  # Thirds that are typed to three digits come this close to 1.
 _FEWEST_ADDED = 3  # rows. Fewer add up to another by chance too often.
@@ -51,13 +46,13 @@ def read_initial(
     scope: Scope,
     slots: dict[str, range],
     states: Sequence[State],
-    rows_of: Callable[[Entry], Rows],
+    rows_of: Callable[[Entry, Entry], Rows],
     guesses: dict[int, Marginal | Rows],
 ) -> tuple[MixtureComponent, ...]:
     """In a stationary start, the `guesses` stand for the laws that are not given."""
     found = []
     for part in parts(initial):
-        entries = {} if isinstance(part.value, str) else part.mapping([*slots, "weight", "file"])
+        entries = {} if isinstance(part.value, str) else part.mapping([*slots, "weight", "file", *ROWS_KEYS])
         weight = scope.number(entries["weight"]) if "weight" in entries else 1.0
         if weight < 0:
             raise entries["weight"].error("a weight cannot be negative.")
@@ -68,7 +63,10 @@ def read_initial(
             if name in slots and not (guesses and entry.value == STATIONARY):
                 laws.update(zip(slots[name], _laws(entry, scope, slots[name], states[slots[name][0]].values)))
         marginals = {index: law for index, law in laws.items() if isinstance(law, Marginal)}
-        rows = (*(law for law in laws.values() if isinstance(law, Rows)), *map(rows_of, file_entries(part)))
+        rows = (
+            *(law for law in laws.values() if isinstance(law, Rows)),
+            *(rows_of(part, entry) for entry in file_entries(part)),
+        )
         covered = {*marginals, *(index for data in rows for index in data.states)}
         for index, state in enumerate(states):
             if index not in covered:
@@ -126,7 +124,7 @@ def table_rows(table: Table, names: list[str], file: str) -> Rows:
     states = tuple(index for index, name in enumerate(names) if name in table.columns)
     if not states:
         raise InputError(f"{file} has no column named after a state ({', '.join(names[:12])}).")
-    table, remarks = _without_totals(table, file)
+    table = _without_totals(table, file)
     weights = table.columns.get("weight", np.ones(len(table.lines)))
     if weights.min() < 0:
         raise InputError(f"{file}, line {table.lines[weights.argmin()]}, column weight: a weight cannot be negative.")
@@ -135,15 +133,16 @@ def table_rows(table: Table, names: list[str], file: str) -> Rows:
     values = np.array([table.columns[names[index]] for index in states])
     # Sorted rows let stratified draws cover the data evenly, and make the order in the file irrelevant.
     order = np.lexsort((weights, *values[::-1]))
-    return Rows(states, values[:, order], weights[order], remarks)
+    spans = ", ".join(f"{name} from {c.min():g} to {c.max():g}" for name, c in list(table.columns.items())[:12])
+    return Rows(states, values[:, order], weights[order], table.remarks, f"{file}: {len(order)} rows, with {spans}.")
 
 
-def _without_totals(table: Table, file: str) -> tuple[Table, tuple[str, ...]]:
+def _without_totals(table: Table, file: str) -> Table:
     """A row that is labelled as a total is no agent. One that only adds up like a total may be, so it stays."""
     labels = [[cell.strip() for cell in row] for row in zip(*(cells for _, cells in table.others))] or [[]] * len(
         table.lines
     )
-    totals = np.array([any(map(_TOTAL.fullmatch, row)) for row in labels])
+    totals = np.array([any(map(is_total, row)) for row in labels])
     totals &= not totals.all()
     remarks = [
         f"{file}, line {line}: this row is a total or a mean, so it is left out."
@@ -158,7 +157,7 @@ def _without_totals(table: Table, file: str) -> tuple[Table, tuple[str, ...]]:
             remarks.append(
                 f"{file}, line {lines[row]}: this row is the sum of the others. If it is a total, remove it."
             )
-    return Table(columns, lines, []), tuple(remarks)
+    return Table(columns, lines, [], remarks=(*table.remarks, *remarks))
 
 
 def _marginals(entry: Entry, scope: Scope) -> list[Marginal]:

@@ -14,7 +14,15 @@ from fipde_cli.model.language.consistency import check_consistency
 from fipde_cli.model.language.constraints import read_constraints
 from fipde_cli.model.language.definition import NO_WALLS, Definition, Marginal, Parameter, Price, Rows, State
 from fipde_cli.model.language.expand import MOST_OPERATIONS
-from fipde_cli.model.language.given import Files, check_coverage, is_array, parameter_fields, read_array, read_data
+from fipde_cli.model.language.given import (
+    Files,
+    check_coverage,
+    check_missing,
+    is_array,
+    parameter_fields,
+    read_array,
+    read_data,
+)
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
 from fipde_cli.model.language.initial import fit, is_stationary, parts, read_initial
 from fipde_cli.model.language.jumps import labels_in, read_jump
@@ -41,7 +49,7 @@ class Reader(VariableReader):
         super().__init__(root.mapping(_SECTIONS, required=_REQUIRED))
         self.arrays: dict[str, list[Any]] = {}
 
-    def read(self, rows_of: Callable[[list[State], Entry], Rows]) -> Definition:
+    def read(self, rows_of: Callable[[list[State], Entry, Entry], Rows]) -> Definition:
         for name, entry in self._section("definitions").items():
             self._declare(name, entry, partial(self.scope.read, entry))
         for name, entry in self._section("data").items():
@@ -113,6 +121,7 @@ class Reader(VariableReader):
             raise costs["stop"].error("the amount on stopping cannot depend on a control.")
         check_consistency(model, self.sections)
         check_coverage(model, self._section("data"))
+        check_missing(model, self._section("data"), self.scope.lookups)
         if "control" in model.terminal.uses:
             raise costs["terminal"].error("the terminal cost cannot depend on a control. Move that term to `running`.")
         if sum(node.size for node in model.dynamics) > MOST_OPERATIONS:
@@ -223,7 +232,7 @@ class Reader(VariableReader):
 
         def meaning(name: str) -> Vector:
             if name not in scalars:
-                return read_array(fields[name]["default"], self.scope, self.files)
+                return read_array(fields[name], self.scope, self.files)
             value = self.overrides[name] if name in self.overrides else self.scope.number(fields[name]["default"])
             return [Node("parameter", leaf=scalars.index(name), constant=value)]
 

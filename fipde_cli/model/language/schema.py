@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fipde_cli.model.reading.timestamps import UNITS
+from fipde_cli.model.reading.form import DATE_ORDERS, UNITS
 
 Schema = dict[str, Any]
 
@@ -39,7 +39,10 @@ def _flag(description: str) -> Schema:
 
 def schema(settings: Mapping[str, Schema]) -> Schema:
     """`settings` are the keys of the `solver` section."""
-    size, file = _of("expression", "The number of components."), _text("A CSV file, relative to this one.")
+    size, file = (
+        _of("expression", "The number of components."),
+        _text("A CSV file or a workbook, relative to this one."),
+    )
     state = {
         "drift": _of("expressions", "The rate of change."),
         "noise": _either(_of("expressions"), _named("Brownian motions by name, or `matrix`.", _of("expressions"))),
@@ -63,12 +66,31 @@ def schema(settings: Mapping[str, Schema]) -> Schema:
         "start": _of("expressions", "A first guess, in time and state."),
     }
     limits = {"min": _of("expression"), "max": _of("expression"), "help": _text("What it means.")}
-    parameter = _either(_of("expressions"), _table({"default": _of("expressions"), "file": file} | limits))
+    written = {
+        "file": file,
+        "decimal": {"description": "The file's decimal mark.", "enum": [",", "."]},
+        "sheet": _text("The sheet of a workbook."),
+    }
+    header = {"header": _flag("Whether a first row of numbers labels the columns.")}
+    missing = {"missing": {"description": "Leave out the rows with no value.", "enum": ["skip"]}}
+    parameter = _either(_of("expressions"), _table({"default": _of("expressions")} | written | header | limits))
     unit = {
         "description": "The model's unit of time, for timestamps.",
         "enum": [u + s for u in UNITS for s in ("", "s")],
     }
-    series = {"file": file, "column": _text("The column of values."), "unit": unit, "steps": _flag("Hold each value.")}
+    series = (
+        written
+        | header
+        | missing
+        | {
+            "column": _text("The column of values."),
+            "time": _one_or_many(_text("The column of times, or those of the date and the hour.")),
+            "unit": unit,
+            "zone": _text("The zone of local times, such as Europe/Berlin."),
+            "dates": {"description": "The order of day, month and year.", "enum": list(DATE_ORDERS)},
+            "steps": _flag("Hold each value."),
+        }
+    )
     amounts = _table(
         {
             "running": _of("expressions", "Per unit of time."),

@@ -1,7 +1,7 @@
 """A function given by a table."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ class Series:
     places: Array
     values: Array
     steps: bool
+    # The rows that have no value, each with a message. Their `values` are filled in, and the model must not read them.
+    missing: dict[int, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         """Its identity within an expression's digest."""
@@ -34,6 +36,16 @@ class Series:
     @cached_property
     def slopes(self) -> Array:
         return np.zeros(len(self.values)) if self.steps else np.r_[np.diff(self.values) / np.diff(self.places), 0.0]
+
+    def missing_within(self, low: float, high: float) -> str | None:
+        """Return the message for the first missing value that the function depends on, from `low` to `high`."""
+        edges = np.r_[-np.inf, self.places, np.inf]
+        for row, message in self.missing.items():
+            start, end = edges[row + 1 if self.steps and row else row], edges[row + 2]
+            # A step that starts at the end of a span adds nothing to an integral over it.
+            if low < end and (start < high or (self.steps and low == start == high)):
+                return message
+        return None
 
     def derivative(self) -> "Series":
         # The first piece is for everything before the table, where the function is constant.

@@ -17,20 +17,31 @@ from fipde_cli.errors import InputError
 from fipde_cli.files import csv_text
 from fipde_cli.model.language.definition import Rows, State, labelled
 from fipde_cli.model.language.expand import read_number
-from fipde_cli.model.language.given import is_array, located, parameter_fields
+from fipde_cli.model.language.given import (
+    MATRIX_KEYS,
+    ROWS_KEYS,
+    data_fields,
+    is_array,
+    located,
+    parameter_fields,
+    read_form,
+)
 from fipde_cli.model.language.initial import file_entries, parts, table_rows
 from fipde_cli.model.language.reader import Reader
 from fipde_cli.model.reading import catalog
 from fipde_cli.model.reading.document import MOST_BYTES, Entry, entry_of, parse_document
+from fipde_cli.model.reading.form import Form
+from fipde_cli.model.reading.series import STORED_HEADER
 from fipde_cli.model.reading.table import read_table
 from fipde_cli.model.reading.text import read_text
 
-_PROSE = ("name", "description", "help", "file", "column")
+_PROSE = ("name", "description", "help", "file", "column", "time", "sheet", "zone")
 
 
 class Source:
     def __init__(self, root: Entry, overrides: Mapping[str, float], data: Mapping[tuple, Any]) -> None:
         self.root, self.overrides, self._data = root, dict(overrides), dict(data)
+        self.accounts: list[str] = []  # what was read from each file
         reader = Reader(root, overrides, self._file)
         self.definition = reader.read(self._rows)
         self.scope, self.sections = reader.scope, reader.sections
@@ -45,7 +56,7 @@ class Source:
 
     @classmethod
     def of(cls, root: Entry, parameters: Mapping[str, Any], before: "Source | None" = None) -> "Source":
-        """A vector or a matrix that is given takes the place of the file's."""
+        """A vector, a matrix or a data function's file that is given takes the place of the model's own."""
         given = {unicodedata.normalize("NFKC", name): value for name, value in parameters.items()}
         sections = root.mapping()
         entries = dict(sections["parameters"].mapping()) if "parameters" in sections else {}
@@ -55,6 +66,13 @@ class Source:
             kept = {key: e for key, e in parameter_fields(entries[name]).items() if key not in ("default", "file")}
             entries[name] = replace(entries[name], value=kept | _array_field(name, given.pop(name)))
             root = replace(root, value=sections | {"parameters": replace(sections["parameters"], value=entries)})
+        functions = dict(sections["data"].mapping()) if "data" in sections else {}
+        for name in [name for name in given if name in functions]:
+            if not isinstance(path := given.pop(name), str | os.PathLike):
+                raise InputError(f"The data function '{name}' takes the path of a file.")
+            file = Entry(os.path.abspath(path), f"data function {name}", 0, "")
+            functions[name] = replace(functions[name], value=data_fields(functions[name]) | {"file": file})
+            root = replace(root, value=root.mapping() | {"data": replace(sections["data"], value=functions)})
         return cls(root, (before.overrides if before else {}) | _numbers(given), before._data if before else {})
 
     @property
@@ -84,7 +102,7 @@ class Source:
         added, data = Entry(str(Path(path).absolute()), "--initial", 0, ""), self._data
         if rows or self.definition.stationary:
             if rows:
-                data = data | {self._key(added, _initial_rows, *_columns(self.definition.states)): rows}
+                data = data | {self._key(added, _initial_rows, Form(), *_columns(self.definition.states)): rows}
             initial = replace(self.sections["initial"], value={"file": added})
             return Source(replace(self.root, value=self.sections | {"initial": initial}), self.overrides, data)
         mixture = [
@@ -115,7 +133,7 @@ class Source:
         for part, plain in zip(parts(self.sections["initial"]), mixture):
             stored = []
             for entry in file_entries(part):
-                rows = self._rows(states, entry)
+                rows = self._rows(states, part, entry)
                 own = [states[i] for i in rows.states]
                 text = csv_text(
                     [*(state.name for state in own), "weight"], zip(*labelled(own, rows.values), rows.weights)
@@ -123,6 +141,8 @@ class Source:
                 stored.append(files.setdefault(text, f"initial-{len(files) + 1}.csv"))
             if stored:
                 plain["file"] = stored if stored[1:] else stored[0]
+                for key in set(ROWS_KEYS) - set(self.sections["states"].mapping()):
+                    plain.pop(key, None)
         self._export_tables(content, files)
         content.pop("solver", None)
         if "game" in content:
@@ -137,15 +157,20 @@ class Source:
             if isinstance(fields := content["parameters"][name], dict) and "file" in fields:
                 first, *rest = np.atleast_2d(values).tolist()
                 fields["file"] = files.setdefault(csv_text(first, rest), f"matrix-{len(files) + 1}.csv")
+                for key in MATRIX_KEYS:
+                    fields.pop(key, None)
         for name, series in self.scope.series.items():
-            text = csv_text(["argument", "value"], zip(series.places, series.values))
-            content["data"][name] = {
-                "file": files.setdefault(text, f"data-{len(files) + 1}.csv"),
-                "steps": series.steps,
-            }
+            values = [None if row in series.missing else value for row, value in enumerate(series.values.tolist())]
+            text = csv_text(STORED_HEADER, zip(series.places.tolist(), values))
+            # The other keys stay, for a file that later takes this one's place.
+            keys = content["data"][name] if isinstance(content["data"][name], dict) else {}
+            file = files.setdefault(text, f"data-{len(files) + 1}.csv")
+            content["data"][name] = keys | {"file": file, "steps": series.steps}
 
-    def _rows(self, states: Sequence[State], entry: Entry) -> Rows:
-        return self._file(entry, _initial_rows, *_columns(states))
+    def _rows(self, states: Sequence[State], part: Entry, entry: Entry) -> Rows:
+        names = {state.name.partition("[")[0] for state in states}
+        form = read_form({key: e for key, e in part.mapping().items() if key in ROWS_KEYS and key not in names})
+        return self._file(entry, _initial_rows, form, *_columns(states))
 
     def _key(self, entry: Entry, read: Callable[..., Any], *details: Any) -> tuple[Any, ...]:
         return str(located(self.root, entry)), read.__name__, *details
@@ -157,6 +182,8 @@ class Source:
                 self._data[key] = read(path, *details)
             except InputError as error:
                 raise entry.error(str(error)) from None
+        if (account := self._data[key].account.replace(str(path), path.name, 1)) and account not in self.accounts:
+            self.accounts.append(account)
         return self._data[key]
 
 
@@ -164,9 +191,9 @@ def _columns(states: Sequence[State]) -> list[tuple[str, tuple[str, ...]]]:
     return [(state.name, state.values.labels if state.values else ()) for state in states]
 
 
-def _initial_rows(path: Path, *columns: tuple[str, tuple[str, ...]]) -> Rows:
+def _initial_rows(path: Path, form: Form, *columns: tuple[str, tuple[str, ...]]) -> Rows:
     names, labels = [name for name, _ in columns], {name: words for name, words in columns if words}
-    return table_rows(read_table(path, [*names, "weight"], labels=labels), names, str(path))
+    return table_rows(read_table(path, [*names, "weight"], form, labels), names, str(path))
 
 
 def _array_field(name: str, value: Any) -> dict[str, Entry]:

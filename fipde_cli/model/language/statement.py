@@ -159,6 +159,7 @@ class Statement:
         for part in parts(self.sections["initial"]):
             fields = dict(part.mapping())
             weight, file = fields.pop("weight", None), fields.pop("file", None)
+            fields = {name: e for name, e in fields.items() if name in self.sections["states"].mapping()}
             laws = [
                 n.row(n.name(name), n.fenced(n.number(0)), n.sign("~" if "(" in str(e.plain()) else "="), self.entry(e))
                 for name, e in fields.items()

@@ -1,31 +1,22 @@
-"""Columns of numbers from a CSV file, as spreadsheets and people write them."""
+"""Columns of numbers that are wanted by name, as for an initial law or a list of points."""
 
-import csv
-import io
-import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.reading.text import MINUS_SIGNS, as_written, plain, read_bytes
+from fipde_cli.model.reading.cells import NUMBER, WORD, Document, Row, is_remark, kind, open_document, tidy, uncollected
+from fipde_cli.model.reading.form import Form
+from fipde_cli.model.reading.layout import is_dimensionless, is_total, refuse_wider, without_footer
+from fipde_cli.model.reading.numbers import decimal_mark, is_missing, read_numbers
 
-MOST_BYTES = 256 * 2**20
-_HEADER_WITHIN = 50
-_DELIMITERS = ",;\t|"
-_REMARK = re.compile(r"#(\s|$)")  # but not a spreadsheet's #N/A
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_FRACTION = re.compile(r"([-+]?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
-_MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_GROUPED = {
-    decimal: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+([{decimal}][0-9]*)?")
-    for decimal, group in (".,", ",.")
-}
+_DELIMITERS = ",;\t| "
+_NO_DELIMITER = "\0"
 
 
 @dataclass(frozen=True)
@@ -34,48 +25,84 @@ class Table:
     lines: list[int]
     others: list[tuple[str, list[str]]]  # the remaining columns with their labels, as they were written
     guessed_encoding: str | None = None
+    remarks: tuple[str, ...] = ()  # on rows that were left out
 
 
 Labels = Mapping[str, Sequence[str]]  # the words that some columns hold, which are read as their places in the list
 
 
-def read_table(path: Path, names: Sequence[str], encoding: str | None = None, labels: Labels | None = None) -> Table:
+@uncollected()
+def read_table(path: Path, names: Sequence[str], form: Form, labels: Labels | None = None) -> Table:
     """Those of the columns `names` that the file has; there is at least one."""
-    text, guess = as_written(read_bytes(path, MOST_BYTES), str(path), encoding)
-    return replace(parse_table(text, names, str(path), labels), guessed_encoding=guess)
+    return _table(open_document(path, form, names), names, form, labels or {})
 
 
 def parse_table(text: str, names: Sequence[str], file: str, labels: Labels | None = None) -> Table:
-    delimiter, start, header = _find_header(plain(text[:200_000]), names, file)
-    positions = _match(header, names)
-    for name, found in positions.items():
+    return _table(Document(file, text), names, Form(), labels or {})
+
+
+def _table(document: Document, names: Sequence[str], form: Form, labels: Labels) -> Table:
+    file, (delimiter, start, header) = document.file, _find_header(document, names)
+    positions = {}
+    for name, found in _match(header, names).items():
         if found[1:]:
             raise InputError(f"{file}, line {start}: {len(found)} columns are named '{name}'. Keep one.")
-    width = max(i for i, label in enumerate(header) if label) + 1
-    cells: dict[str, list[str]] = {name: [] for name in positions}
-    used = {found[0] for found in positions.values()}
-    others: dict[int, list[str]] = {i: [] for i in range(width) if i not in used}
-    lines = []
-    for line, written in _cells(text, delimiter, file):
-        row = [plain(cell).strip() for cell in written]
-        if line <= start or not any(row) or is_remark(row) or row == header:
-            continue
-        if any(row[width:]):
-            hint = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
-            raise InputError(f"{file}, line {line}: {len(row)} values, but the header has {width} columns.{hint}")
-        lines.append(line)
-        for position, column in others.items():
-            column.append(written[position] if position < len(row) else "")
-        for name, (position,) in positions.items():
-            cells[name].append(row[position].translate(MINUS_SIGNS) if position < len(row) else "")
-    if not lines:
+        positions[name] = found[0]
+    written = {line: row for line, row in document.rows(delimiter) if line > start}
+    rows = [(line, list(map(tidy, row))) for line, row in written.items()]
+    rows = [(line, row) for line, row in rows if any(row) and not is_remark(row) and row != header]
+    numeric = [position for name, position in positions.items() if name not in labels]
+    rows, remarks = _body(rows, numeric, len(header), file)
+    refuse_wider(rows, header, delimiter, file)
+    if form.skip_missing:
+        rows = [(line, row) for line, row in rows if not any(is_missing(_cell(row, i)) for i in positions.values())]
+    if not rows:
         raise InputError(f"{file} has a header but no rows.")
-    kept = [(header[position], column) for position, column in others.items() if header[position] or any(column)]
-    for name, words in (labels or {}).items():
-        if name in cells:
-            places = (f"{file}, line {line}, column {name}" for line in lines)
-            cells[name] = [str(label_number(cell, words, place)) for cell, place in zip(cells[name], places)]
-    return Table(numbers_in(cells, lines, delimiter, file), lines, kept)
+    lines = [line for line, _ in rows]
+    cells = {name: [_cell(row, position) for _, row in rows] for name, position in positions.items()}
+    others = [
+        (label, [_cell(written[line], position) for line in lines])
+        for position, label in enumerate(header)
+        if position not in positions.values()
+    ]
+    columns = {
+        name: np.array(
+            [label_number(cell, labels[name], f"{file}, line {line}, column {name}") for cell, line in pairs]
+        )
+        for name in cells.keys() & labels.keys()
+        for pairs in [zip(cells.pop(name), lines)]
+    }
+    unread = {f"{i}": list(map(tidy, column)) for i, (_, column) in enumerate(others)}
+    decimal = form.decimal or decimal_mark(cells, lines, file, delimiter == ";", unread)
+    columns |= {name: read_numbers(column, lines, decimal, file, name) for name, column in cells.items()}
+    kept = [(label, column) for label, column in others if label or any(column)]
+    return Table(
+        {name: columns[name].astype(float) for name in positions}, lines, kept, document.guessed_encoding, remarks
+    )
+
+
+def _body(rows: list[Row], numeric: list[int], width: int, file: str) -> tuple[list[Row], tuple[str, ...]]:
+    """Leave out a row of units above the numbers and a footer below them, and say so."""
+    if not numeric or len(rows) < 2:
+        return rows, ()
+    remarks = []
+    line, first = rows[0]
+    units = [cell for position in numeric if (cell := _cell(first, position)) not in ("", "-")]
+    worded = all(kind(unit) == WORD and not re.match(r"[-+.]?\d", unit) for unit in units)
+    if NUMBER not in map(kind, first) and worded and (units or is_dimensionless([_cell(first, i) for i in numeric])):
+        remarks.append(f"{file}, line {line}: this row has no numbers, so it is taken for units and left out.")
+        rows = rows[1:]
+    pattern = "".join(NUMBER if position in numeric else WORD for position in range(width))
+    body = without_footer(rows, pattern)
+    if len(body) < len(rows):
+        line, row = rows[len(body)]
+        what = "a total or a mean" if is_total(row[0]) else "a footer"
+        remarks.append(f"{file}, line {line}: this row is {what}, so it is left out.")
+    return body, tuple(remarks)
+
+
+def _cell(row: Sequence[str], position: int) -> str:
+    return row[position] if position < len(row) else ""
 
 
 def label_number(text: str, labels: Sequence[str], place: str) -> int:
@@ -84,43 +111,22 @@ def label_number(text: str, labels: Sequence[str], place: str) -> int:
     return labels.index(text)
 
 
-def numbers_in(cells: dict[str, list[str]], lines: list[int], delimiter: str, file: str) -> dict[str, Array]:
-    decimal = _decimal_mark(cells, lines, delimiter, file)
-    return {
-        name: np.array([_number(cell, decimal, file, line, name.strip()) for cell, line in zip(column, lines)])
-        for name, column in cells.items()
-    }
-
-
-def is_remark(row: Sequence[str]) -> bool:
-    return bool(row and _REMARK.match(row[0]))
-
-
-def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
-    return ((line, [cell.strip() for cell in row]) for line, row in _cells(text, delimiter, file))
-
-
-def _cells(text: str, delimiter: str, file: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield reader.line_num, row
-    except csv.Error as error:
-        raise InputError(f"{file}, line {reader.line_num}: not valid CSV ({error}).") from None
-
-
-def _find_header(text: str, names: Sequence[str], file: str) -> tuple[str, int, list[str]]:
+def _find_header(document: Document, names: Sequence[str]) -> tuple[str, int, list[str]]:
     """The early row, under any delimiter, that names the most columns."""
-    top = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])[:100_000]
-    rows = [(delimiter, line, row) for delimiter in _DELIMITERS for line, row in rows_of(top, delimiter, file)]
+    rows = [
+        (delimiter, line, row[1:] if delimiter == " " and row[0] == "#" else row)
+        for delimiter in (_DELIMITERS if document.sheet is None else "\t")
+        for line, row in document.tidy_rows(delimiter, top_only=True)
+    ]
+    # Spaces part the columns only if every word is a wanted name, since a title may well hold some of them.
+    rows = [(d, line, row) for d, line, row in rows if d != " " or 1 < len(row) == len(_match(row, names))]
     # Of equal matches the last is the header, unless it repeats an earlier one: the others are titles.
     best = max(rows, key=lambda found: (len(_match(found[2], names)), len(found[2]), -found[1]), default=None)
     if best is None or not _match(best[2], names):
-        first = next((line for line in top.split("\n") if line.strip()), "")
-        hint = suggest(re.split(f"[{_DELIMITERS}]", first)[0], names)
-        raise InputError(f"{file} has no header with any of the columns {', '.join(names[:12])}. {hint}")
+        hint = suggest(re.split("[,;\t|]", rows[0][2][0])[0] if rows else "", names)
+        raise InputError(f"{document.file} has no header with any of the columns {', '.join(names[:12])}. {hint}")
     # A single column has no delimiter, so its commas are decimal.
-    return (";" if len(best[2]) == 1 else best[0]), best[1], best[2]
+    return (_NO_DELIMITER if len(best[2]) == 1 else best[0]), best[1], best[2]
 
 
 def _match(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
@@ -128,51 +134,14 @@ def _match(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
     for name in names:
         loose.setdefault(name.casefold(), []).append(name)
     positions: dict[str, list[int]] = {}
-    for position, label in enumerate(header):
-        label = "".join(unicodedata.normalize("NFKC", label).lstrip("#").split())
+    with_units: dict[str, list[int]] = {}
+    for position, text in enumerate(header):
+        bare = re.sub(r"\s+[\[(]\D.*[\])]$", "", text)
+        label = "".join(unicodedata.normalize("NFKC", bare).lstrip("#").split())
         label = "weight" if label.casefold() == "weights" and "weights" not in loose else label
         candidates = loose.get(label.casefold(), [])
         if label in candidates or len(candidates) == 1:
-            positions.setdefault(label if label in candidates else candidates[0], []).append(position)
-    # Beside an exact match, a label in another case is some other column.
-    return {name: [i for i in found if header[i] == name] or found for name, found in positions.items()}
-
-
-def _decimal_mark(cells: dict[str, list[str]], lines: list[int], delimiter: str, file: str) -> str:
-    """The mark that the numbers prove to be decimal. `1,234` alone proves nothing."""
-    proofs: dict[str, str] = {}
-    doubts: dict[str, str] = {}
-    for name, column in cells.items():
-        for cell, line in zip(column, lines):
-            mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-            if mark not in cell:
-                continue
-            if cell.count(mark) > 1:
-                mark = "," if mark == "." else "."
-            evidence = doubts if _MAYBE_GROUPED.fullmatch(cell) else proofs
-            if mark not in evidence:
-                evidence[mark] = f"line {line}, column {name}: {quoted(cell)}"
-    if len(proofs) == 2:
-        raise InputError(f"{file} mixes decimal points ({proofs['.']}) and decimal commas ({proofs[',']}).")
-    if proofs:
-        return next(iter(proofs))
-    doubt = doubts.get(",") or (doubts.get(".") if delimiter == ";" and len(cells) > 1 else None)
-    if doubt:
-        raise InputError(
-            f"{file}, {doubt} is ambiguous: its mark may be decimal or separate thousands. "
-            "Save the file with commas between columns, decimal points, and no thousands separator."
-        )
-    return "."
-
-
-def _number(cell: str, decimal: str, file: str, line: int, name: str) -> float:
-    plain = cell
-    if _GROUPED[decimal].fullmatch(cell):
-        plain = re.sub(f"[^-+0-9{decimal}]", "", cell)
-    plain = plain.replace(decimal, ".")
-    if _NUMBER.fullmatch(plain) and math.isfinite(value := float(plain)):
-        return value
-    if fraction := _FRACTION.fullmatch(cell):
-        return int(fraction[1]) / int(fraction[2])
-    problem = f"{quoted(cell)} is not a finite number" if cell else "the value is missing"
-    raise InputError(f"{file}, line {line}, column {name}: {problem}.")
+            found = positions if bare == text else with_units
+            found.setdefault(label if label in candidates else candidates[0], []).append(position)
+    # Beside an exact match, a label in another case or with a unit is some other column.
+    return {name: [i for i in found if header[i] == name] or found for name, found in (with_units | positions).items()}

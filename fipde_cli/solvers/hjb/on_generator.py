@@ -127,8 +127,10 @@ class GeneratorSolver(Solver[GeneratorState]):
         if gap <= (given.tolerance or tuning.VALUE_AIM) and law_error <= tuning.LAW_AIM and accurate:
             return True
         # The limit on the work rises with the doubt: from the aims, to the digits that users read, to the status.
+        # With discrete states alone, the shares are the result, and a further level only doubles the work.
         doubt = max(gap / tuning.READ_VALUE, law_error / tuning.READ_LAW)
-        most = tuning.GENERATOR_WORK[2 if gap > TOLERANCE / 2 else int(doubt > 1)] * self.problem.model.timeline.length
+        grave = gap > TOLERANCE / 2 or (law_error > TOLERANCE and not self.agent.model.continuous)
+        most = tuning.GENERATOR_WORK[2 if grave else int(doubt > 1)] * self.problem.model.timeline.length
         return self._next_work(state) > most and not (given.accuracy or given.tolerance)
 
     def cannot_continue(self, state: GeneratorState) -> str | None:
