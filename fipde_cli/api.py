@@ -90,14 +90,14 @@ class Solution:
         """Whether an agent stops, at each of the states (n, state components)."""
         return self._run.stops(*self._points(t, states))
 
-    def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
-        """Paths under the control: `t`, and `states` and `controls` as (time, path, component).
+    def simulate(self, paths: int = 1000, seed: int = 0, times: ArrayLike | None = None) -> Paths:
+        """Paths under the control: `t`, `states` and `controls` as (time, path, component), and `costs` so far.
 
-        An agent who has left through an exit is NaN from then on.
+        An agent who has left through an exit has NaN for its states and controls from then on.
         """
         count, number = read_count(paths, "paths", 10**8) or 1000, read_options({"seed": seed}).get("seed", 0)
         with using(None):
-            return self._run.closed_loop.paths(count, number)
+            return self._run.paths(count, number, None if times is None else _floats(times, "The times").ravel())
 
     def observe(self, expression: str, times: ArrayLike) -> Array:
         """The population mean of an expression at each time. A vector has its components on a last axis."""

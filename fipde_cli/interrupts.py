@@ -12,6 +12,7 @@ STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal
 _received: list[int] = []
 _deadline: ContextVar[tuple[float, Callable[[], None]] | None] = ContextVar("deadline", default=None)
 _seconds_uncounted = 0.0
+_progress: Callable[[int, int], None] | None = None
 
 
 class Interrupted(BaseException):
@@ -39,6 +40,18 @@ def check() -> None:
     if (current := _deadline.get()) is not None and clock() > current[0]:
         current[1]()
         raise OutOfTime
+
+
+def advance(done: int, total: int) -> None:
+    """`check`, in a long pass that knows how many of its steps it has made."""
+    check()
+    if _progress is not None:
+        _progress(done, total)
+
+
+def report_progress(listener: Callable[[int, int], None] | None) -> None:
+    global _progress
+    _progress = listener
 
 
 def check_signals() -> None:

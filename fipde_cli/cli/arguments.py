@@ -5,11 +5,12 @@ Typer builds a command from a function's signature, so the model is read first a
 
 import inspect
 import os
+import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -22,6 +23,8 @@ from fipde_cli.studies.single import Manner
 from fipde_cli.studies.values import split_assignment
 
 PAPER_Q0_RANGE = ("0.5", "2.5")
+_NEWER = ("--time-limit", "--policy", "--agents", "--levels", "--refine")
+_NEWER_ON_EVALUATE = ("--out", "--force", "--no-plots")
 _SWITCHES = (
     "--resume",
     "--force",
@@ -104,8 +107,14 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
                 texts.append(rest.pop(0))
             words += [f"--observe={text}" for text in texts]
             continue
+        if (belongs := _LISTS.get((command, name))) and (equals or rest):
+            texts = [value if equals else rest.pop(0)]
+            while rest and not rest[0].startswith("--") and belongs(rest[0]):
+                texts.append(rest.pop(0))
+            words += [f"{name}={text}" for text in texts]
+            continue
         if name not in ("--q0-range", "--grid", "--vary", "--set", "--method") or (
-            name == "--method" and command in ("run", "anarchy")
+            name == "--method" and command in ("run", "anarchy", "convergence")
         ):
             words.append(word)
             continue
@@ -124,7 +133,10 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
             ):
                 values.append(rest.pop(0))
             words += [
-                part for text in values for item in (text.split(",") if several else [text]) for part in (name, item)
+                part
+                for text in values
+                for item in (text.split(",") if several and not _is_run(text) else [text])
+                for part in (name, item)
             ]
         else:
             words.append(name)
@@ -152,9 +164,9 @@ def with_model_flags(
     """`function(chosen, ...)` as a command that has a flag for each parameter and for each of `settings`."""
     declared = inspect.signature(function).parameters
     common = dict(inspect.signature(Common).parameters) if "common" in declared else {}
-    if source and "time_limit" in {*source.all_parameters, *source.scope.series}:
-        common.pop("time_limit", None)  # A parameter of that name keeps its flag.
     own = [parameter for name, parameter in {**declared, **common}.items() if name not in ("chosen", "common")]
+    users = set(map(flag, [*source.all_parameters, *source.scope.series])) if source else set()
+    own = [_yielded(parameter, users, bool(common)) for parameter in own]
     extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
     for name in settings:
         about = OPTIONS[name]
@@ -216,6 +228,14 @@ def with_model_flags(
     return command
 
 
+def _yielded(parameter: inspect.Parameter, users: Collection[str], solves: bool) -> inspect.Parameter:
+    """Return the flag as `--with-NAME`, if it is newer than release 1.1 and the model has a parameter of its name."""
+    (name, *_), kind, info = [*_flags(parameter.annotation), ""], *get_args(parameter.annotation)
+    if name not in users or name not in (*_NEWER, *(() if solves else _NEWER_ON_EVALUATE)):
+        return parameter
+    return parameter.replace(annotation=Annotated[kind, option(f"--with-{name[2:]}", info.help, info.metavar)])
+
+
 def _flags(hint: Any) -> list[str]:
     info = hint.__metadata__[0]
     return [info.default, *info.param_decls] if isinstance(info.default, str) else []
@@ -246,10 +266,10 @@ def _is_number(word: str) -> bool:
 
 
 def _is_method(word: str) -> bool:
-    """After --method, a word that is neither a bundled model nor a file is a method, perhaps misspelt."""
+    """After --method, a word that is neither a bundled model nor a file is a run, or a method, perhaps misspelt."""
     from fipde_cli.model.reading.catalog import bundled
 
-    return word.replace(",", "").isalpha() and word not in bundled() and not Path(word).is_file()
+    return _is_run(word) or (word.replace(",", "").isalpha() and word not in bundled() and not Path(word).is_file())
 
 
 def _is_run(word: str) -> bool:
@@ -258,3 +278,19 @@ def _is_run(word: str) -> bool:
 
 def _is_assignment(word: str) -> bool:
     return "=" in word and "/" not in word.partition("=")[0] and not word.endswith((".yaml", ".yml"))
+
+
+def _is_values(word: str) -> bool:
+    return all(map(_is_number, re.split("[,:]", word))) and not _is_run(word)
+
+
+# The flags that take several words, each with the test of whether a further word is one of its own.
+_LISTS: dict[tuple[str, str], Callable[[str], bool]] = {
+    ("compare", "--policy"): _is_assignment,
+    ("robustness", "--policy"): _is_assignment,
+    ("report", "--at"): lambda word: "=" in word and not os.path.isdir(word),
+    ("convergence", "--refine"): lambda word: word.replace("_", "-") in ("nodes", "time-steps", "particles"),
+    ("evaluate", "--agents"): _is_values,
+    ("evaluate", "--with-agents"): _is_values,
+    ("simulate", "--times"): _is_values,
+}

@@ -11,12 +11,13 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from fipde_cli import interrupts
-from fipde_cli.cli import arguments, output, runs, studies, sweeps
+from fipde_cli.cli import arguments, output, runs, stored, studies, sweeps
 from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.iteration.settings import OPTIONS
 from fipde_cli.kernels import heap
@@ -34,10 +35,12 @@ _COMMANDS: dict[str, tuple[Callable[..., None], Collection[str] | None]] = {
     "compare": (studies.compare, _ALL_BUT_METHOD),
     "robustness": (studies.robustness, _ALL_BUT_METHOD),
     "anarchy": (studies.anarchy, OPTIONS),
-    "evaluate": (runs.evaluate, ("seed", "time_steps")),
-    "control": (runs.control, None),
-    "simulate": (runs.simulate, None),
-    "report": (runs.report, None),
+    "convergence": (studies.convergence, OPTIONS),
+    "evaluate": (stored.evaluate, ("seed", "time_steps")),
+    "control": (stored.control, None),
+    "simulate": (stored.simulate, None),
+    "export": (stored.export, None),
+    "report": (stored.report, None),
     "sweep": (sweeps.sweep, OPTIONS),
     "work": (sweeps.work, None),
     "collect": (sweeps.collect, None),
@@ -106,8 +109,25 @@ def execute(words: Sequence[str]) -> int:
     return 0
 
 
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """A switch takes no value, though some versions of Typer print `<bool>` after it."""
+    for parameter in (parameter for parameter in parameters if getattr(parameter, "is_flag", False)):
+        parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
 def _application(command: str, words: list[str]) -> typer.Typer:
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+    app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
     app.callback()(_root)
     for name, (function, settings) in _COMMANDS.items():
         if command in _COMMANDS and name != command:
@@ -116,7 +136,7 @@ def _application(command: str, words: list[str]) -> typer.Typer:
             function = arguments.with_model_flags(
                 function, _model(name, words) if name == command else None, settings, words
             )
-        app.command(name)(function)
+        app.command(name, cls=_Command)(function)
     return app
 
 

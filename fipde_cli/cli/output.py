@@ -11,12 +11,14 @@ from math import log
 from types import TracebackType
 from typing import Any
 
+from fipde_cli import interrupts
 from fipde_cli.iteration.progress import Row, Snapshot
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.job import Job
 from fipde_cli.studies.single import Listener
 
-_LINE_EVERY = 2.0
+_LINE_EVERY, _REDRAW_EVERY = 2.0, 0.5
+_QUIET_FOR = 5.0  # seconds without a line, after which a pass says how far it has come
 
 
 def tell(text: str) -> None:
@@ -66,20 +68,35 @@ class Quiet(Listener):
 
 class Lines(Quiet):
     def __init__(self) -> None:
-        self._next_count = 0.0
+        self._next_count, self._last_line = 0.0, time.monotonic()
+
+    def __enter__(self) -> "Lines":
+        interrupts.report_progress(self.within)
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        interrupts.report_progress(None)
 
     def note(self, text: str) -> None:
         tell(text)
 
     def stage(self, description: str) -> None:
+        self._last_line = time.monotonic()
         tell(description)
+
+    def within(self, done: int, total: int) -> None:
+        if time.monotonic() > self._last_line + _QUIET_FOR:
+            self.stage(f"  step {done} of {total} in this pass")
 
     def begin(self, job: Job) -> None:
         self._model = job.model
-        tell(f"Solving {job.model.name}" + ("" if job.settings.automatic else f" by {job.settings.method}"))
+        whose = (
+            (" as a game" if job.model.game else " for the planner") if job.model.mean_field or job.model.game else ""
+        )
+        tell(f"Solving {job.model.name}{whose}" + ("" if job.settings.automatic else f" by {job.settings.method}"))
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
-        tell(history[-1].describe(self._model))
+        self.stage(history[-1].describe(self._model))
 
     def count(self, description: str, done: int, total: int) -> None:
         if done == total or time.monotonic() > self._next_count:
@@ -103,19 +120,29 @@ class Bar(Lines):
         )
         self._task = self._progress.add_task("", total=None)
         self._settings: Any = None
+        self._shown = ""
+        super().__init__()
 
     def __enter__(self) -> "Bar":
+        super().__enter__()
         self._progress.start()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        super().__exit__(kind, error, traceback)
         self._progress.stop()
 
     def begin(self, job: Job) -> None:
         self._settings, self._model = job.sized(), job.model
 
     def stage(self, description: str) -> None:
+        self._shown, self._last_line = description, time.monotonic()
         self._progress.update(self._task, description=description)
+
+    def within(self, done: int, total: int) -> None:
+        if time.monotonic() > self._last_line + _REDRAW_EVERY:
+            self._last_line = time.monotonic()
+            self._progress.update(self._task, description=f"{self._shown}, step {done} of {total}")
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         s, row = self._settings, history[-1]
@@ -123,9 +150,8 @@ class Bar(Lines):
             share = log(max(row.residual, s.tolerance)) / log(min(s.tolerance, 0.5))
         else:
             share = row.iteration / max(s.iterations, 1)
-        self._progress.update(
-            self._task, description=f"{s.method} {row.describe(self._model)}", total=1.01, completed=max(share, 0)
-        )
+        self.stage(f"{s.method} {row.describe(self._model)}")
+        self._progress.update(self._task, total=1.01, completed=max(share, 0))
 
     def count(self, description: str, done: int, total: int) -> None:
         self._progress.update(

@@ -1,29 +1,27 @@
 """The commands for models and single runs."""
 
-import re
 import sys
 import textwrap
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fipde_cli.cli import output
-from fipde_cli.cli.arguments import Chosen, Common, Json, Quiet, Threads, option
+from fipde_cli.cli.arguments import Chosen, Common, option
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.files import csv_text, json_text
-from fipde_cli.iteration.settings import read_count, read_options, read_threads, settings_schema
+from fipde_cli.files import json_text
+from fipde_cli.iteration.settings import settings_schema
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
+from fipde_cli.model.language.latex import display
 from fipde_cli.model.language.notation import Latex, Text
 from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.language.statement import Statement
 from fipde_cli.model.reading import catalog
 from fipde_cli.model.reading.document import MOST_BYTES
-from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.text import read_text
-from fipde_cli.report.tables import Table, show, summary_table, with_error
+from fipde_cli.report.tables import Table, summary_table
 from fipde_cli.solving.options import resolve
 from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.jobs import make_job
@@ -31,11 +29,9 @@ from fipde_cli.store.layout import default_path
 from fipde_cli.studies.single import run_in_folder
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A bundled experiment, or the path of a model file.")]
-RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 Formats = Annotated[list[str] | None, option("--format", "Write the figures as pdf or svg too.", "pdf|svg")]
 
 FAILED = 3
-_MOST_PATHS = 100_000
 
 
 def list_models() -> None:
@@ -62,7 +58,7 @@ def show_model(
     groups = [("Problem", Statement(chosen.source, notation).lines()), *equations(definition, notation)]
     if latex:
         for title, lines in (group for group in groups if group[1]):
-            print(f"% {title}", r"\begin{gather*}", " \\\\\n".join(lines), r"\end{gather*}", sep="\n")
+            print(f"% {title}", display(lines), sep="\n")
         return
     print(f"{definition.name}: {definition.description}".rstrip(": "))
     print("Linear-quadratic, so it has an exact solution.\n" if definition.linear_quadratic else "")
@@ -74,8 +70,8 @@ def show_model(
         if lines:
             print(f"\n{title}", *lines, sep="\n  ")
     if len(definition.continuous) > GRID_STATES:
-        output.warn(discontinuity_warnings(definition))
-    output.warn([*definition.remarks, *incentive_warnings(definition)])
+        output.warn(map(definition.worded, discontinuity_warnings(definition)))
+    output.warn([*definition.remarks, *map(definition.worded, incentive_warnings(definition))])
 
 
 def run(
@@ -103,92 +99,11 @@ def run(
         raise typer.Exit(FAILED)
 
 
-def evaluate(
-    chosen: Chosen, folder: RunPath, json: Json = False, quiet: Quiet = False, threads: Threads = None
-) -> None:
-    """The cost of a stored control, under changed parameters or another initial law if given."""
-    from fipde_cli.store.run import Run
-    from fipde_cli.studies import stored
-
-    found = stored.evaluate(Run.read(folder), chosen.source, chosen.options, read_threads(threads))
-    output.warn(found["warnings"])
-    if json:
-        print(json_text(found))
-        return
-    rows: list[Any] = [("value", with_error(found["value"], found["value_error"]))]
-    rows += [
-        (name, show(found[name]))
-        for name in ("value_discrete", "reference", "optimality_gap", "violation", "exit_share", "exit_time")
-        if found[name] is not None
-    ]
-    output.print_table(Table(("quantity", "result"), rows), header=False)
-
-
-def control(
-    folder: RunPath,
-    at: Annotated[Path, option("--at", "A CSV file or a workbook, with columns for t and the states.", "POINTS.csv")],
-    encoding: Annotated[str | None, option("--encoding", "The file's encoding, such as cp1251.", "NAME")] = None,
-    decimal: Annotated[str | None, option("--decimal", "The file's decimal mark.", ",|.")] = None,
-    sheet: Annotated[str | None, option("--sheet", "The sheet of a workbook.", "NAME")] = None,
-    quiet: Quiet = False,
-) -> None:
-    """Print the rows of a CSV file with the stored control added."""
-    from fipde_cli.store.run import Run
-    from fipde_cli.studies import stored
-
-    if decimal not in (None, ",", "."):
-        raise InputError(f"--decimal takes a comma or a point, not {quoted(str(decimal))}.")
-    try:
-        table, warnings = stored.control_at(Run.read(folder), at, Form(decimal=decimal, sheet=sheet, encoding=encoding))
-    except InputError as error:  # The keys of a model file are flags here.
-        raise InputError(re.sub(r"`(decimal|sheet):", r"`--\1", str(error))) from None
-    output.warn(warnings)
-    sys.stdout.write(csv_text(table.header, table.rows))
-
-
-def simulate(
-    folder: RunPath,
-    paths: Annotated[str | None, option("--paths", "How many paths to print (100).", "N")] = None,
-    observe: Annotated[
-        list[str] | None, option("--observe", "Print the population mean of each over time instead.", "EXPRESSION...")
-    ] = None,
-    seed: Annotated[str | None, option("--seed", "Seed of the random numbers.", "N")] = None,
-    quiet: Quiet = False,
-    threads: Threads = None,
-) -> None:
-    """Print paths under a stored control as CSV, or the population mean of expressions over time."""
-    count, number = read_count(paths, "--paths", _MOST_PATHS) or 100, read_options({"seed": seed}).get("seed", 0)
-    from fipde_cli.store.run import Run
-    from fipde_cli.studies import stored
-
-    if observe:
-        table, warnings = stored.observed(Run.read(folder), observe, number, read_threads(threads))
-    else:
-        table, warnings = stored.simulated(Run.read(folder), count, number, read_threads(threads))
-    if observe and paths:
-        warnings.append("--paths has no effect with --observe, which takes many.")
-    output.warn(warnings)
-    sys.stdout.write(csv_text(table.header, table.rows))
-
-
 def print_schema() -> None:
     """Print the JSON Schema of model files, by which editors complete and check them."""
     from fipde_cli.model.language.schema import schema
 
     print(json_text(schema(settings_schema())))
-
-
-def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")],
-    formats: Formats = None,
-    quiet: Quiet = False,
-) -> None:
-    """Redraw the figures, the LaTeX tables and report.html from stored data."""
-    extensions = read_formats(formats)
-    from fipde_cli.report.reports import redraw
-
-    redraw(folder, extensions)
-    print(folder / "report.html")
 
 
 def read_formats(formats: list[str] | None) -> list[str]:

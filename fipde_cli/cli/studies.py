@@ -8,16 +8,20 @@ import typer
 from fipde_cli.cli import output
 from fipde_cli.cli.arguments import Chosen, Common, Force, Json, Quiet, Resume, Seconds, Threads, option
 from fipde_cli.cli.runs import FAILED, Formats, ModelName, read_formats
-from fipde_cli.errors import InputError
+from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
-from fipde_cli.iteration.settings import read_options, read_seconds, read_threads
+from fipde_cli.iteration.settings import read_count, read_options, read_seconds, read_threads
 from fipde_cli.model.language.expand import read_number
-from fipde_cli.report.tables import Table
+from fipde_cli.report.tables import Table, labelled
 from fipde_cli.studies.single import Manner
 from fipde_cli.studies.study import Study
 from fipde_cli.studies.values import read_grid
 
 DEFAULT_MODEL = "liquidation"
+Policies = Annotated[
+    list[str] | None, option("--policy", "A rival that is a formula in time and state.", "NAME=FORMULA...")
+]
+_MOST_LEVELS = 12
 
 
 def compare(
@@ -25,18 +29,22 @@ def compare(
     common: Common,
     model: ModelName = DEFAULT_MODEL,
     methods: Annotated[
-        list[str] | None, option("--method", "Any of hjb, shooting, ipde, emreg, nnpg and riccati.", "M...")
+        list[str] | None, option("--method", "Any of hjb, shooting, ipde, emreg, nnpg and riccati, or a RUN.", "M...")
     ] = None,
+    policies: Policies = None,
 ) -> None:
-    """Solve by FIPDE and by each named method, and value them on common noise."""
-    if not methods:
-        raise InputError("Name a method to compare with: --method hjb, shooting, ipde, emreg, nnpg or riccati.")
+    """Solve by FIPDE and by each named method, and value them and any rivals of your own on common noise."""
+    if not methods and not policies:
+        raise InputError(
+            "Name a method to compare with: --method hjb, shooting, ipde, emreg, nnpg or riccati. A rival of your own "
+            "is --method RUN or --policy NAME=FORMULA."
+        )
     how = common.manner
     from fipde_cli.studies.compare import compare
 
     with output.listener(common.quiet) as listener:
-        study = compare(chosen.source, chosen.options, methods, common.out, how, listener)
-    _present(study, study.table, common.json)
+        study = compare(chosen.source, chosen.options, methods or (), common.out, how, listener, _formulas(policies))
+    _present(study, labelled(study.table, "over the box"), common.json)
 
 
 def robustness(
@@ -51,8 +59,9 @@ def robustness(
         list[str] | None, option("--vary", "Vary a parameter over 0,0.5,1 or LO:HI:COUNT.", "NAME=VALUES")
     ] = None,
     methods: Annotated[
-        list[str] | None, option("--method", "The methods to test; by default fipde and emreg.", "M...")
+        list[str] | None, option("--method", "The methods or RUNs to test; by default fipde and emreg.", "M...")
     ] = None,
+    policies: Policies = None,
 ) -> None:
     """Solve once, then measure what that control loses on perturbed models."""
     if not q0_range and not vary:
@@ -67,7 +76,9 @@ def robustness(
             raise InputError("--q0-range already varies q0_min and q0_max, so --vary cannot.")
         grid = inventories | grid
     with output.listener(common.quiet) as listener:
-        study = robustness(chosen.source, chosen.options, methods or (), grid, common.out, how, listener)
+        study = robustness(
+            chosen.source, chosen.options, methods or (), grid, common.out, how, listener, _formulas(policies)
+        )
     _present(study, _gap_statistics(study.table), common.json)
 
 
@@ -78,6 +89,29 @@ def anarchy(chosen: Chosen, common: Common, model: ModelName) -> None:
 
     with output.listener(common.quiet) as listener:
         study = anarchy(chosen.source, chosen.options, common.out, how, listener)
+    _present(study, study.table, common.json)
+
+
+def convergence(
+    chosen: Chosen,
+    common: Common,
+    model: ModelName,
+    levels: Annotated[str | None, option("--levels", "How many sizes to solve on (4).", "N")] = None,
+    refine: Annotated[
+        list[str] | None, option("--refine", "What to double: nodes, time-steps, or by default both.", "SIZE...")
+    ] = None,
+) -> None:
+    """Solve on sizes that double, and tabulate the errors and their observed orders."""
+    count, how = read_count(levels, "--levels", _MOST_LEVELS) or 4, common.manner
+    from fipde_cli.studies.convergence import FEWEST_LEVELS, SIZES, convergence
+
+    if count < FEWEST_LEVELS:
+        raise InputError(f"--levels must be at least {FEWEST_LEVELS}, since fewer show no steady order.")
+    sizes = [name.strip().replace("-", "_") for text in refine or () for name in text.split(",")]
+    for name in set(sizes) - set(SIZES):
+        raise InputError(f"--refine takes nodes and time-steps, not {quoted(name)}.")
+    with output.listener(common.quiet) as listener:
+        study = convergence(chosen.source, chosen.options, count, sizes, common.out, how, listener)
     _present(study, study.table, common.json)
 
 
@@ -117,6 +151,14 @@ def reproduce(
     if left:
         output.tell(f"error: The time limit came before {', '.join(left)}. Repeat the command to go on.")
         raise typer.Exit(FAILED)
+
+
+def _formulas(texts: list[str] | None) -> list[tuple[str, str]]:
+    pairs = [(name.strip(), formula) for name, _, formula in (text.partition("=") for text in texts or ())]
+    for (name, formula), text in zip(pairs, texts or ()):
+        if not (name and formula.strip()) or name[-1] in "<>!" or formula[0] == "=":
+            raise InputError(f"--policy takes NAME=FORMULA, not {quoted(text)}.")
+    return pairs
 
 
 def _present(study: Study, shown: Table, json: bool) -> None:

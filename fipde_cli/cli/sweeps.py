@@ -17,7 +17,7 @@ from fipde_cli.errors import InputError, quoted
 from fipde_cli.files import json_text
 from fipde_cli.iteration.settings import read_count, read_seconds, read_threads
 from fipde_cli.model.reading.text import read_text
-from fipde_cli.report.tables import Table
+from fipde_cli.report.tables import Table, sweep_table
 from fipde_cli.resources import assuming_memory
 from fipde_cli.studies import slurm as scheduler
 from fipde_cli.studies.single import Manner
@@ -145,7 +145,7 @@ def collect(folder: SweepPath, json: Json = False, no_plots: NoPlots = False, qu
     plan = Sweep(folder)
     table, unfinished = plan.collect(not no_plots)
     if not json and plan.size <= _MOST_SHOWN:
-        output.print_table(Table(table.header[:-1], [row[:-1] for row in table.rows]))
+        output.print_table(sweep_table(table, len(plan.grid)))
     _conclude(plan, range(plan.size), unfinished, json, {"rows": table.records()})
 
 

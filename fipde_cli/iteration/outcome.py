@@ -34,6 +34,7 @@ class Outcome:
     starts: dict[str, int] | None = None  # how many first controls of each origin were tried
     reference: float | None = None  # the exact value, if the method is exact
     multipliers: list[float] = field(default_factory=list)  # of the constraints on the law at the horizon
+    refinements: tuple[int, ...] = ()  # the iterations from which the loop went on with finer sizes
     parts: int = 1  # that are independent, and were solved one at a time
 
     @property

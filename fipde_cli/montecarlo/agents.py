@@ -46,8 +46,10 @@ class Surroundings:
         """`final` has the frozen scalars at the horizon, if the policy itself does not keep them."""
         self.agent, self.frozen, self.final = agent, frozen, final
         self.field: Any = policy.field
+        self.there = np.ones(0, bool)  # which agents remain. The simulation keeps it up to date.
 
-    def __call__(self, t: float, x: Array, a: Array, everyone: bool) -> Given:
+    def __call__(self, t: float, x: Array, a: Array, chosen: Array | None) -> Given:
+        """The points are those of the `chosen` agents, or with None of everyone."""
         running = self.agent.running
         if not running.coupled:
             return running.given(t, running.first_guess)
@@ -56,7 +58,7 @@ class Surroundings:
             return running.given(
                 t, known, packed(self.field.at(self.field.best.rows, t, x)) if running.rows else NO_ROWS
             )
-        if everyone:
+        if chosen is None:
             self._law = running.law(running.given(t, known), x, a)
         return Given(self._law.at(t).scalars, NO_ROWS)
 
@@ -120,6 +122,7 @@ class Simulation:
         count = x.shape[1]
         (costs, sizes, variates), never = np.zeros((3, count)), np.full(count, np.inf)
         now = Agents(0.0, x, NO_ROWS, np.ones(count, bool), costs, sizes, variates, never, 0 * x, Given(x[0], x))
+        self.surroundings.there = now.there
         self._leave(now, self.agent.exit.holds(x), self.agent.exit_cost(x), 0.0)
         for t, later, noise in zip(times, [*times[1:], None], [*sample.increments, None]):
             interrupts.check()
@@ -127,7 +130,7 @@ class Simulation:
                 t + _INWARD * (later - t) if later is not None else t - _INWARD * (t - times[max(len(times) - 2, 0)])
             )
             now.t, now.a = t, self._controls(inside, now.x)
-            now.given = self.surroundings(inside, now.x, now.a, True)
+            now.given = self.surroundings(inside, now.x, now.a, None)
             if self.model.stop_cost and (later is not None or self.model.horizon == math.inf):
                 paid = self.agent.running(("stop",), now.given, now.x, now.a)[0][0]
                 self._leave(
@@ -168,7 +171,7 @@ class Simulation:
         agent, everyone = self.agent, first and len(chosen) == len(now.there)
         x, t = now.x.take(chosen, axis=1), later - float(left.mean())
         a = now.a.take(chosen, axis=1) if first else self._controls(t, x)
-        given = now.given.at(chosen) if first else self.surroundings(t, x, a, False)
+        given = now.given.at(chosen) if first else self.surroundings(t, x, a, chosen)
         (cost,), drift, noise, rates, cost_rates = agent.running(_GROUPS, given, x, a)
         cost, rates, dt = cost + agent.nonsmooth.costs(a, t), np.maximum(np.nan_to_num(rates), 0), left
         if len(rates):
@@ -183,7 +186,7 @@ class Simulation:
             # All paths meet at an exact end, where the state no longer tells which control led there.
             next_a = a if self._exact_end and later >= self.model.horizon else self._controls(end, ahead)
             (next_cost,), next_drift = agent.running(
-                _GROUPS[:2], self.surroundings(end, ahead, next_a, everyone), ahead, next_a
+                _GROUPS[:2], self.surroundings(end, ahead, next_a, None if everyone else chosen), ahead, next_a
             )
             moved, mean_cost = (
                 moved + dt * (next_drift - drift) / 2,

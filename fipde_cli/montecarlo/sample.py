@@ -8,7 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array, packed
 from fipde_cli.kernels import quantiles, threads
-from fipde_cli.model.language.definition import Definition, Marginal
+from fipde_cli.model.language.definition import Definition, Marginal, Shaped
 from fipde_cli.montecarlo import sobol
 
 _MODES = 12
@@ -130,6 +130,8 @@ def _pick(weights: Array, levels: Array) -> Array:
 
 
 def _quantile(law: Marginal, levels: Array) -> Array:
+    if isinstance(law, Shaped):
+        return np.interp(levels, law.cumulative, law.edges)
     if law.kind == "uniform":
         return law.first + (law.second - law.first) * levels
     normal = law.first + law.second * normal_quantiles(levels)

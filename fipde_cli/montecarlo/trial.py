@@ -32,6 +32,9 @@ _DISCOUNTED, _SPANS_AVERAGED = 10.0, 6.0  # An infinite horizon is simulated for
 _NOTICED, _TOO_MANY = 1e-3, 0.01  # shares of the initial law beyond the bounds
 
 
+Sampler = Callable[[int, Array, np.random.Generator], Sample]  # from the number of agents and the times
+
+
 @dataclass(frozen=True)
 class Trial:
     """Arrays have an entry for each agent."""
@@ -235,11 +238,13 @@ def simulated_valuation(model: Definition, fine: Trial, rough: Trial, batches: i
 class _Monitor:
     def __init__(self, agent: Agent, count: int, of_law: bool) -> None:
         self.agent, self.count, self.of_law = agent, count, of_law
+        terms = agent.running.terms, agent.terminal.terms
+        self._any = any(own.own_constraints or own.law_constraints for own in terms)
         self._worst: dict[Constraint, Array] = {}
         self._ranges: dict[Constraint, tuple[float, float]] = {}
 
     def watch(self, now: Agents) -> None:
-        if not self.agent.model.constraints or not now.there.any():
+        if not self._any or not now.there.any():
             return
         agent = self.agent
         self._measure(agent.running, now.given, now, now.a, counts=True)

@@ -15,7 +15,7 @@ from fipde_cli.policies.in_time import between
 if TYPE_CHECKING:
     from fipde_cli.policies.stretched import StretchedField
 
-_TIMED = ("stretched", "tracker", "joined", "generator", "paths")
+_TIMED = ("stretched", "tracker", "joined", "generator", "paths", "given")
 
 
 class Field(Protocol):
@@ -121,7 +121,7 @@ class Policy:
 
     def outside(self, x: Array) -> Array:
         """Which points lie beyond its box. An affine control holds everywhere."""
-        return self.box.outside(x) & (self.field.kind not in ("affine", "regimes"))
+        return self.box.outside(x) & (self.field.kind not in ("affine", "regimes", "given"))
 
     def tau(self, t: float) -> Array | float:
         if self.thresholds is None:

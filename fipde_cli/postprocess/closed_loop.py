@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import Node, number
 from fipde_cli.model.language.nonsmooth import Nonsmooth
-from fipde_cli.model.runtime.law import Law
+from fipde_cli.model.runtime.formula import Formula
+from fipde_cli.model.runtime.law import Law, Points
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
@@ -27,11 +29,15 @@ _CELLS = {1: 512, 2: 128, 3: 40}
 
 @dataclass(frozen=True)
 class Paths:
-    """`states` and `controls` are (time, path, component). An agent who has left is NaN."""
+    """`states` and `controls` are (time, path, component). An agent who has left is NaN.
+
+    `costs` is (time, path). It has what each agent has paid so far, and at the horizon also the terminal cost.
+    """
 
     t: Array
     states: Array
     controls: Array
+    costs: Array
 
 
 class ClosedLoop:
@@ -82,30 +88,47 @@ class ClosedLoop:
             assert law.masses is not None
             yield law.cloud.x, self.problem.drift(law, law.cloud.x, law.cloud.a), law.masses.weights
 
-    def paths(self, count: int, seed: int) -> Paths:
+    def paths(self, count: int, seed: int, times: Array | None = None) -> Paths:
+        """Return paths at these rising times, or at the control's own. Costs are those of the centred model."""
         random = generator(seed, Stream.VALUE)
+        own = self.flow[0].times if self.on_cells else self.times
+        wanted = own if times is None else times
+        grid = subdivided(own if times is None else merged(own, times), _PARTS)
         if self.on_cells:
-            from fipde_cli.schemes.markov_chain.paths import walk
+            return Paths(wanted, *self._recorded(self._walked(count, grid, random), grid, wanted, count))
+        sizes = (min(count - done, self.batch // 2) for done in range(0, count, self.batch // 2))
+        batches = [self._recorded(self._simulated(size, grid, random), grid, wanted, size) for size in sizes]
+        return Paths(wanted, *(np.concatenate(arrays, axis=1) for arrays in zip(*batches)))
 
-            chain, flow = self.flow
-            walked = [
-                step for n, step in enumerate(walk(chain, flow, self.policy, count, _PARTS, random)) if not n % _PARTS
-            ]
-            x, a = ([np.where(there, getattr(at, name), np.nan).T for _, at, there in walked] for name in "xa")
-            return Paths(chain.times, np.array(x), np.array(a))
-        batches = [
-            self._batch_of_paths(min(count - done, self.batch // 2), random)
-            for done in range(0, count, self.batch // 2)
-        ]
-        return Paths(self.times, *(np.concatenate(arrays, axis=1) for arrays in zip(*batches)))
+    def _walked(self, count: int, grid: Array, random: np.random.Generator) -> Iterator[tuple[Law, Points, Array]]:
+        from fipde_cli.schemes.markov_chain.paths import walk
 
-    def _batch_of_paths(self, count: int, random: np.random.Generator) -> Iterator[Array]:
+        return walk(*self.flow, self.policy, count, grid, random)
+
+    def _simulated(self, count: int, grid: Array, random: np.random.Generator) -> Iterator[tuple[Law, Points, Array]]:
         # The second half of a sample mirrors the first, and a few agents need a whole crowd around them.
         size = max(2 * count, _FEWEST) if self.problem.mean_field else 2 * count
-        laws = simulate(
-            self.problem, self.policy, draw(self.problem.model, size, subdivided(self.times, _PARTS), random)
-        ).laws
-        return (np.array([getattr(law.cloud, name)[:, :count].T for law in laws[::_PARTS]]) for name in "xa")
+        for law in simulate(self.problem, self.policy, draw(self.problem.model, size, grid, random)).laws:
+            yield law, law.cloud, np.ones(size, bool)
+
+    def _recorded(
+        self, steps: Iterator[tuple[Law, Points, Array]], grid: Array, wanted: Array, count: int
+    ) -> list[Array]:
+        """Return the states, controls and costs of the first agents at the wanted times."""
+        problem, rows, paid, was_there = self.problem, [], np.zeros(1), np.ones(1, bool)
+        for t, dt, (law, at, there) in zip(grid.tolist(), np.diff(grid, append=grid[-1]), steps):
+            if (left := was_there & ~there).any():
+                paid = paid + np.where(left, Formula(problem.model, problem.model.exit_cost)(at.x, t), 0.0)
+            if t == grid[-1]:
+                final = self.flow[1].final if self.on_cells else problem.terminal.law(t, at.x)
+                points = problem.terminal.points(final, at.x) if self.on_cells else final.cloud
+                paid = paid + np.where(there, problem.terminal.costs(final, points), 0.0)
+            if t in wanted:
+                own = (np.where(there, values, np.nan).T for values in (at.x, at.a))
+                rows.append([values[:count] for values in (*own, paid + np.zeros(len(there)))])
+            rates = problem.running.costs(law, at) + problem.nonsmooth.costs(at.a, t)
+            paid, was_there = paid + np.where(there, dt * rates, 0.0), there
+        return list(map(np.array, zip(*rows)))
 
     def observe(self, nodes: Sequence[Node], times: Array) -> Array:
         """Return the means over the agents who remain, as (time, node)."""
@@ -128,6 +151,19 @@ class ClosedLoop:
                 own = measured.law(law.t, law.cloud.x, law.cloud.a, None, law.masses)
                 column[index] = mean_of(measured.costs(own, own.cloud), law)
         return means
+
+
+def as_reported(model: Definition, paths: Paths) -> Paths:
+    """Return the paths with the model's own costs or rewards, in place of those of the centred model."""
+    ended = np.isnan(paths.states[:, :, 0]) | (paths.t >= model.horizon * (1 - 1e-9))[:, None]
+    rate = np.array([model.offset.until(t) for t in paths.t])
+    return replace(paths, costs=model.sense * (paths.costs + rate[:, None] + model.offset.final * ended) + 0.0)
+
+
+def merged(own: Array, times: Array) -> Array:
+    """Return the times together with those of `own` that do not all but coincide with one."""
+    nearest = times[np.clip(np.searchsorted(times, own)[:, None] - [1, 0], 0, len(times) - 1)]
+    return np.union1d(own[np.abs(nearest - own[:, None]).min(axis=1) > 1e-9 * own[-1]], times)
 
 
 def mean_of(values: Array, law: Law) -> Any:

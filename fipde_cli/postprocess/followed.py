@@ -85,15 +85,23 @@ class Followed:
                 yield now
 
     def paths(self, count: int, seed: int, times: Array | None = None) -> Paths:
-        wanted = self.times if times is None else times
-        grid = self._through(wanted)
-        rows = [
-            [np.where(now.there, values, np.nan).T[:count] for values in (now.x, now.a)] + [now.costs[:count].copy()]
-            for now, t in zip(self.follow(count, grid, _PARTS, generator(seed, Stream.VALUE)), grid)
-            if t in wanted
-        ]
-        states, controls, _ = map(np.array, zip(*rows))
-        return Paths(wanted, states, controls)
+        """Return paths at these rising times, or at the control's own. Costs are those of the centred model."""
+        return on_stable_steps(partial(self._paths, count, seed, self.times if times is None else times), _PARTS)
+
+    def _paths(self, count: int, seed: int, wanted: Array, parts: int) -> Paths:
+        grid, rows = self._through(wanted), []
+        for now, t in zip(self.follow(count, grid, parts, generator(seed, Stream.VALUE)), grid):
+            if t in wanted:
+                own = (np.where(now.there, values, np.nan).T for values in (now.x, now.a))
+                rows.append([values[:count] for values in (*own, now.costs + self._terminal_costs(now))])
+        return Paths(wanted, *map(np.array, zip(*rows)))
+
+    def _terminal_costs(self, now: Agents) -> Array | float:
+        if now.t < self.model.horizon * (1 - 1e-9) or not now.there.any():
+            return 0.0
+        given = Surroundings(self.agent, self.policy, self.frozen).at_end(now.x, now.there)
+        last = np.where(now.there, self.agent.terminal(("own_cost",), given, now.x)[0][0], 0.0)
+        return last * math.exp(-self.agent.discount * now.t)
 
     def observe(self, nodes: Sequence[Node], times: Array) -> Array:
         """Return the means over the agents who remain, as (time, node)."""
@@ -138,10 +146,7 @@ class Followed:
             if not now.there.any() and index in chosen:
                 break
         at, table, costs, remaining, shares = map(np.array, zip(*rows))
-        if self.model.horizon < math.inf and now.there.any():
-            given = Surroundings(self.agent, self.policy, self.frozen).at_end(now.x, now.there)
-            last = np.where(now.there, self.agent.terminal(("own_cost",), given, now.x)[0][0], 0.0)
-            costs[-1] += last.mean() * math.exp(-self.agent.discount * now.t)
+        costs[-1] += np.mean(self._terminal_costs(now))
         every = max(len(at) // _SHOWN_TIMES, 1)
         return self.columns(at, table, costs, remaining, shares), {
             "times": at[::every],

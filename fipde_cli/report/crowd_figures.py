@@ -13,12 +13,13 @@ from PIL import Image
 from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report import style
-from fipde_cli.report.figures import View
+from fipde_cli.report.view import View
 from fipde_cli.store.run import Run
 
 _DENSE, _SOLID, _DOOR = "Blues", "#555555", style.COLOURS[2]
 _MOMENTS = 0, 0.15, 0.4, 0.7, 1  # of the horizon
 _ARROWS = 13
+_POINT_LIKE = 10  # A first density that is so many times higher than the later ones stands for a point, and is cut off.
 _FRAME_MILLISECONDS = 130
 
 
@@ -35,13 +36,15 @@ class Scene:
         self.walls = [state.walls for state in run.source.definition.states]
         # A start at one point would wash out all later times.
         self.top = float(self.density[len(self.times) // 8 :].max()) or 1.0
+        first = float(self.density[0].max())
+        self.highest = max(first, self.top) if first < _POINT_LIKE * self.top else 1.5 * self.top
         self.norm = PowerNorm(0.5, 0, self.top)
 
     def frame_at(self, share: float) -> int:
         return int(np.abs(self.times - share * self.times[-1]).argmin())
 
     def line(self, axes: Any, frame: int, **look: Any) -> Any:
-        axes.set(xlabel=self.names[0], ylabel="density", ylim=(0, 1.6 * self.top))
+        axes.set(xlabel=self.names[0], ylabel="density", ylim=(0, 1.05 * self.highest))
         return axes.plot(self.centres[0], self.density[frame], **look)[0]
 
     def ground(self, axes: Any, mark: Any, span: Any) -> None:
@@ -85,8 +88,7 @@ def crowd(scene: Scene) -> Figure:
 
 
 def _on_a_line(scene: Scene) -> Figure:
-    figure, ((whole, slices),) = style.panels(1, 2)
-    figure.set_figwidth(9)
+    figure, ((whole, slices),) = style.panels(1, 2, (9, 3.1))
     mesh = whole.pcolormesh(
         scene.times, scene.centres[0], scene.density.T, cmap=_DENSE, norm=scene.norm, shading="gouraud"
     )
@@ -96,14 +98,13 @@ def _on_a_line(scene: Scene) -> Figure:
         scene.line(slices, frame, label=f"t = {scene.times[frame]:.2g}", **style.series(index, False))
     scene.ground(whole, whole.axhline, whole.axhspan)
     scene.ground(slices, slices.axvline, slices.axvspan)
-    figure.legend(loc="outside right upper")
+    slices.legend()
     return figure
 
 
 def _in_a_plane(scene: Scene) -> Figure:
     frames = list(map(scene.frame_at, _MOMENTS))
-    figure, (row,) = style.panels(1, len(frames), sharey=True)
-    figure.set_size_inches(13, 2.9)
+    figure, (row,) = style.panels(1, len(frames), (13, 2.9), sharey=True)
     points, pushes = scene.arrows(scene.times[frames])
     pushes = np.nan_to_num(pushes / np.ptp(scene.edges, axis=1)[:, None])
     lengths = np.hypot(pushes[:, 0], pushes[:, 1])

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from contourpy import contour_generator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,112 +12,12 @@ from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.series import Series
 from fipde_cli.report import style
+from fipde_cli.report.view import View, beyond
 from fipde_cli.store.run import Run
 
-_PIXELS = 121
 MOST_CONTROLS = 2
 _MOST_DATA = 6
-_STAIR = 14  # points of an edge, over which it is smoothed: a few cells of a control's grid
-
-
-class View:
-    """Which slices of a control to draw: the states that it depends on most, with the rest at the particles' mean."""
-
-    def __init__(self, run: Run, control: int = 0) -> None:
-        """The decision to stop counts as a control after the last."""
-        model = run.source.definition
-        self.names, self.control, self.label = run.summary["states"], control, (*model.controls, "stop")[control]
-        self.horizon, self.box, self.bounds = run.span, run.control().box, model.bounds
-        self.values = [state.values for state in model.states]
-        self.low, self.high = self.box.low.copy(), self.box.high.copy()
-        self.centre = np.array([self._allowed(i, self.box.centre[i : i + 1])[0] for i in range(len(self.names))])
-        axes = model.continuous or [int(np.argmax([len(values.numbers) for values in self.values if values]))]
-        lines = [self.points({i: self.line(i, 9)}) for i in axes]
-        ranges = [sum(np.ptp(self.decision(run, t * self.horizon, x)) for t in (0, 0.5, 0.9)) for x in lines]
-        self.main, *rest = (axes[i] for i in np.argsort(np.negative(ranges), kind="stable"))
-        self.second = rest[0] if rest else None
-
-    @property
-    def free(self) -> tuple[int, int | None]:
-        return self.main, self.second
-
-    def decision(self, run: Run, t: float, x: Array) -> Array:
-        t = min(t, 1e100)
-        stops = self.control == len(run.summary["controls"])
-        return 1.0 * run.control().stops(t, x) if stops else run.control()(t, x)[self.control]
-
-    def _allowed(self, state: int, places: Array) -> Array:
-        if (values := self.values[state]) is None:
-            return places
-        return np.array(values.numbers)[np.abs(np.subtract.outer(places, values.numbers)).argmin(axis=1)]
-
-    def name_values(self, axis: Any, state: int) -> None:
-        if (values := self.values[state]) and values.labels:
-            axis.set_ticks(values.numbers, values.labels)
-
-    def showing(
-        self, name: str, low: float, high: float, beside: str | None = None, held_at: float | None = None
-    ) -> "View":
-        """These states over this range, instead of the automatic choice."""
-        self.main = self.names.index(name)
-        self.second = self.names.index(beside) if beside else None
-        self.low[:], self.high[:] = low, high
-        if held_at is not None:
-            self.centre[:] = held_at
-        return self
-
-    def line(self, state: int, count: int = _PIXELS) -> Array:
-        return self._allowed(state, np.linspace(self.low[state], self.high[state], count))
-
-    def points(self, values: Mapping[int, Array]) -> Array:
-        x = np.repeat(self.centre[:, None], next(iter(values.values())).size, axis=1)
-        for state, row in values.items():
-            x[state] = row.ravel()
-        return x
-
-    def held(self, *free: int | None) -> str:
-        texts = [values.text(x) if values else f"{x:.3g}" for values, x in zip(self.values, self.centre)]
-        fixed = [f"{name} = {texts[i]}" for i, name in enumerate(self.names) if i not in free]
-        if len(fixed) < 3:
-            return ", ".join(fixed)
-        return f"the rest at {'their means' if np.array_equal(self.centre, self.box.centre) else f'{self.centre[0]:g}'}"
-
-    def along(self, run: Run, t: float) -> Array:
-        return self.decision(run, t, self.points({self.main: self.line(self.main)}))
-
-    def over_time(self, run: Run) -> Array:
-        return np.array([self.along(run, t) for t in np.linspace(0, self.horizon, _PIXELS)]).T
-
-    def over_states(self, run: Run) -> Array:
-        assert self.second is not None
-        across, up = np.meshgrid(self.line(self.second), self.line(self.main))
-        return self.decision(run, 0.0, self.points({self.second: across, self.main: up})).reshape(up.shape)
-
-    def heat(self, axes: Any, values: Array, across: int | None, limit: float) -> Any:
-        """`across` is a state, or None for time. A dashed line marks the edge of where the control is exactly 0."""
-        span = (0, self.horizon) if across is None else (self.low[across], self.high[across])
-        extent = (*span, self.low[self.main], self.high[self.main])
-        colours = {"cmap": style.SIGNED, "vmin": -limit, "vmax": limit}
-        image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours)
-        if 0.02 < (values == 0).mean() < 1:
-            places = np.linspace(span[0], span[1], values.shape[1]), self.line(self.main, len(values))
-            for line in contour_generator(*places, 1.0 * (values == 0)).lines(0.5):
-                axes.plot(*_smoothed(np.asarray(line)).T, color="black", linewidth=0.7, linestyle="--")
-        axes.set(xlabel="t" if across is None else self.names[across], ylabel=self.names[self.main])
-        self.name_values(axes.yaxis, self.main)
-        return image
-
-
-def _smoothed(line: Array) -> Array:
-    """The edge of a set of pixels, without its stairs. Its ends stay where they are."""
-    reach = min(_STAIR, len(line) // 4)
-    closed, window = np.array_equal(line[0], line[-1]), np.hanning(2 * reach + 3)[1:-1]
-    padded = (
-        np.vstack([line[-1 - reach : -1], line, line[1 : reach + 1]])
-        if closed
-        else np.pad(line, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
-    )
-    return np.transpose([np.convolve(row, window / window.sum(), "valid") for row in padded.T])
+_MOMENTS = 0, 0.5, 0.9  # of the horizon. At its very end a control may be singular.
 
 
 def statistics(run: Run) -> Figure:
@@ -134,7 +33,13 @@ def statistics(run: Run) -> Figure:
             band = columns[f"{name}_{low}"], columns[f"{name}_{high}"]
             axes.fill_between(columns["t"], *band, color=style.COLOURS[0], alpha=0.2, linewidth=0)
     for axes, name in zip(row, [*names, *plain]):
-        axes.plot(columns["t"], columns.get(f"{name}_mean", columns.get(name)), color=style.COLOURS[0])
+        times, values = columns["t"], columns[f"{name}_mean" if name in names else name].copy()
+        if name.endswith("_so_far") and model.terminal.constant != 0 and len(times) > 2:
+            # The last row has the terminal part, which is paid at once.
+            total, values[-1] = values[-1], np.polyval(np.polyfit(times[-3:-1], values[-3:-1], 1), times[-1])
+            axes.plot(times[[-1, -1]], [values[-1], total], ":o", markevery=[1], color=style.COLOURS[0])
+        axes.plot(times, values, color=style.COLOURS[0])
+        axes.set_ylim(style.not_flat(*axes.get_ylim()))
         axes.set(xlabel="t", ylabel=name if name in names else name.replace("_", " "))
         if name in bounds:
             _draw_bounds(axes, columns["t"], np.array([columns[f"{name}_{q}"] for q in ("q05", "q95")]), bounds[name])
@@ -169,19 +74,28 @@ def data(functions: Sequence[Series]) -> Figure:
     return figure
 
 
-def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
+def convergence(
+    histories: Mapping[str, Sequence[Row]],
+    reference: float | None = None,
+    refinements: Mapping[str, Sequence[int]] | None = None,
+) -> Figure:
+    """All are measured against one value: the `reference`, or else the last of the first. Rings mark refinements."""
     figure, ((costs, excess, residuals),) = style.quick_panels(1, 3)
+    target = next(iter(histories.values()))[-1].value if reference is None else reference
     for index, (label, history) in enumerate(histories.items()):
         iteration, value, residual, _, _ = np.array(history, float).T
-        look = style.series(index, markers=len(history) < 60)
-        costs.plot(iteration, value, label=label, **look)
-        above = np.abs(value - value[-1])
-        excess.semilogy(iteration, np.where(above > 0, above, np.nan), **look)
-        residuals.semilogy(iteration, np.where(residual > 0, residual, np.nan), **look)
-    for axes, title in ((costs, "Simulated value"), (excess, "Distance from the last value"), (residuals, "Residual")):
+        look, refined = style.series(index, markers=len(history) < 60), (refinements or {}).get(label, ())
+        rings = np.isin(iteration, refined)
+        for axes, sizes in ((costs, value), (excess, np.abs(value - target)), (residuals, residual)):
+            shown = sizes if axes is costs else np.where(sizes > 0, sizes, np.nan)
+            axes.plot(iteration, shown, label=label, **look)
+            axes.plot(iteration[rings], shown[rings], "o", markersize=9, fillstyle="none", color=look["color"])
+    distance = "Distance from the last value" if reference is None else f"Distance from {reference:.6g}"
+    for axes, title in ((costs, "Simulated value"), (excess, distance), (residuals, "Residual")):
         axes.set(xlabel="iteration", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if axes is not costs:
+            axes.set_yscale("log")
             style.logarithmic(axes.yaxis)
     if len(histories) > 1:
         costs.legend()
@@ -190,19 +104,21 @@ def convergence(histories: Mapping[str, Sequence[Row]]) -> Figure:
 
 def control(run: Run) -> Figure:
     views = [View(run, index) for index in range(min(len(run.summary["controls"]), MOST_CONTROLS))]
-    figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 3.9, 1.0)
+    figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 4.1, 1.2)
     for view, row in zip(views, grid):
         maps = [(view.over_time(run), None, view.held(view.main) or "over time")]
         if view.second is not None:
             maps.append((view.over_states(run), view.second, f"t = 0, {view.held(view.main, view.second)}"))
-        limit = max(np.abs(values).max() for values, _, _ in maps) or 1.0
+        colours = view.colours(*((values, across) for values, across, _ in maps))
         for axes, (values, across, title) in zip(row, maps):
-            image = view.heat(axes, values, across, limit)
+            image = view.heat(axes, values, across, colours)
             axes.set_title(title.rstrip(", "))
-        figure.colorbar(image, ax=row[-2], pad=0.04).ax.set_title(view.label)
-        for index, t in enumerate(np.array([0, 0.5, 1]) * view.horizon):
-            row[-1].plot(view.line(view.main), view.along(run, t), label=f"t = {t:g}", **style.series(index, False))
+        arrows = beyond([values for values, _, _ in maps], colours)
+        figure.colorbar(image, ax=row[-2], pad=0.04, extend=arrows, label=view.label)
+        for index, t in enumerate(np.array(_MOMENTS) * view.horizon):
+            row[-1].plot(view.line(view.main), view.along(run, t), label=f"t = {t:.3g}", **style.series(index, False))
         row[-1].set(xlabel=view.names[view.main], ylabel=view.label, title=view.held(view.main))
+        row[-1].set_ylim(style.not_flat(*row[-1].get_ylim()))
         row[-1].legend()
     return figure
 
@@ -215,10 +131,29 @@ def controls_side_by_side(runs: Mapping[str, Run], view: View, over_states: bool
     figure, grid = style.panels(len(rows), len(runs), sharey=True)
     for (sliced, across, title), row in zip(rows, grid):
         maps = [sliced(run) for run in runs.values()]
+        colours = view.colours((maps[0], across))
         for axes, label, values in zip(row, runs, maps):
-            image = view.heat(axes, values, across, np.abs(maps[0]).max() or 1.0)
+            image = view.heat(axes, values, across, colours)
             axes.set_title(f"{label}\n{title}".strip())
-        figure.colorbar(image, ax=row, label=view.label)
+        figure.colorbar(image, ax=row, label=view.label, extend=beyond(maps, colours))
+    return figure
+
+
+def controls_overlaid(runs: Mapping[str, Run]) -> Figure:
+    """Curves along one state, at the start and halfway, all in the slice of the first run."""
+    view = View(first := next(iter(runs.values())))
+    moments = _MOMENTS[: 1 if first.stationary else 2]
+    figure, (row,) = style.panels(1, len(moments), sharey=True)
+    for axes, share in zip(row, moments):
+        for index, (label, run) in enumerate(runs.items()):
+            x = view.line(view.main)
+            known = ~run.control().outside(view.points({view.main: x})) | (run is first)
+            curve = np.where(known if known.any() else True, view.along(run, share * run.span), np.nan)
+            axes.plot(x, curve, label=label, **style.series(index, False))
+        when = "" if first.stationary else f"t = {share * first.span:.3g}"
+        axes.set(xlabel=view.names[view.main], title=", ".join(filter(None, [when, view.held(view.main)])))
+    row[0].set(ylabel=view.label, ylim=style.not_flat(*row[0].get_ylim()))
+    row[0].legend()
     return figure
 
 

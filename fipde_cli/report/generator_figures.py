@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 from fipde_cli.arrays import Array
 from fipde_cli.policies.on_generator import GeneratorField
 from fipde_cli.report import style
-from fipde_cli.report.figures import MOST_CONTROLS, View
+from fipde_cli.report.figures import MOST_CONTROLS
+from fipde_cli.report.view import View, beyond
 from fipde_cli.store.run import Run
 
 _MOST_CURVES, _MOST_MAPS, _TIMES = 6, 3, 121
@@ -37,7 +38,7 @@ def figures_of(run: Run) -> Iterator[tuple[str, Figure, str]]:
 
 def _combinations(view: View, most: int) -> list[tuple[str, dict[int, float]]]:
     """Return a few combinations of values of the discrete states that have no axis, each with its label."""
-    listed = {i: values for i, values in enumerate(view.values) if values and i != view.main}
+    listed = {i: values for i, values in enumerate(view.values) if values and i != view.main and i not in view.chosen}
     every = list(itertools.product(*(values.numbers for values in listed.values())))
     chosen = [every[n] for n in np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))]
     return [
@@ -61,8 +62,7 @@ def stationary(run: Run) -> Figure:
         view.low[i], view.high[i] = _range(run, i, grid.axes[i], grid.marginal(i, masses))
     values = run.summary_values(run.particles["values"].astype(float))
     value_label = "relative value" if model.averaged else "value"
-    if len(model.continuous) > 1:
-        assert view.second is not None
+    if view.second is not None:
         across, up = np.meshgrid(view.line(view.second), view.line(view.main))
         x = view.points({view.second: across, view.main: up})
         volumes = np.prod([grid.widths(i)[places] for i, places in enumerate(grid.places)], axis=0)
@@ -140,7 +140,7 @@ def by_values(run: Run) -> Figure:
     main_values = views[0].values[views[0].main]
     curves = main_values is not None and (bool(main_values.labels) or len(main_values.numbers) <= _MOST_CURVES)
     cases = _combinations(views[0], _MOST_MAPS)
-    figure, grid = style.quick_panels(len(views), len(cases) + (not curves), 3.9, 1.0)
+    figure, grid = style.quick_panels(len(views), len(cases) + (not curves), 4.1, 1.2)
     times = np.linspace(0, run.span, _TIMES)
     for view, row in zip(views, grid):
         if curves and (values := view.values[view.main]):
@@ -153,11 +153,12 @@ def by_values(run: Run) -> Figure:
             row[0].legend()
             continue
         maps = [_at(view, held).over_time(run) for _, held in cases]
+        colours = view.colours(*((picture, None) for picture in maps))
         for index, (axes, picture, (title, _)) in enumerate(zip(row, maps, cases)):
-            image = view.heat(axes, picture, None, np.abs(maps).max() or 1.0)
+            image = view.heat(axes, picture, None, colours)
             axes.set_title(title or "over time")
             row[-1].plot(view.line(view.main), picture[:, 0], label=title, **style.series(index, False))
-        figure.colorbar(image, ax=row[-2], pad=0.04).ax.set_title(view.label)
+        figure.colorbar(image, ax=row[-2], pad=0.04, extend=beyond(maps, colours), label=view.label)
         row[-1].set(xlabel=view.names[view.main], ylabel=view.label, title="t = 0")
         if title:
             row[-1].legend()

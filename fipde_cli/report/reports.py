@@ -1,38 +1,79 @@
 """The report of each kind of folder."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from fipde_cli.errors import InputError
+from fipde_cli.errors import InputError, NumericalError, quoted, suggest
 from fipde_cli.files import write_text
+from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.notation import MathMl
 from fipde_cli.model.language.statement import Statement
+from fipde_cli.model.reading.table import label_number
 from fipde_cli.report import figures, study_figures, style
 from fipde_cli.report.page import Page
-from fipde_cli.report.tables import Table, explained, show, summary_table
+from fipde_cli.report.tables import Table, explained, labelled, show, summary_table, sweep_table
+from fipde_cli.report.view import View
+from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.layout import STUDY, run_folder, study_folder
+from fipde_cli.store.rivals import Rival
 from fipde_cli.store.run import Run
 
-_CONVERGENCE = "The cost on the solver's own particles and time steps, and the stationarity residual."
+_CONVERGENCE = (
+    "The value on the solver's own particles and time steps, and the residual. A ring marks where FIPDE went on with "
+    "finer sizes. For best responses and collocation, every point has finer sizes than the one before."
+)
+_THINNED = (
+    "control.csv is a thinned grid to look at, and may cost far more than the control if it is used as a lookup table. "
+    "`fipde export` writes a table that is fine enough for that."
+)
+_MOST_OVERLAID = 7
 _DASHES = "A dashed line bounds the region where the control is exactly zero."
 
 
-def redraw(path: Path, formats: Sequence[str] = ()) -> None:
+def redraw(
+    path: Path, formats: Sequence[str] = (), held: Mapping[str, str] | None = None, width: float | None = None
+) -> None:
+    """`held` has the values of the states that the slices fix, as they were written."""
     study = study_folder(path).settled_record()
     if study is None:
-        run = Run.read(path)
+        run = _holding(Run.read(path), held or {})
         with run_folder(path).locked():
-            run_report(run, path, formats)
+            run_report(run, path, formats, width)
     else:
+        if held and study.get("kind") not in ("comparison", "anarchy", "sweep"):
+            raise InputError(f"--at chooses the slice of a control, and the figures of {path} show none.")
         with study_folder(path).locked():
-            study_report(study, path, path, formats)
+            study_report({**study, "held": held}, path, path, formats, width)
 
 
-def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
+def _holding(run: Run, held: Mapping[str, str]) -> Run:
+    names, labels, values = run.summary["states"], run.source.definition.labels, {}
+    for name, text in held.items():
+        if name not in names:
+            raise InputError(f"--at: there is no state {quoted(name)}. {suggest(name, names)}")
+        place = f"--at {name}"
+        values[name] = label_number(text, labels[name], place) if name in labels else read_number(text, place)
+        state, (low, high) = run.source.definition.states[names.index(name)], run.summary["box"][names.index(name)]
+        if state.values and values[name] not in state.values.numbers:
+            raise InputError(f"{place}: {text} is not one of this state's values.")
+        if not low <= values[name] <= high and run.control().field.kind not in ("affine", "regimes"):
+            raise InputError(f"{place}: the control is known from {low:.4g} to {high:.4g}, and {text} is not there.")
+    if len(values) == len(names):
+        raise InputError("--at fixes every state. Leave one free to draw along.")
+    return replace(run, held=values)
+
+
+def _run_in(study: Mapping[str, Any], path: Path) -> Run:
+    run = Run.read(path)
+    return _holding(run, study.get("held") or {}) if run.policy else run
+
+
+def run_report(run: Run, path: Path, formats: Sequence[str] = (), width: float | None = None) -> None:
     summary = run.summary
     page = _opened(path, f"{summary['model']}, by {style.METHOD_NAMES.get(summary['method'])}", summary, formats)
     page.mathematics(Statement(run.source, MathMl()).lines())
@@ -40,13 +81,16 @@ def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
         page.text(account)
     write_text(path / "summary.tex", summary_table(summary).latex())
     page.table(explained(summary))
-    with style.styled():
+    with style.styled(width):
         for name, figure, caption in run_figures(run):
             page.figure(name, figure, caption)
             if name == "crowd":
                 from fipde_cli.report import crowd_figures
 
-                page.image(crowd_figures.animation(crowd_figures.Scene(run)), "gif", "The density as time passes.")
+                with style.styled():
+                    moving = crowd_figures.animation(crowd_figures.Scene(run))
+                page.image(moving, "gif", "The density as time passes.")
+    page.text(_THINNED)
     page.table(
         Table(("setting", "value"), [row for row in summary["settings"].items() if row[1] is not None]),
         folded="Settings",
@@ -55,13 +99,14 @@ def run_report(run: Run, path: Path, formats: Sequence[str] = ()) -> None:
     _closed(page, summary)
 
 
-def study_report(study: Mapping[str, Any], runs: Path, path: Path, formats: Sequence[str] = ()) -> None:
+def study_report(
+    study: Mapping[str, Any], runs: Path, path: Path, formats: Sequence[str] = (), width: float | None = None
+) -> None:
     """Its table is in `path`, and its runs are in `runs`."""
     try:
         page = _opened(path, f"{study['model']}: {study['kind']}", study, formats)
-        with style.styled():
-            kinds = {"comparison": _comparison, "robustness": _robustness, "sweep": _sweep, "anarchy": _anarchy}
-            kinds[study["kind"]](page, study, runs)
+        with style.styled(width):
+            _STUDIES[study["kind"]](page, study, runs)
         _closed(page, study)
     except KeyError as error:
         raise InputError(f"{runs / STUDY} is damaged: it has no {error}.") from None
@@ -95,7 +140,7 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
             figures.statistics(run),
             (
                 "The mean over time, with the middle 50% and 90% of the agents. "
-                f"The total so far takes in the terminal part at the end.{bounds}"
+                f"A dotted step at the end of the total is its terminal part.{bounds}"
             ),
         )
     if "controlled" in run.particles and "density" not in run.particles and model.continuous:
@@ -105,9 +150,9 @@ def run_figures(run: Run) -> Iterator[tuple[str, Figure, str]]:
         )
         yield "particles", figures.particles(run), caption
     if run.source.scope.series:
-        yield "data", figures.data(list(run.source.scope.series.values())), "The data, as they were read."
+        yield "data-series", figures.data(list(run.source.scope.series.values())), "The data, as they were read."
     if run.history:
-        yield "convergence", figures.convergence({run.summary["method"]: run.history}), _CONVERGENCE
+        yield "convergence", _convergence({run.summary["method"]: run}, run.summary["reference"]), _CONVERGENCE
 
 
 def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
@@ -115,23 +160,50 @@ def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
 
     page.text(study["note"])
     page.table(Table.read(page.folder / "anarchy.csv", ["problem"]), latex="anarchy")
-    if runs := {side: run for side in study["methods"] if (run := Run.read(path / side)).policy is not None}:
-        view = figures.View(next(iter(runs.values())))
+    if runs := {side: run for side in study["methods"] if (run := _run_in(study, path / side)).policy is not None}:
+        view = View(next(iter(runs.values())))
         page.figure("controls", figures.controls_side_by_side(runs, view), f"The controls, on one scale. {_DASHES}")
         if all("times" in run.particles for run in runs.values()):
             page.figure("laws", crowd_figures.laws_side_by_side(runs, view), "The laws that they lead to.")
 
 
+def _convergence(runs: Mapping[str, Run], reference: float | None) -> Figure:
+    refinements = {label: run.summary.get("refinements", ()) for label, run in runs.items()}
+    return figures.convergence({label: run.history for label, run in runs.items()}, reference, refinements)
+
+
 def _comparison(page: Page, study: Mapping[str, Any], path: Path) -> None:
     page.text(study["note"])
-    page.table(Table.read(page.folder / "comparison.csv", ["method"]), latex="comparison")
-    runs = {style.METHOD_NAMES[method]: Run.read(path / method) for method in study["methods"]}
-    histories = {label: run.history for label, run in runs.items() if len(run.history) > 1}
-    if histories:
-        page.figure("convergence", figures.convergence(histories), _CONVERGENCE)
+    table = Table.read(page.folder / "comparison.csv", ["method"])
+    page.table(labelled(table, "over the box"), latex="comparison")
+    runs = {style.METHOD_NAMES[method]: _run_in(study, path / method) for method in study["methods"]}
+    if iterated := {label: run for label, run in runs.items() if len(run.history) > 1}:
+        page.figure("convergence", _convergence(iterated, study.get("optimum")), _CONVERGENCE)
     if solved := {label: run for label, run in runs.items() if run.policy is not None}:
-        view = figures.View(next(iter(solved.values())))
-        page.figure("controls", figures.controls_side_by_side(solved, view), f"The controls, on one scale. {_DASHES}")
+        first = next(iter(solved.values()))
+        for name, rival in study.get("rivals", {}).items():
+            try:
+                own = replace(first, policy=Rival(**rival).policy(first.source, first.policy))
+                View(own).over_time(own)
+                solved[name] = own
+            except (InputError, NumericalError) as error:
+                page.warnings([f"{name} is not drawn: {error}"])
+        caption = f"The controls, on one scale. {_DASHES}"
+        page.figure("controls", figures.controls_side_by_side(solved, View(first)), caption)
+
+
+def _orders(page: Page, study: Mapping[str, Any], path: Path) -> None:
+    page.text(study["note"])
+    page.table(table := Table.read(page.folder / "orders.csv", ["error", "order"]), latex="orders")
+    if table.rows:
+        page.figure("orders", study_figures.orders(table, study["refined"][0]), "The errors under refinement.")
+
+
+def _agents(page: Page, study: Mapping[str, Any], path: Path) -> None:
+    page.text(study["note"])
+    page.table(table := Table.read(page.folder / "agents.csv", ["n", "value", "value_error"]), latex="agents")
+    figure = study_figures.agents(table, study["limit"], study["limit_error"])
+    page.figure("agents", figure, "The control among N agents, beside its value in the mean-field limit.")
 
 
 def _robustness(page: Page, study: Mapping[str, Any], path: Path) -> None:
@@ -148,7 +220,37 @@ def _sweep(page: Page, study: Mapping[str, Any], path: Path) -> None:
         raise InputError(f"{path} has no sweep.csv yet. Run `fipde collect` on it.")
     table = Table.read(page.folder / "sweep.csv", ["status", "value", "value_error"])
     page.figure("sweep", study_figures.sweep(table, list(study["grid"])), "Failed and missing points are left out.")
-    page.table(table, latex="sweep", folded="All points" if len(table.rows) > 50 else None)
+    names = list(study["grid"])
+    if runs := _points(study, path, table, names):
+        page.figure("controls", figures.controls_overlaid(runs), "The controls of some of the points.")
+    page.table(sweep_table(table, len(names)), latex="sweep", folded="All points" if len(table.rows) > 50 else None)
+    if table.header[-1] == "warnings":
+        page.warnings(f"{_label(names, row)}: {row[-1]}" for row in table.rows[:1000] if isinstance(row[-1], str))
+
+
+def _points(study: Mapping[str, Any], path: Path, table: Table, names: list[str]) -> dict[str, Run]:
+    """Return a few finished points from across the sweep, whose controls have the same arguments as the first."""
+    statuses, folders = (table.column(name, len(names)) for name in ("status", "folder"))
+    finished = [i for i, status in enumerate(statuses) if status in FINISHED]
+    runs: dict[str, Run] = {}
+    for place in np.unique(np.linspace(0, len(finished) - 1, min(len(finished), _MOST_OVERLAID)).round()):
+        try:
+            run = Run.read(path / folders[(index := finished[int(place)])])
+        except InputError:  # Only the table need be there.
+            continue
+        if run.summary["controls"] and not any(first.misfit(run.source) for first in list(runs.values())[:1]):
+            runs[_label(names, table.rows[index])] = run if runs else _holding(run, study.get("held") or {})
+    return runs
+
+
+def _label(names: Sequence[str], row: Sequence[Any]) -> str:
+    return ", ".join(f"{name} = {show(value)}" for name, value in zip(names, row))
+
+
+_STUDIES = {
+    "comparison": _comparison, "robustness": _robustness, "sweep": _sweep, "anarchy": _anarchy, "orders": _orders,
+    "agents": _agents,
+}  # fmt: skip
 
 
 def _opened(path: Path, title: str, record: Mapping[str, Any], formats: Sequence[str]) -> Page:

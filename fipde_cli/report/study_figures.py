@@ -80,8 +80,7 @@ def relative_gaps(gaps: Gaps) -> Figure:
 
 def sweep(table: Table, names: Sequence[str]) -> Figure:
     """The value against the name with the most values, with a line for each combination of the others."""
-    figure, ((axes,),) = style.panels(1, 1)
-    figure.set_size_inches(6.5, 3.8)
+    figure, ((axes,),) = style.panels(1, 1, (6.5, 3.8))
     main = max(range(len(names)), key=lambda i: (names[i] != "seed", len({row[i] for row in table.rows})))
     status, value, error = (table.column(name, len(names)) for name in ("status", "value", "value_error"))
     lines: dict[str, list[Any]] = {}
@@ -89,11 +88,64 @@ def sweep(table: Table, names: Sequence[str]) -> Figure:
         label = ", ".join(f"{name} = {show(row[i])}" for i, name in enumerate(names) if i != main)
         good = state in ("converged", "completed")
         lines.setdefault(label, []).append((row[main], *(result if good else (np.nan, np.nan))))
+    warned = table.column("warnings", len(names)) if "warnings" in table.header[len(names) :] else []
+    doubtful = [(row[main], y) for row, y, text in zip(table.rows, value, warned) if isinstance(text, str)]
     for index, (label, points) in enumerate(lines.items()):
         look = style.series(index) if len(lines) <= _MOST_SERIES else style.series(0) | {"alpha": 0.4}
         x, y, bars = zip(*(points if isinstance(points[0][0], str) else sorted(points)))
         axes.errorbar(x, y, bars, label=label, capsize=2, **look)
+    if doubtful:
+        axes.plot(*zip(*doubtful), "o", markersize=10, fillstyle="none", color="black", label="has a warning")
     axes.set(xlabel=names[main], ylabel="value, with its 95% interval")
-    if 1 < len(lines) <= _MOST_SERIES:
-        figure.legend(loc="outside right upper")
+    if len(lines) <= _MOST_SERIES and (doubtful or len(lines) > 1):
+        axes.legend()
     return figure
+
+
+def orders(table: Table, size: str) -> Figure:
+    """The errors against the refined size, each beside the slope of the whole order that is nearest its last."""
+    figure, ((axes,),) = style.panels(1, 1, (5, 3.6))
+    sizes = np.array(table.column(size))
+    for index, (name, label) in enumerate((("error", "value"), ("control_error", "control, relative"))):
+        errors, order = np.array(table.column(name)), table.column(name.replace("error", "order"))[-1]
+        if not (errors > 0).any():
+            continue
+        axes.loglog(sizes, np.where(errors > 0, errors, np.nan), label=label, **style.series(index))
+        if order >= 0.5:
+            guide = errors[-1] / 2 * (sizes[-2:] / sizes[-1]) ** -round(order)
+            axes.plot(sizes[-2:], guide, color="grey", linewidth=0.8)
+            axes.text(np.sqrt(sizes[-2:].prod()), np.sqrt(guide.prod()), f"order {round(order)} ", ha="right", va="top")
+    axes.set(xlabel=size.replace("_", " "), ylabel="error")
+    _counted(axes, sizes)
+    style.logarithmic(axes.yaxis)
+    axes.legend()
+    return figure
+
+
+def agents(table: Table, limit: float, error: float) -> Figure:
+    counts = np.array(table.column("n"))
+    gains = np.array(table.column("deviation_gain") if "deviation_gain" in table.header else [])
+    figure, (row,) = style.panels(1, 2 if (gains > 0).any() else 1)
+    row[0].errorbar(
+        counts, table.column("value"), table.column("value_error"), capsize=2, label="N agents", **style.series(0)
+    )
+    row[0].axhspan(limit - error, limit + error, color=style.COLOURS[1], alpha=0.2, linewidth=0)
+    row[0].axhline(limit, label="the mean-field limit", **style.series(1, False))
+    row[0].set_ylabel("value, with its 95% interval")
+    row[0].legend()
+    for axes in row[1:]:
+        axes.semilogy(counts, np.where(gains > 0, gains, np.nan), **style.series(0))
+        axes.set_ylabel("what one gains by deviating")
+        style.logarithmic(axes.yaxis)
+    for axes in row:
+        axes.set_xlabel("N")
+        _counted(axes, counts)
+    return figure
+
+
+def _counted(axes: Any, counts: Array) -> None:
+    """Make the horizontal axis logarithmic, with its ticks at the counts themselves."""
+    axes.set_xscale("log")
+    shown = counts[:: 1 + len(counts) // 9]
+    axes.set_xticks(shown, [f"{count:g}" for count in shown])
+    axes.set_xticks([], minor=True)

@@ -9,12 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fipde_cli.errors import InputError
-from fipde_cli.model.language.notation import GREEK_WORDS
+from fipde_cli.report.tabular import tabular
 
-_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "\n": " ",
-}  # fmt: skip
+_ROUGH = ("order", "control_order", "deviation_gain")  # columns with three digits
 _MEANINGS = {
     "model": "its name",
     "method": "what produced the control",
@@ -34,7 +31,7 @@ _MEANINGS = {
     "exit_time": "the mean time to leave, of those who do",
     "starts": "the first controls that were tried",
     "parts": "independent parts, which were solved one at a time",
-    "control_error": "the control's estimated relative error where the agents are",
+    "control_error": "the control's estimated relative L2 error",
     "pde_residual": "how much of the adjoint equation the network leaves unsolved",
     "seconds": "to solve, check and value",
 }
@@ -67,7 +64,7 @@ class Table:
     def texts(self) -> list[list[str]]:
         return [
             [
-                show(cell, 2 if "error" in name or "gap" in name or name == "seconds" else 6)
+                show(cell, 2 if "error" in name or "gap" in name or name == "seconds" else 3 if name in _ROUGH else 6)
                 for name, cell in zip(self.header, row)
             ]
             for row in self.rows
@@ -78,10 +75,7 @@ class Table:
 
     def latex(self) -> str:
         """A tabular for the booktabs package."""
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.texts()))
-        columns = "".join("r" if numeric else "l" for numeric in self.numeric())
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-        return "\n".join([*lines, "\\end{tabular}\n"])
+        return tabular(list(self.header), self.texts(), self.numeric())
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
@@ -130,11 +124,27 @@ def summary_table(summary: Mapping[str, Any]) -> Table:
         "exit_time": show(s.get("exit_time"), 3),
         "parts": str(s["parts"]) if s.get("parts", 1) > 1 else None,
         "starts": s.get("starts") and ", ".join(f"{count} from {origin}" for origin, count in s["starts"].items()),
-        "control_error": _percent(s["control_error"]),
+        "control_error": (error := _percent(s["control_error"])) and f"{error} where the agents are",
         "pde_residual": _percent(s["pde_residual"]),
         "seconds": show(s["seconds"].get("total"), 3),
     }
     return Table(("quantity", "result"), [(name, show(value)) for name, value in rows.items() if show(value)])
+
+
+def sweep_table(table: Table, swept: int) -> Table:
+    """Return a sweep's table for a reader: without its folders, and with each point's warnings only marked."""
+    kept = [i for i, name in enumerate(table.header) if i < swept or name != "folder"]
+    warned = len(table.header) - 1 if table.header[-1] == "warnings" else None
+    rows = [
+        [("yes" if isinstance(row[i], str) and row[i] else "") if i == warned else row[i] for i in kept]
+        for row in table.rows
+    ]
+    return Table([table.header[i] for i in kept], rows)
+
+
+def labelled(table: Table, where: str) -> Table:
+    """Return the table with its control errors saying where they were measured."""
+    return Table([f"{name} {where}" if name == "control_error" else name for name in table.header], table.rows)
 
 
 def explained(summary: Mapping[str, Any]) -> Table:
@@ -155,11 +165,3 @@ def _typed(cell: str) -> Any:
         return float(cell or "nan")
     except ValueError:
         return cell
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(letter) or _greek(letter) for letter in text)
-
-
-def _greek(letter: str) -> str:
-    return f"$\\{GREEK_WORDS[letter]}$" if letter in GREEK_WORDS else letter

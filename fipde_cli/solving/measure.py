@@ -71,7 +71,12 @@ def value_of(problem: Problem, policy: Policy, used: Mapping[str, Any], **work: 
     """Value a control. `used` has the seed and the sizes that it was found with, and `work` fixes the particles'."""
     if is_followed(problem, policy):
         agent, policy = Agent(problem.model), guarded(policy, problem.model)
-        if policy.field.kind != "generator":
+        # A grid values a given control more closely than agents do, but only they show what it breaches.
+        model = problem.model
+        on_grid = "nodes" in used or not model.continuous
+        simulable = model.horizon < math.inf and not agent.running.rows and not agent.terminal.rows
+        given = policy.field.kind == "given" and not (simulable and (model.constraints or not on_grid))
+        if policy.field.kind != "generator" and not given:
             return value_by_simulation(agent, policy, used, used["seed"])
         from fipde_cli.solvers.hjb.generator_valuation import value_on_generator
 

@@ -16,11 +16,11 @@ SUMMARY, STUDY = "summary.json", "study.json"
 _MODEL = r"model\.yaml|(initial|matrix|data)-\d+\.csv"
 _RUN_FILES = (
     rf"summary\.(json|tex)|{_MODEL}|(convergence|control|statistics)\.csv|(policy|adjoint|particles|checkpoint)\.npz"
-    rf"|(convergence|control|particles|crowd|statistics|stationary|stopping|prices){FIGURE}|report\.html"
+    rf"|(convergence|control|particles|crowd|statistics|stationary|stopping|prices|data-series){FIGURE}|report\.html"
 )
 _STUDY_FILES = (
-    rf"study\.json|{_MODEL}|(comparison|robustness|sweep|anarchy)\.(csv|tex)"
-    rf"|(convergence|controls|laws|absolute-gap|relative-gap|sweep){FIGURE}|report\.html"
+    rf"study\.json|{_MODEL}|(comparison|robustness|sweep|anarchy|orders|agents)\.(csv|tex)"
+    rf"|(convergence|controls|laws|absolute-gap|relative-gap|sweep|orders|agents){FIGURE}|report\.html"
 )
 _SUMMARY_KEYS = {
     "model": str, "method": str, "status": str, "parameters": dict, "settings": dict, "iterations": int,

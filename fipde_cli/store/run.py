@@ -23,7 +23,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies import archive
 from fipde_cli.policies.field import Field, Policy
 from fipde_cli.policies.guard import guarded
-from fipde_cli.postprocess.closed_loop import ClosedLoop
+from fipde_cli.postprocess.closed_loop import ClosedLoop, Paths, as_reported
 from fipde_cli.postprocess.population import population
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.result import Result
@@ -48,6 +48,7 @@ class Run:
     adjoint: Field | None = None
     particles: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
+    held: dict[str, float] = field(default_factory=dict)  # states that figures keep at these values
 
     @classmethod
     def of(cls, job: Job, result: Result) -> "Run":
@@ -87,14 +88,17 @@ class Run:
                 zip((c.text for c in job.model.constraints if c.final and c.on_law), outcome.multipliers)
             )
             or None,
+            "refinements": list(outcome.refinements),
             "starts": outcome.starts,
             "parts": outcome.parts,
             "control_error": outcome.control_error,
             "pde_residual": outcome.pde_residual,
             "memory_wanted": result.memory_wanted,
             "time_limit": result.time_limit,
-            "failure": verdict.failure,
-            "warnings": [*filter(None, [verdict.failure]), *outcome.warnings, *verdict.warnings],
+            "failure": verdict.failure and job.model.worded(verdict.failure),
+            "warnings": list(
+                map(job.model.worded, filter(None, [verdict.failure, *outcome.warnings, *verdict.warnings]))
+            ),
             "horizon": job.model.horizon if job.model.horizon < math.inf else None,
             "states": list(job.model.state_names),
             "controls": list(job.model.controls),
@@ -232,6 +236,11 @@ class Run:
     @cached_property
     def closed_loop(self) -> "ClosedLoop | Followed":
         return population(Problem(self.source.definition), self.control(), self.summary["settings"])
+
+    def paths(self, count: int, seed: int, times: Array | None = None) -> Paths:
+        """Return paths whose costs are as the user sees them."""
+        wanted = None if times is None else np.unique(self.within_horizon(times))
+        return as_reported(self.source.definition, self.closed_loop.paths(count, seed, wanted))
 
     def observe(self, expression: str, times: Array) -> Array:
         """(time, component)"""

@@ -38,7 +38,8 @@ def _measure(source: Source, path: Path) -> tuple[Table, dict[str, Any]]:
     error = math.hypot(*(s["value_error"] for s in summaries.values()))
     sense = source.definition.sense
     ratio, difference = game / planner if min(sense * game, sense * planner) > 0 else None, sense * (game - planner)
-    note = f"The game costs {difference:.4g} ± {error:.2g} more than the planner"
+    note = f"The game {'costs' if sense > 0 else 'gains'} {difference:.4g} ± {error:.2g} "
+    note += f"{'more' if sense > 0 else 'less'} than the planner"
     note += f", so the price of anarchy is {ratio:.4f}." if ratio else "."
     note += "" if source.definition.mean_field else " The agents do not interact, so the two problems are the same."
     return table, found | {"difference": difference, "difference_error": error, "ratio": ratio, "note": note}

@@ -1,4 +1,4 @@
-"""FIPDE beside other methods, valued on common noise."""
+"""FIPDE beside other methods and the user's own rivals, valued on common noise."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,28 +7,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fipde_cli.interrupts import OutOfTime
-from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo import sobol
-from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy, distance
 from fipde_cli.report.tables import Table
-from fipde_cli.solvers.riccati.solver import riccati_base
-from fipde_cli.solving.equilibria import exploitability
+from fipde_cli.solving.comparison import on_common_noise
 from fipde_cli.solving.job import Job
-from fipde_cli.solving.measure import value_of
-from fipde_cli.solving.solve import find_control
 from fipde_cli.solving.status import FINISHED
-from fipde_cli.store.jobs import make_job
+from fipde_cli.store.rivals import Rival
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
-from fipde_cli.studies.study import Study, first_method, method_jobs, run_study
+from fipde_cli.studies.study import Study, first_method, method_jobs, run_study, with_rivals
 
 COLUMNS = ("method", "value", "value_error", "gap", "control_error", "seconds")
 
@@ -40,24 +31,25 @@ def compare(
     out: Path | None,
     manner: Manner,
     listener: Listener,
+    formulas: Sequence[tuple[str, str]] = (),
 ) -> Study:
+    methods, rivals = with_rivals(source, methods, formulas)
     jobs = method_jobs(source, options, list(dict.fromkeys([first_method(source.definition), *methods])))
-    return run_study("comparison", jobs, None, partial(_measure, jobs, manner, listener), out, manner, listener)
-
-
-def box_error(policy: Policy, truth: Policy, box: Box, horizon: float) -> float:
-    """The relative L2 error over the horizon and the whole box."""
-    x = box.at(sobol.uniforms(np.random.default_rng(0), len(box.low), 2048))
-    times = (np.arange(20) + 0.5) / 20 * horizon
-    return distance(*(np.hstack([control(t, x) for t in times]) for control in (policy, truth)))
+    measure = partial(_measure, jobs, rivals, manner, listener)
+    return run_study("comparison", jobs, rivals or None, measure, out, manner, listener)
 
 
 def _measure(
-    jobs: Mapping[str, Job], manner: Manner, listener: Listener, path: Path, limit: TimeLimit
+    jobs: Mapping[str, Job],
+    rivals: Mapping[str, Rival],
+    manner: Manner,
+    listener: Listener,
+    path: Path,
+    limit: TimeLimit,
 ) -> tuple[Table, dict[str, Any]]:
     runs = {method: Run.read(path / method) for method in jobs}
     with suppress(OutOfTime), limit.checking():
-        return _on_common_noise(jobs, runs, manner, listener)
+        return _on_common_noise(next(iter(jobs.values())).source, runs, rivals, manner, listener)
     rows = [
         [method, s["value"], s["value_error"], s.get("optimality_gap"), math.nan, s["seconds"]["total"]]
         for method, s in ((method, run.summary) for method, run in runs.items())
@@ -67,45 +59,31 @@ def _measure(
 
 
 def _on_common_noise(
-    jobs: Mapping[str, Job], runs: Mapping[str, Run], manner: Manner, listener: Listener
+    source: Source, runs: Mapping[str, Run], rivals: Mapping[str, Rival], manner: Manner, listener: Listener
 ) -> tuple[Table, dict[str, Any]]:
     solved = {method: run for method, run in runs.items() if run.summary["status"] in FINISHED}
     rows = {method: [method, *[math.nan] * 4, run.summary["seconds"]["total"]] for method, run in runs.items()}
+    rows |= {name: [name, *[math.nan] * 5] for name in rivals}
     if not solved:
         return Table(COLUMNS, list(rows.values())), {"against": None, "note": "No method found a control."}
     listener.stage("Valuing the controls on common noise")
-    job, first = next(iter(jobs.values())), next(iter(solved.values()))
+    model, first = source.definition, next(iter(solved.values()))
+    used = first.summary["settings"] | {"time_steps": max(r.summary["settings"]["time_steps"] for r in solved.values())}
     with threads.using(manner.threads):
-        problem = Problem(job.model)
-        steps = max(run.summary["settings"]["time_steps"] for run in solved.values())
-        used = first.summary["settings"] | {"time_steps": steps}
-        values = {
-            name: value_of(problem, run.control(), used, batches=16, particles=2048) for name, run in solved.items()
-        }
-        # In a game a lower cost is no merit. What counts is how much one agent could gain by deviating.
-        gaps = {name: exploitability(problem, run.control(), used) for name, run in solved.items() if problem.game}
-        reported, reference = job.model.reported, first.summary["reference"]
-        optimum = None if reference is None else job.model.sense * reference - problem.offset.total
-        measured = "control errors" if gaps else "gaps and control errors"
-        if optimum is None:
-            against = min(values, key=lambda name: gaps.get(name, values[name].value))
-            optimum, truth = values[against].value, solved[against].control()
-            note = f"With no exact solution, {measured} are against the best control found, {against}'s."
-        else:
-            against, truth = "exact", _exact_control(job, problem)
-            note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
-        for method, found in values.items():
-            error = box_error(solved[method].control(), truth, first.control().box, first.span)
-            rows[method][1:5] = reported(found.value), found.error, gaps.get(method, found.value - optimum), error
-    if gaps:
-        note += " Each gap is what one agent gains by deviating."
-    note += " Control errors are relative L2 errors over the whole box."
-    return Table(COLUMNS, list(rows.values())), {"against": against, "optimum": reported(optimum), "note": note}
-
-
-def _exact_control(job: Job, problem: Problem) -> Policy:
-    if not job.model.extended:
-        return riccati_base(problem, job.settings).policy
-    policy = find_control(make_job(job.source, {"method": "riccati"}), problem, Observer(), assess=False).policy
-    assert policy is not None
-    return policy
+        problem, reference = Problem(model), first.summary["reference"]
+        policies = {name: run.control() for name, run in solved.items()}
+        policies |= {name: rival.policy(source, first.control()) for name, rival in rivals.items()}
+        exact = None if reference is None else model.sense * reference - problem.offset.total
+        found = on_common_noise(source, problem, policies, used, exact)
+    for name, own in found.standings.items():
+        rows[name][1:5] = model.reported(own.valuation.value), own.valuation.error, own.gap, own.control_error
+    measured = "control errors" if problem.game else "gaps and control errors"
+    if exact is None:
+        note = f"With no exact solution, {measured} are against the best control found, {found.against}'s."
+    else:
+        note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
+    note += " Each gap is what one agent gains by deviating." if problem.game else ""
+    note += " Control errors are relative L2 errors over the whole box, as fractions."
+    record = {"against": found.against, "optimum": model.reported(found.optimum), "note": note}
+    record |= {"warnings": found.warnings, "failed": len(found.standings) < len(policies)}
+    return Table(COLUMNS, list(rows.values())), record | {"rivals": {n: vars(r) for n, r in rivals.items()}}

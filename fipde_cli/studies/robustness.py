@@ -26,10 +26,11 @@ from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.solve import find_control
 from fipde_cli.solving.status import FINISHED, judge
 from fipde_cli.store.jobs import make_job
+from fipde_cli.store.rivals import Rival
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
-from fipde_cli.studies.study import Study, first_method, method_jobs, run_study
+from fipde_cli.studies.study import Study, first_method, method_jobs, run_study, with_rivals
 
 _BATCHES, _PARTICLES = 2, 4096
 
@@ -51,10 +52,12 @@ def robustness(
     out: Path | None,
     manner: Manner,
     listener: Listener,
+    formulas: Sequence[tuple[str, str]] = (),
 ) -> Study:
     model = source.definition
+    methods, rivals = with_rivals(source, methods, formulas)
     default = [first_method(model)]
-    default += ["emreg"] if default == ["fipde"] and len(model.states) <= GRID_STATES else []
+    default += ["emreg"] if default == ["fipde"] and not rivals and len(model.states) <= GRID_STATES else []
     jobs = method_jobs(source, options, list(dict.fromkeys(methods or default)))
     for point in values.combinations(grid):
         try:
@@ -63,17 +66,28 @@ def robustness(
             raise InputError(f"At {values.label(point)}: {error}") from None
         if (perturbed.state_names, perturbed.controls) != (model.state_names, model.controls):
             raise InputError(f"At {values.label(point)} the model has other sizes, so one control cannot serve it.")
-    return run_study("robustness", jobs, grid, partial(_measure, jobs, grid, manner, listener), out, manner, listener)
+    measure = partial(_measure, jobs, rivals, grid, manner, listener)
+    return run_study("robustness", jobs, (grid, rivals) if rivals else grid, measure, out, manner, listener)
 
 
 def _measure(
-    jobs: Mapping[str, Job], grid: values.Grid, manner: Manner, listener: Listener, path: Path, limit: TimeLimit
+    jobs: Mapping[str, Job],
+    rivals: Mapping[str, Rival],
+    grid: values.Grid,
+    manner: Manner,
+    listener: Listener,
+    path: Path,
+    limit: TimeLimit,
 ) -> tuple[Table, dict[str, Any]]:
     runs = {method: run for method in jobs if (run := Run.read(path / method)).summary["status"] in FINISHED}
     first, points = next(iter(jobs.values())), values.combinations(grid) if runs else []
     steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
     used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
-    rows: dict[str, list[list[Any]]] = {method: [] for method in runs}
+    policies = {method: run.control() for method, run in runs.items()}
+    policies |= {
+        name: rival.policy(first.source, like) for like in [*policies.values()][:1] for name, rival in rivals.items()
+    }
+    rows: dict[str, list[list[Any]]] = {method: [] for method in policies}
     failures, left_box, exact = [], 0, 0
     with threads.using(manner.threads), suppress(OutOfTime), limit.checking():
         for done, point in enumerate(points):
@@ -92,11 +106,11 @@ def _measure(
                 failures.append(f"No optimum at {values.label(point)}: {str(error).rstrip('.')}.")
                 optimal = math.nan
             outside = 0.0
-            for method, run in runs.items():
+            for method, policy in policies.items():
                 try:
-                    found = value(run.control())
+                    found = value(policy)
                     cost, outside = found.value, max(outside, found.outside)
-                    optimal = cost - exploitability(problem, run.control(), used) if problem.game else optimal
+                    optimal = cost - exploitability(problem, policy, used) if problem.game else optimal
                 except NumericalError as error:
                     failures.append(f"{method} has no finite cost at {values.label(point)}: {error}.")
                     cost = math.nan

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError
 from fipde_cli.iteration.settings import read_options
 from fipde_cli.kernels import threads
-from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.table import read_table
@@ -18,8 +18,10 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
 from fipde_cli.solvers.riccati.solver import exact_value
 from fipde_cli.solving.equilibria import exploitability
+from fipde_cli.solving.evaluation import distribution, valuation_warnings
 from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.status import FINISHED
+from fipde_cli.store import export
 from fipde_cli.store.run import Run
 
 _OBSERVED_TIMES = 51
@@ -37,22 +39,15 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         found = value_of(problem, policy, settings)
         gap = exploitability(problem, policy, settings) if problem.game else None
         reference = exact_value(problem)[0]
-    if found.outside > 1e-3:
-        warnings.append(
-            f"{found.outside:.1%} of the particles are outside the control's box. "
-            f"They take {policy.beyond_its_box}, and the value is the cost of doing so."
-        )
-    if found.violated and (found.violation or 0) > VIOLATION_TOLERANCE:
-        warnings.append(f"The control breaches {found.violated} by {found.violation:.1%} of its range.")
+        spread = distribution(model, policy, settings, model.identity() == run.source.definition.identity())
+    warnings += valuation_warnings(problem, policy, found)
     if model.horizon > (horizon := run.source.definition.horizon):
         warnings.append(f"The control ends at t = {horizon:g}, and keeps its last values after that.")
-    if problem.nonsmooth.constrained and problem.nonsmooth.constraints != policy.nonsmooth.constraints:
-        warnings.append("The constraints differ from the run's, so the control is projected onto the new ones.")
     about = {"model": model.name, "method": run.summary["method"], "parameters": source.all_parameters}
     costs = {"value": found.value, "value_discrete": found.discrete, "reference": reference}
     costs = {name: None if cost is None else model.reported(cost) for name, cost in costs.items()}
-    more = {"game": model.game, "exit_share": found.exit_share, "exit_time": found.exit_time}
-    more |= {"violation": found.violation, "optimality_gap": None if gap != gap else gap}
+    more: dict[str, Any] = {"game": model.game, "exit_share": found.exit_share, "exit_time": found.exit_time}
+    more |= {"violation": found.violation, "optimality_gap": None if gap != gap else gap, "distribution": spread}
     return about | {"value_error": found.error} | costs | more | {"warnings": warnings}
 
 
@@ -81,24 +76,50 @@ def control_at(run: Run, points: Path, form: Form) -> tuple[Table, list[str]]:
     return Table([*names, *(label for label, _ in kept), *added], rows), warnings
 
 
+def exported(run: Run, path: Path, sizes: Mapping[str, int], force: bool, thread_count: int | None) -> dict[str, Any]:
+    export.check_target(run, path, force)
+    with threads.using(thread_count):
+        found = export.tabulate(run, sizes.get("nodes"), sizes.get("time_steps"))
+    export.write(run, found, path)
+    warnings = _doubts(run)
+    if not found.passed:
+        size = (
+            f"is off the control by {found.error:.1%}"
+            if found.loss is None
+            else f"changes the value by {abs(found.loss):.2%}"
+        )
+        warnings.append(f"Linear interpolation of this table {size}. Give more --nodes or --time-steps.")
+    axes = dict(zip(["t", *run.summary["states"]], map(len, found.axes)))
+    return {"file": str(path), "axes": axes, "control_error": found.error, "loss": found.loss, "warnings": warnings}
+
+
 def _doubts(run: Run) -> list[str]:
     status = run.summary["status"]
     return [] if status in FINISHED else [f"This run ended as {status}, so its control may be far from optimal."]
 
 
-def simulated(run: Run, paths: int, seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
-    """Path after path. One that has left ends there."""
+def simulated(
+    run: Run, paths: int, seed: int, thread_count: int | None, times: Array | None = None, cost: bool = False
+) -> tuple[Table, list[str]]:
+    """Path after path. One that has left ends there, or with its `cost` one row later, where its states are empty."""
     with threads.using(thread_count):
-        found = run.closed_loop.paths(paths, seed)
-    path, step = np.nonzero(~np.isnan(found.states[:, :, 0].T))
-    states, controls = found.states[step, path].T, found.controls[step, path].T
-    rows = list(zip(found.t[step].tolist(), path.tolist(), *run.labelled(states), *controls.tolist()))
-    return Table(["t", "path", *run.summary["states"], *run.summary["controls"]], rows), _doubts(run)
+        found = run.paths(paths, seed, times)
+    there = ~np.isnan(found.states[:, :, 0].T)
+    path, step = np.nonzero(np.c_[np.ones(len(there), bool), there[:, :-1]] if cost else there)
+    states, controls, left = found.states[step, path].T, found.controls[step, path].T, ~there[path, step]
+    known = np.where(left, np.nan_to_num(found.states[0, :1].T), states)
+    columns = [[None if gone else cell for gone, cell in zip(left, row)] for row in run.labelled(known)]
+    columns += [*controls.tolist(), *([found.costs[step, path].tolist()] if cost else [])]
+    header = ["t", "path", *run.summary["states"], *run.summary["controls"]]
+    header += [f"{'reward' if run.source.definition.maximised else 'cost'}_so_far"] if cost else []
+    return Table(header, list(zip(found.t[step].tolist(), path.tolist(), *columns))), _doubts(run)
 
 
-def observed(run: Run, expressions: Sequence[str], seed: int, thread_count: int | None) -> tuple[Table, list[str]]:
+def observed(
+    run: Run, expressions: Sequence[str], seed: int, thread_count: int | None, times: Array | None = None
+) -> tuple[Table, list[str]]:
     run = replace(run, summary=run.summary | {"settings": run.summary["settings"] | {"seed": seed}})
-    times, header, columns = np.linspace(0, run.span, _OBSERVED_TIMES), ["t"], []
+    times, header, columns = np.linspace(0, run.span, _OBSERVED_TIMES) if times is None else times, ["t"], []
     with threads.using(thread_count):
         for text in expressions:
             columns += (means := run.observe(text, times).T).tolist()

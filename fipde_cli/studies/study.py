@@ -1,5 +1,6 @@
 """What a comparison and a robustness study share: a run for each method, then one table."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,6 +61,21 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
     return jobs
 
 
+def with_rivals(source: Source, named: Sequence[str], formulas: Sequence[tuple[str, str]]) -> tuple[list[str], Any]:
+    """Part what follows --method into methods and stored runs. Return the methods, and the rivals by their names."""
+    runs = [word for word in named if word not in METHODS and (os.sep in word or os.path.isdir(word))]
+    if not runs and not formulas:
+        return list(named), {}
+    from fipde_cli.model.runtime.problem import Problem
+    from fipde_cli.solving.comparison import refuse_given
+    from fipde_cli.store.rivals import read_rivals
+
+    rivals = read_rivals(source, runs, formulas, METHODS)
+    if formulas:
+        refuse_given(Problem(source.definition))
+    return [word for word in named if word not in runs], rivals
+
+
 def study_record(kind: str, job: Job, configuration: str) -> dict[str, Any]:
     about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.all_parameters}
     return {"format": FORMAT, "kind": kind, **about, "configuration": configuration, "solver": SOLVER}
@@ -73,11 +89,15 @@ def run_study(
     out: Path | None,
     manner: Manner,
     listener: Listener,
+    in_folders: bool = True,
 ) -> Study:
-    """`design` is what defines the study beyond its jobs. `measure` gives its table and more for its record."""
+    """`design` is what defines the study beyond its jobs. `measure` gives its table and more for its record.
+
+    Each job is first solved in a folder of its own, unless `in_folders` leaves that to `measure`.
+    """
     first = next(iter(jobs.values()))
     configuration = digest(repr([kind, design, [job.configuration for job in jobs.values()]]))
-    folder = study_folder(out or default_path(first, "_".join([kind, *jobs]), configuration))
+    folder = study_folder(out or default_path(first, "_".join([kind, *(jobs if in_folders else ())]), configuration))
     with folder.locked(lambda: listener.note(f"Waiting for another job that is writing {folder.path}")):
         as_given = digest(repr([kind, design, [job.configuration_as_given for job in jobs.values()]]))
         record, earlier = claim_study(folder, [configuration, as_given], manner.force), folder.record() or {}
@@ -91,7 +111,7 @@ def run_study(
                 draw_study(record, folder.path, folder.path)
         else:
             summaries, limit = {}, TimeLimit(manner.time_limit)
-            for index, (name, job) in enumerate(jobs.items()):
+            for index, (name, job) in enumerate(jobs.items() if in_folders else ()):
                 share = limit.share(len(jobs) - index + _MEASURING_SHARE)
                 summaries[name] = run_in_folder(job, folder.path / name, manner, listener, share)
             table, found = measure(folder.path, limit)

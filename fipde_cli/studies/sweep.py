@@ -37,6 +37,8 @@ from fipde_cli.studies.single import Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
 
 _ERROR = "error.txt"
+_CHECKS = ("optimality_gap", "control_error", "warnings")
+_MOST_WARNED = 20  # points, whose warnings are printed
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ class PointState:
     seconds: float | None = None
     outdated: bool = False
     cut_short: bool = False  # by a limit of memory or of time
+    optimality_gap: float | None = None
+    control_error: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def finished(self) -> bool:
@@ -189,10 +194,13 @@ class Sweep:
                     s.value_error,
                     s.seconds,
                     str(self.folder(s.index).relative_to(self.path)),
+                    s.optimality_gap,
+                    s.control_error,
+                    " ".join(s.warnings),
                 ]
                 for s in states
             ]
-            table = Table([*self.grid, "status", "value", "value_error", "seconds", "folder"], rows)
+            table = Table([*self.grid, "status", "value", "value_error", "seconds", "folder", *_CHECKS], rows)
             write_csv(self.path / "sweep.csv", table.header, table.rows)
             if all(state.settled for state in states):  # Only now may the points of a replaced plan go.
                 for stale in set(self.path.glob("points/*/")) - set(map(self.folder, range(self.size))):
@@ -203,10 +211,21 @@ class Sweep:
         return table, [state for state in states if not state.finished]
 
     def doubts(self, indices: Sequence[int]) -> list[str]:
-        count = sum(state.outdated and state.settled for state in map(self.state, indices))
-        text = "of these points come from an older solver, which could be wrong and not say so"
-        advice = "Repeat the sweep with --force to solve them again; their results are kept."
-        return [f"{count} {text}. {advice}"] if count else []
+        """Return the warnings of the finished points, and of an older solver."""
+        states = list(map(self.state, indices))
+        warned = [state for state in states if state.finished and state.warnings]
+        texts = [
+            f"point {state.index} ({values.label(self.point(state.index))}): {' '.join(state.warnings)}"
+            for state in warned[:_MOST_WARNED]
+        ]
+        if warned[_MOST_WARNED:]:
+            texts.append(f"{len(warned) - _MOST_WARNED} more points have warnings, which sweep.csv lists.")
+        if count := sum(state.outdated and state.settled for state in states):
+            texts.append(
+                f"{count} of these points come from an older solver, which could be wrong and not say so. "
+                "Repeat the sweep with --force to solve them again; their results are kept."
+            )
+        return texts
 
     def describe(self, state: PointState) -> str:
         return f"point {state.index} ({values.label(self.point(state.index))}): {state.status}: {state.reason}"
@@ -243,4 +262,7 @@ def _state(index: int, summary: Mapping[str, Any]) -> PointState:
         seconds=summary["seconds"].get("total"),
         outdated=outdated(summary),
         cut_short=bool(summary.get("memory_wanted") or summary.get("time_limit")),
+        optimality_gap=summary.get("optimality_gap"),
+        control_error=summary["control_error"],
+        warnings=tuple(summary["warnings"]),
     )

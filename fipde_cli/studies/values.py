@@ -50,6 +50,12 @@ def read_grid(texts: Iterable[str], flag: str, parameters: Collection[str], sett
     return grid
 
 
+def read_values(texts: Iterable[str], flag: str) -> list[float]:
+    """Each text is a number, a list of them or a range. Return them in order, and each once."""
+    items = [item for text in texts for item in (_range(text, flag) if ":" in text else text.split(","))]
+    return sorted({read_number(str(item), flag) for item in items})
+
+
 def spaced(low: float, high: float, count: int) -> list[float]:
     """Rounded, so that 0:1:11 gives 0.3 and not 0.30000000000000004."""
     digits = 13 - math.floor(math.log10(max(abs(low), abs(high)) or 1))

@@ -250,7 +250,7 @@ def test_a_data_function_is_a_flag_and_show_says_what_was_read(cli):
     assert "2 rows from 13.03.2024 00:00 to 13.03.2024 01:00" in cli("show", "m.yaml").out
     flags = "--method", "riccati", "--json"
     assert json.loads(cli("run", "m.yaml", *flags, "--out", "run").out)["value"] == pytest.approx(-2)
-    assert Path("run/data.png").exists() and "with a step of 1" in Path("run/report.html").read_text()
+    assert Path("run/data-series.png").exists() and "with a step of 1" in Path("run/report.html").read_text()
     assert json.loads(cli("run", "m.yaml", *flags, "--no-plots", "--price", "g.csv").out)["value"] == pytest.approx(-8)
     assert json.loads(cli("evaluate", "run", "--price", "g.csv", "--json").out)["value"] == pytest.approx(-6)
 

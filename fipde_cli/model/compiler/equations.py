@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import sympy
+from sympy.printing.latex import LatexPrinter
 
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.calculus import partials
@@ -13,6 +14,7 @@ from fipde_cli.model.compiler.layers import Density, Moments, PairSums, primed
 from fipde_cli.model.compiler.terms import Term, add, multiply
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import walk
+from fipde_cli.model.language.latex import operator
 from fipde_cli.model.language.notation import Latex, Text
 
 _MOST_WRITTEN = 2000  # distinct terms of a model. The equations of a larger one fill pages, and take SymPy seconds.
@@ -29,6 +31,12 @@ _ALGEBRA: dict[str, Callable[..., Any]] = {
     "lowered": lambda x, y, higher: x**y,
     "lookup": lambda table, x: sympy.Function(str(table))(x),
 }
+
+
+class _LatexPrinter(LatexPrinter):
+    def _hprint_Function(self, name: str) -> str:
+        """A data function has the user's own name, which SymPy would not escape."""
+        return str(super()._hprint_Function(name)) if name.isascii() and name.isalpha() else operator(name)
 
 
 class _Printer:
@@ -75,7 +83,8 @@ class _Printer:
     def written(self, expression: Any) -> str:
         expression = self._ordered(sympy.sympify(expression))
         if isinstance(self.n, Latex):
-            return str(sympy.latex(expression, order="none", symbol_names={s: s.name for s in expression.free_symbols}))
+            names = {symbol: symbol.name for symbol in expression.free_symbols}
+            return str(_LatexPrinter({"order": "none", "symbol_names": names}).doprint(expression))
         return str(sympy.sstr(expression, order="none", full_prec=False)).replace("**", "^")
 
     def _ordered(self, e: Any) -> Any:
@@ -178,6 +187,9 @@ def _swapped(e: Term) -> Term:
 
 def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str]]]:
     """Titled groups of lines."""
+    if model.maximised:
+        words = "The equations below minimise a cost, which is minus the reward."
+        yield "Signs", [notation.word(words).strip()]
     if model.extended:
         yield from _generator_equations(model, notation)
         return
@@ -191,10 +203,11 @@ def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str
     yield "Sums over pairs (a prime marks the other agent)", show.definitions + final.definitions
     if model.needs_cells:
         own, last = (_agents_cost(part) for part in (d.running, d.terminal))
+        rate = " + ".join([show(own), *_nonsmooth_costs(model, show)])
         lowest = (
-            rf"\min_a \left[ L V + {show(own)} \right]"
+            rf"\min_a \left[ L V + {rate} \right]"
             if isinstance(n, Latex)
-            else f"min over the controls of [L V + {show(own)}]"
+            else f"min over the controls of [L V + {rate}]"
         )
         yield "One agent's value (L is the generator of the dynamics)", [f"-({clock}) V = {lowest}"]
         yield f"At the final time t = {model.horizon:g}", [f"V = {final(last)}"]
@@ -204,6 +217,8 @@ def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str
         )
         return
     yield "Hamiltonian", [f"H = {show(d.running.hamiltonian)}"]
+    if costs := _nonsmooth_costs(model, show):
+        yield "The control minimises H with its nonsmooth cost, by the proximal map", [" + ".join(["H", *costs])]
     slopes = [f"{show(terms.symbol('z', row))} = {show(e)}" for row, e in enumerate(d.z.values())]
     adjoint = [
         f"({clock} + L) {u} = {show.written(-show.expression(e))}" for u, e in zip(show.adjoints, d.running.gradient)
@@ -218,6 +233,19 @@ def equations(model: Definition, notation: Text) -> Iterator[tuple[str, list[str
         "Gradient of the smooth cost",
         [f"{n.fraction('dJ', f'd {a}' if isinstance(n, Latex) else f'd{a}')} = {show(e)}" for a, e in gradient],
     )
+
+
+def _nonsmooth_costs(model: Definition, show: _Printer) -> list[str]:
+    n, names, costs = show.n, list(map(show.name, model.controls)), []
+    rate = model.nonsmooth.discount
+    weight = n.row(n.call("exp", n.row(n.number(-rate), n.sign("*"), "t")), n.sign("*")) if rate else ""
+    for penalty in model.nonsmooth.penalties:
+        own = names[penalty.rows]
+        forms = [(size, n.fenced(name, "||")) for size, name in zip(model.nonsmooth.l1[penalty.rows], own)]
+        forms.append((penalty.l2, n.call("norm", ", ".join(own))))
+        forms += [(penalty.entropy, n.row(name, n.sign("*"), n.call("log", name))) for name in own]
+        costs += [n.row(weight, n.number(size), n.sign("*"), form) for size, form in forms if size]
+    return costs
 
 
 def _agents_cost(part: Derived) -> Term:

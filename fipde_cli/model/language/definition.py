@@ -21,6 +21,7 @@ from fipde_cli.model.language.graph import (
 from fipde_cli.model.language.jumps import Jump, Values
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.model.language.offset import Offset, Split, discount_factor, has_lower_bound
+from fipde_cli.model.language.rewards import in_terms_of_reward
 from fipde_cli.model.language.timeline import Timeline
 
 NO_WALLS = (-math.inf, math.inf)
@@ -59,16 +60,37 @@ class Price:
 
 @dataclass(frozen=True)
 class Marginal:
-    kind: Literal["point", "uniform", "normal", "lognormal"]
+    kind: Literal["point", "uniform", "normal", "lognormal", "shaped"]
     first: float
     second: float = 0.0
 
     @property
     def ends(self) -> tuple[float, float]:
-        if self.kind == "uniform":
+        if self.kind in ("uniform", "shaped"):
             return self.first, self.second
         low, high = self.first - _RARE * self.second, self.first + _RARE * self.second
         return (math.exp(min(low, 700)), math.exp(min(high, 700))) if self.kind == "lognormal" else (low, high)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Shaped(Marginal):
+    """A law from `first` to `second`, whose distribution function is linear between the even `edges`."""
+
+    cumulative: Array = field(default_factory=lambda: np.arange(2.0))
+
+    def __repr__(self) -> str:
+        """Its identity. Rounding keeps that the same on machines whose elementary functions differ in the last bit."""
+        return f"Shaped({self.first}, {self.second}, {hashlib.sha256(self.cumulative.round(7).tobytes()).hexdigest()})"
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def edges(self) -> Array:
+        return np.linspace(self.first, self.second, len(self.cumulative))
 
 
 @dataclass(frozen=True)
@@ -125,6 +147,10 @@ class Definition:
     def sense(self) -> int:
         """A cost times this is a value as the user sees it."""
         return -1 if self.maximised else 1
+
+    def worded(self, message: str) -> str:
+        """Return a solver's message as the user should read it."""
+        return in_terms_of_reward(message) if self.maximised else message
 
     def reported(self, cost: Any) -> Any:
         """Return the value that the user sees, for a total cost of the `centred` model."""

@@ -11,6 +11,7 @@ from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows
 from fipde_cli.model.language.expand import FUNCTIONS, Scope
 from fipde_cli.model.language.given import ROWS_KEYS
 from fipde_cli.model.language.jumps import Values
+from fipde_cli.model.language.shaped import FORM, shaped_laws
 from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.reading.layout import is_total
@@ -19,7 +20,7 @@ from fipde_cli.model.reading.table import Table
 STATIONARY = "stationary"
 _SHARES_SUM = 2e-3  # Thirds that are typed to three digits come this close to 1.
 _FEWEST_ADDED = 3  # rows. Fewer add up to another by chance too often.
-_LAWS = {"uniform": "uniform(lo, hi)", "normal": "normal(mean, sd)", "lognormal": "lognormal(mu, sd)"}
+_LAWS = {"uniform": "uniform(lo, hi)", "normal": "normal(mean, sd)", "lognormal": "lognormal(mu, sd)", "shaped": FORM}
 
 
 def parts(initial: Entry) -> list[Entry]:
@@ -85,7 +86,7 @@ def read_initial(
 
 def _laws(entry: Entry, scope: Scope, slot: range, values: Values | None) -> list[Marginal] | list[Rows]:
     if values is None:
-        return fit(entry, _marginals(entry, scope), slot)
+        return fit(entry, _marginals(entry, scope, slot), slot)
     if isinstance(entry.value, list):
         return [_shares(item, scope, i, values) for i, item in zip(slot, fit(entry, entry.value, slot))]
     return [_shares(entry, scope, i, values) for i in slot]
@@ -160,9 +161,9 @@ def _without_totals(table: Table, file: str) -> Table:
     return Table(columns, lines, [], remarks=(*table.remarks, *remarks))
 
 
-def _marginals(entry: Entry, scope: Scope) -> list[Marginal]:
+def _marginals(entry: Entry, scope: Scope, slot: range) -> list[Marginal]:
     if isinstance(entry.value, list):
-        return [marginal for item in entry.value for marginal in _marginals(item, scope)]
+        return [marginal for item in entry.value for marginal in _marginals(item, scope, slot)]
     text = entry.text()
     try:
         tree = parse(text)
@@ -173,6 +174,8 @@ def _marginals(entry: Entry, scope: Scope) -> list[Marginal]:
     _, kind, *arguments = tree
     if kind not in _LAWS:
         raise entry.error(f"unknown law {quoted(kind)}. {suggest(kind, _LAWS)}")
+    if kind == "shaped":
+        return shaped_laws(entry, scope, arguments, slot)
     if len(arguments) != 2:
         raise entry.error(f"write {_LAWS[kind]}, with two arguments and decimal points.")
     first, second = (scope.number(entry, argument) for argument in arguments)

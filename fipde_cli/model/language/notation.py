@@ -1,17 +1,11 @@
 """Three ways to write mathematics, behind one set of names: plain text, LaTeX and MathML."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from html import escape
 
-_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-_GREEK = f"{_CAPITALS.lower()} alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
-_LETTERS = {
-    word: unicodedata.lookup(f"GREEK {'SMALL' if word.islower() else 'CAPITAL'} LETTER {word.replace('ambda', 'amda')}")
-    for word in f"{_GREEK} {_CAPITALS}".split()
-}
-GREEK_WORDS = {letter: word for word, letter in _LETTERS.items()}
+from fipde_cli.model.language import latex
+from fipde_cli.model.language.latex import GREEK_LETTERS
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -51,6 +45,9 @@ class Text:
     def index(self, base: str, place: str) -> str:
         return f"{base}[{place}]"
 
+    def below(self, base: str, letter: str) -> str:
+        return f"{base}_{letter}" if type(self) is Text else self.index(base, self.name(letter))
+
     def matrix(self, rows: Sequence[Sequence[str]]) -> str:
         listed = [", ".join(row) if len(row) == 1 else f"[{', '.join(row)}]" for row in rows]
         return f"[{', '.join(listed)}]"
@@ -65,17 +62,14 @@ class Text:
 class Latex(Text):
     def name(self, name: str) -> str:
         main, below = _split(name)
-        main = GREEK_WORDS.get(main, main)
-        shown = (
-            f"\\{main} " if main in _LETTERS else main if len(main) == 1 else rf"\mathrm{{{main}}}".replace("_", r"\_")
-        )
-        return rf"{{{shown}}}_{{\mathrm{{{below}}}}}" if below else shown
+        shown = latex.symbol(main)
+        return rf"{{{shown}}}_{{{latex.symbol(below, upright=True)}}}" if below else shown
 
     def number(self, value: float) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r"\\cdot 10^{\1\2}", super().number(value)).replace("inf", r"\infty")
 
     def word(self, text: str) -> str:
-        return r"\;\text{" + re.sub(r"[^\w .,:()'/-]", " ", text).replace("_", r"\_") + r"}\;"
+        return rf"\;\text{{{latex.escaped(text)}}}\;"
 
     def sign(self, sign: str) -> str:
         own = {
@@ -97,7 +91,7 @@ class Latex(Text):
         return rf"\left{fences[0]}{inner}\right{fences[1]}"
 
     def call(self, name: str, inner: str) -> str:
-        operator = rf"\operatorname{{{name}}}".replace("_", r"\_")
+        operator = latex.operator(name)
         return rf"\sqrt{{{inner}}}" if name == "sqrt" else operator + self.fenced(inner)
 
     def fraction(self, top: str, bottom: str) -> str:
@@ -124,7 +118,7 @@ class MathMl(Text):
 
     def name(self, name: str) -> str:
         main, below = _split(name)
-        shown = f"<mi>{escape(_LETTERS.get(main, main))}</mi>"
+        shown = f"<mi>{escape(GREEK_LETTERS.get(main, main))}</mi>"
         return self.index(shown, f"<mtext>{escape(below)}</mtext>") if below else shown
 
     def number(self, value: float) -> str:

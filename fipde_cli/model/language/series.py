@@ -52,6 +52,10 @@ class Series:
         places = np.r_[np.nextafter(self.places[0], -np.inf), self.places]
         return Series(f"{self.name}'", places, np.r_[0.0, self.slopes], True)
 
+    def at(self, x: Array) -> Array:
+        rows = np.maximum(np.searchsorted(self.places, x, "right") - 1, 0)
+        return self.values[rows] if self.steps else np.interp(x, self.places, self.values)
+
     def __call__(self, x: float) -> float:
         row = max(int(np.searchsorted(self.places, x, "right")) - 1, 0)
         return float(self.values[row] + (self.slopes[row] and self.slopes[row] * max(x - self.places[row], 0)))

@@ -25,6 +25,7 @@ class Statement:
     def __init__(self, source: Source, notation: Text) -> None:
         self.source, self.sections, self.n = source, source.sections, notation
         self.flat = type(notation) is Text  # Fractions and exponents then need brackets.
+        self._at_end = False  # whether a formula is read at the horizon
 
     def lines(self) -> list[str]:
         n, model = self.n, self.source.definition
@@ -66,10 +67,13 @@ class Statement:
             pieces = [n.row(n.word("the long-run average of"), n.fenced(n.row(*terms or [n.number(0)])))]
         if any(jump.cost.constant != 0 for jump in model.jumps):
             pieces.append(n.word("the amounts at the jumps"))
-        ends = {"terminal": (horizon, "at the end"), "exit": (n.name("tau"), "on leaving")}
-        for key, (time, words) in (ends | {"stop": (n.name("tau"), "on choosing to stop")}).items():
+        if "terminal" in costs:
+            self._at_end = True
+            amount, self._at_end = self._discounted(n.fenced(self.entry(costs["terminal"])), horizon), False
+            pieces.append(n.row(amount, n.word("if still there")) if model.leaves else amount)
+        for key, words in (("exit", "on leaving"), ("stop", "on choosing to stop")):
             if key in costs:
-                pieces.append(n.row(self._discounted(n.fenced(self.entry(costs[key])), time), n.word(words)))
+                pieces.append(n.row(self._discounted(n.fenced(self.entry(costs[key])), n.name("tau")), n.word(words)))
         return self._joined("+", pieces or [n.number(0)])
 
     def _discounted(self, amount: str, time: str) -> str:
@@ -172,7 +176,10 @@ class Statement:
         items = parts(entry)
         if isinstance(items[0].value, list):
             return self._joined(",", list(map(self._range, items)))
-        return self.n.fenced(self._joined(",", list(map(self.entry, items))), "[]")
+        ends = [self.entry(item) for item in items]
+        if items[0].value is None:
+            ends[0] = self.n.row(self.n.sign("neg"), ends[0])
+        return self.n.fenced(self._joined(",", ends), "[]")
 
     def _joined(self, sign: str, items: list[str]) -> str:
         return self.n.row(*[piece for item in items for piece in (self.n.sign(sign), item)][1:])
@@ -201,7 +208,7 @@ class Statement:
             case "number":
                 return n.number(rest[0])
             case "name":
-                return n.number(math.inf) if rest[0] == "inf" else n.name(rest[0])
+                return n.number(math.inf) if rest[0] == "inf" else self._name(rest[0])
             case "negate":
                 return n.row(n.sign("neg"), tree(rest[0], _PRODUCT))
             case "sum":
@@ -231,6 +238,19 @@ class Statement:
             )
         operands = [piece for part in rest for piece in (n.word(kind), tree(part, _COMPARE if kind == "not" else _AND))]
         return n.row(*(operands if kind == "not" else operands[1:]))
+
+    def _name(self, name: str) -> str:
+        """At the horizon, what varies has T below it, and the time is the horizon itself."""
+        if not self._at_end:
+            return self.n.name(name)
+        if name == "t" and "t" not in self._section("parameters"):
+            self._at_end = False
+            text, self._at_end = self.entry(self.sections["horizon"], _ATOM), True
+            return text
+        varies = name in self._section("states") or name in self._section("prices")
+        if name in self._section("definitions"):
+            varies = any(node.constant is None for node in self.source.scope.fresh().read(Entry(name, "", 0, "")))
+        return self.n.below(self.n.name(name), "T") if varies else self.n.name(name)
 
     def _product(self, factors: tuple[Tree, ...]) -> str:
         n, first = self.n, factors[0]

@@ -98,7 +98,7 @@ def solve_backward(
     values = np.empty((steps + 1, chain.grid.size))
     values[steps] = after
     for n, t, dt in reversed(list(zip(range(steps), start.middles.tolist(), np.diff(start.times).tolist()))):
-        interrupts.check()
+        interrupts.advance(steps - n, steps)
         if masses is not None:
             given, later = given_at(chain.agent, start, n, t), controls[min(n + 1, len(controls) - 1)]
             law = running.law(given, chain.x, later, GridMasses(chain.grid, masses[n]))

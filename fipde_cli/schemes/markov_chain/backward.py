@@ -43,7 +43,7 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
     values[-1], program, size = v, problem.compiled.chain_hamiltonian, flow.size if np.isfinite(flow.size) else 0.0
     slopes = _slopes(chain, cells.exit_costs(problem.horizon), np.tile(v, (cells.states, 1)))
     for n in range(steps - 1, -1, -1):
-        interrupts.check()
+        interrupts.advance(steps - n, steps)
         law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
         scalars, q_function = _q_function(chain, law, dt)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError
-from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows
+from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows, Shaped
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.schemes.markov_chain.cells import Cells
 from fipde_cli.schemes.markov_chain.domain import Domain
@@ -69,6 +69,8 @@ def _of_marginal(cells: Cells, axis: int, law: Marginal) -> Array:
 
 
 def masses_between(law: Marginal, edges: Array) -> Array:
+    if isinstance(law, Shaped):
+        return np.diff(np.interp(edges, law.edges, law.cumulative))
     if law.kind == "uniform":
         return np.diff(np.clip(edges, law.first, law.second)) / (law.second - law.first)
     z = ((np.log(np.maximum(edges, 1e-300)) if law.kind == "lognormal" else edges) - law.first) / law.second

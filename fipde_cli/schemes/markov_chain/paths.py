@@ -21,16 +21,17 @@ _SHOWN_AGENTS, _SHOWN_TIMES = 256, 25
 
 
 def walk(
-    chain: MarkovChain, flow: Flow, feedback: Feedback, count: int, parts: int, random: np.random.Generator
+    chain: MarkovChain, flow: Flow, feedback: Feedback, count: int, parts: int | Array, random: np.random.Generator
 ) -> Iterator[tuple[Law, Points, Array]]:
-    """Yield the law, the agents, and which of them remain, at `parts` times in each step of the chain."""
-    problem, domain, times = chain.problem, chain.cells.domain, subdivided(chain.times, parts)
+    """Yield the law, the agents, and which of them remain, at `parts` times in each step, or at given times."""
+    problem, domain = chain.problem, chain.cells.domain
+    times = subdivided(chain.times, parts) if isinstance(parts, int) else parts
+    steps = np.clip(np.searchsorted(chain.times, times + 1e-12 * times[-1]) - 1, 0, len(flow.laws) - 1)
     x = problem.wrap(allowed_starts(domain, count, random)[0])
     there = ~domain.exit.holds(x)
     for n, t in enumerate(times):
         interrupts.check()
-        law = flow.laws[min(n // parts, len(flow.laws) - 1)]
-        law = law.at(t)
+        law = flow.laws[steps[n]].at(t)
         at = problem.running.points(law, x, feedback(t, x))
         yield law, at, there
         if n + 1 < len(times):

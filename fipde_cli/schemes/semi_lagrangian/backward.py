@@ -51,7 +51,7 @@ def solve_backward(step: HjbStep, times: Array, axes: Array, flow: FrozenFlow) -
     later = np.vstack([np.repeat(step.zero_control, count, axis=1), np.zeros((m, count))])
     continuous = np.r_[~problem.model.timeline.is_break(times[:-1]), False]  # The control may be, at these times.
     for n in range(steps - 1, -1, -1):
-        interrupts.check()
+        interrupts.advance(steps - n, steps)
         law, between = flow.laws[2 * n + 1], (widths[n] + (widths[n + 1] if n + 1 < steps else 0)) / 2
         step.set_multipliers(law, flow.laws[2 * n + 2], value, widths[n])
         value = step.diffused(value, law, times[n + 1], between)

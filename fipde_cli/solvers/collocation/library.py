@@ -35,19 +35,15 @@ def corners(model: Definition, sample: Array) -> Array:
     signs = np.vstack([np.eye(len(spread)), -np.eye(len(spread))])
     if 2 ** len(spread) <= tuning.MOST_CORNERS:
         signs = 2.0 * np.indices([2] * len(spread)).reshape(len(spread), 2 ** len(spread)).T - 1
-    kinds = [part.marginals[i].kind for i in spread.tolist() if i in part.marginals]
+    bounded = [part.marginals[i].kind in ("uniform", "shaped") for i in spread.tolist() if i in part.marginals]
     if others or part.rows or not signs.all():
         standard = (sample[spread].T - sample[spread].mean(axis=1)) / sample[spread].std(axis=1)
         return sample[:, np.unique((standard @ signs.T).argmax(axis=0))]
     # A uniform law has its true corners. Those of a normal law would lie where no agent starts.
-    unbounded = sum(kind != "uniform" for kind in kinds)
+    unbounded = bounded.count(False)
     found = np.repeat(sample[:, :1], len(signs), axis=1)
-    for i, kind, row in zip(spread, kinds, signs.T):
-        ends = (
-            model.support[:, i]
-            if kind == "uniform"
-            else np.quantile(sample[i], [0, 1] if unbounded == 1 else [0.005, 0.995])
-        )
+    for i, has_ends, row in zip(spread, bounded, signs.T):
+        ends = model.support[:, i] if has_ends else np.quantile(sample[i], [0, 1] if unbounded == 1 else [0.005, 0.995])
         found[i] = ends[(row > 0).astype(int)]
     return found if spread.size else found[:, :0]
 

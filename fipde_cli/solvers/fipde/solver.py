@@ -38,6 +38,7 @@ class LoopState:
     first_cost: float = math.nan
     cost_scale: float = 0.0  # the size of a plausible change in the cost
     outcome: Outcome | None = None
+    refinements: tuple[int, ...] = ()
 
 
 class ProximalGradient(Solver[LoopState]):
@@ -131,6 +132,8 @@ class ProximalGradient(Solver[LoopState]):
         stage = replace(review.stage, moves=state.stage.moves + 1)
         phi = self.descent(stage.resolution).solver.start(review.start)
         first = State(phi, steps, last.stop.restarted(), iteration=last.iteration)
+        if stage.resolution.sizes() != state.stage.resolution.sizes():
+            state = replace(state, refinements=(*state.refinements, last.iteration))
         return replace(state, stage=stage, iterate=first, evaluated=False)
 
     def _next_point(self, state: LoopState) -> Point:
@@ -177,7 +180,7 @@ class ProximalGradient(Solver[LoopState]):
     def _conclude(self, state: LoopState, point: Point, policy: Policy, may_refine: bool) -> Outcome | NextStage:
         level, finer = state.stage.resolution, None
         used = level.sizes() | {"tolerance": point.state.stop.tolerance}
-        outcome = Outcome(policy, point.gradient.adjoint, used=used)
+        outcome = Outcome(policy, point.gradient.adjoint, used=used, refinements=state.refinements)
         if self.task.fixed_iterations or point.acceptable:
             finer = self.assess(outcome, point, state.stage, may_refine and not self.task.fixed_iterations)
         else:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fipde_cli.arrays import Array, packed
-from fipde_cli.model.language.definition import Definition, Marginal
+from fipde_cli.model.language.definition import Definition, Marginal, Shaped
 from fipde_cli.model.runtime.problem import Hamiltonian, Problem
 
 
@@ -105,6 +105,10 @@ def initial_moments(model: Definition) -> tuple[Array, Array]:
 
 
 def _moments(law: Marginal) -> tuple[float, float]:
+    if isinstance(law, Shaped):
+        edges, masses = law.edges, np.diff(law.cumulative)
+        middles = (edges[1:] + edges[:-1]) / 2
+        return middles @ masses, np.square(middles - middles @ masses) @ masses + (edges[1] - edges[0]) ** 2 / 12
     if law.kind == "uniform":
         return (law.first + law.second) / 2, np.square(law.second - law.first) / 12
     if law.kind == "lognormal":

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
@@ -47,6 +48,7 @@ def progress(
     assert isinstance(field, TrackerField)
     optimiser, safe, setbacks = Optimiser(field.weights, stage.rotate), field.weights, 0
     for step in range(stage.steps):
+        interrupts.advance(step + 1, stage.steps)
         if step % every == 0:
             yield replace(policy, field=field.with_weights([weight.copy() for weight in optimiser.weights]))
         boost = stage.noise_boost ** max(1 - step / (tuning.COOLING * stage.steps), 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fipde_cli.policies.field import distance
 from fipde_cli.report import figures
+from fipde_cli.report.view import View
 from fipde_cli.store.run import Run
 from fipde_cli.studies.paper.bench import Bench, Finding, claim, number, timing
 
@@ -13,7 +14,7 @@ from fipde_cli.studies.paper.bench import Bench, Finding, claim, number, timing
 def plane(bench: Bench) -> Iterator[Finding]:
     yield from _momentum(bench, 0, 0.55, "30 s")
     runs = {"Exact": bench.run("cs2d", method="riccati"), "FIPDE": bench.run("cs2d")}
-    view = figures.View(runs["FIPDE"]).showing("v", 1, 2, beside="x")
+    view = View(runs["FIPDE"]).showing("v", 1, 2, beside="x")
     bench.page.figure("cs2d-control", figures.controls_side_by_side(runs, view), "The control for beta = 0.")
     exact = view.over_states(runs["Exact"])[None]
     papers, ours = (
@@ -28,7 +29,7 @@ def plane(bench: Bench) -> Iterator[Finding]:
 def plane_interacting(bench: Bench) -> Iterator[Finding]:
     yield from _momentum(bench, 10, 0.5, "10 min")
     runs = _with_rival(bench, "cs2d", {"beta": 10})
-    view = figures.View(runs["FIPDE"]).showing("v", 1, 2, beside="x")
+    view = View(runs["FIPDE"]).showing("v", 1, 2, beside="x")
     bench.page.figure("cs2d-beta10-controls", figures.controls_side_by_side(runs, view), "The controls for beta = 10.")
     bench.page.figure("cs2d-beta10-particles", figures.particles(runs["FIPDE"]), "The flock without and with control.")
     near, far = runs["FIPDE"].control()(0.0, np.array([[1.8, 1.2], [1.8, 1.8]]))[0]
@@ -116,5 +117,5 @@ def _with_rival(bench: Bench, model: str, parameters: Mapping[str, float]) -> di
     return {"FIPDE": bench.run(model, parameters), "NNPG": bench.run(model, parameters, method="nnpg")}
 
 
-def _third_axis(run: Run) -> figures.View:
-    return figures.View(run, control=2).showing("v[2]", -0.5, 1.5, beside="x[2]", held_at=0.5)
+def _third_axis(run: Run) -> View:
+    return View(run, control=2).showing("v[2]", -0.5, 1.5, beside="x[2]", held_at=0.5)

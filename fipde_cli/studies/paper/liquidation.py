@@ -6,6 +6,7 @@ import numpy as np
 
 from fipde_cli.policies.field import distance
 from fipde_cli.report import figures, study_figures
+from fipde_cli.report.view import View
 from fipde_cli.store.run import Run
 from fipde_cli.studies.paper.bench import Bench, Finding, claim, number, timing
 
@@ -75,5 +76,5 @@ def nonsmooth(bench: Bench) -> Iterator[Finding]:
 _METHODS = {"Exact": "riccati", "FIPDE": "fipde", "EMReg": "emreg"}
 
 
-def _inventories(run: Run) -> figures.View:
-    return figures.View(run).showing("q", 0.5, 2.5, held_at=2.0)
+def _inventories(run: Run) -> View:
+    return View(run).showing("q", 0.5, 2.5, held_at=2.0)
