@@ -2,12 +2,15 @@
 
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import fipde_cli
 from fipde_cli.model.language.source import Source
@@ -110,3 +113,13 @@ def numbers(folder):
     found = summary(folder)
     history = [line.rpartition(",")[0] for line in (Path(folder) / "convergence.csv").read_text().splitlines()]
     return [found[key] for key in ("status", "value", "value_error", "value_discrete", "policy_digest")], history
+
+
+def compile_latex(name):
+    """Compile the file, and require that nothing runs over the margins. CI installs pdflatex."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
+    done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "-halt-on-error", name], capture_output=True)
+    log = Path(name).with_suffix(".log").read_text("latin-1")
+    assert done.returncode == 0, log[-1500:]
+    assert re.findall(r"Overfull.*|Missing character.*|Float too large.*", log) == []

@@ -9,14 +9,14 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, compile_latex
 
 from fipde_cli.iteration.settings import OPTIONS, flag
 
 DOCS = ROOT / "docs"
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 slow = pytest.mark.slow
-PAGES = ("models", "data", "games", "constraints", "long-run", "jumps", "commands", "clusters")
+PAGES = ("models", "data", "experiments", "games", "constraints", "long-run", "jumps", "commands", "clusters")
 
 
 @pytest.mark.parametrize("page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in PAGES)])
@@ -30,6 +30,9 @@ def test_examples(page, cli):
             exec(text, {})
         else:
             for program, *words in map(shlex.split, text.splitlines()):
+                if program == "pdflatex":
+                    compile_latex(words[-1])
+                    continue
                 done = cli(*words)
                 assert (program, done.status) == ("fipde", 0), done.err
 

@@ -27,7 +27,7 @@ from fipde_cli.montecarlo.valuation import student_quantile
 from fipde_cli.policies.field import Policy
 
 MOST_AGENTS, _MOST_PAIRED = 10_000, 1024  # Pair sums are direct here, so their work is quadratic.
-_BATCHES, _AGENTS, _PAIRS = 8, 8192, 2**17  # A batch has about this many agents, and no more pairs than this.
+_BATCHES, _AGENTS, _PAIRS = 8, 8192, 2**18  # A batch has about this many agents, and no more pairs than this.
 _INCREMENTS = 2**23  # of a batch at most, which bounds its memory
 _QUANTILE = 0.99  # as in `valuation`
 

@@ -103,18 +103,14 @@ def sweep(table: Table, names: Sequence[str]) -> Figure:
 
 
 def orders(table: Table, size: str) -> Figure:
-    """The errors against the refined size, each beside the slope of the whole order that is nearest its last."""
+    """The errors against the refined size, each with its last observed order."""
     figure, ((axes,),) = style.panels(1, 1, (5, 3.6))
     sizes = np.array(table.column(size))
-    for index, (name, label) in enumerate((("error", "value"), ("control_error", "control, relative"))):
+    for index, (name, label) in enumerate((("error", "value"), ("control_error", "control"))):
         errors, order = np.array(table.column(name)), table.column(name.replace("error", "order"))[-1]
-        if not (errors > 0).any():
-            continue
-        axes.loglog(sizes, np.where(errors > 0, errors, np.nan), label=label, **style.series(index))
-        if order >= 0.5:
-            guide = errors[-1] / 2 * (sizes[-2:] / sizes[-1]) ** -round(order)
-            axes.plot(sizes[-2:], guide, color="grey", linewidth=0.8)
-            axes.text(np.sqrt(sizes[-2:].prod()), np.sqrt(guide.prod()), f"order {round(order)} ", ha="right", va="top")
+        if (errors > 0).any():
+            label += f", order {order:.2f}" if np.isfinite(order) else ""
+            axes.loglog(sizes, np.where(errors > 0, errors, np.nan), label=label, **style.series(index))
     axes.set(xlabel=size.replace("_", " "), ylabel="error")
     _counted(axes, sizes)
     style.logarithmic(axes.yaxis)

@@ -1,6 +1,7 @@
 """A table as LaTeX for the booktabs package, made to fit the text of an article."""
 
 from collections.abc import Sequence
+from textwrap import wrap
 
 from fipde_cli.model.language.latex import escaped
 
@@ -8,6 +9,7 @@ _PAGE = 340  # points of width. The article class has 345, and most journals hav
 # Each size of type, with a generous width of its characters and the space beside each column, in points
 _SIZES = (("", 5.3, 12), (r"\footnotesize", 4.5, 6), (r"\scriptsize", 4.2, 4), (r"\tiny", 3.6, 3))
 _LONG, _NARROWEST = 16, 70  # Text of more characters may wrap, in a column of at least so many points.
+_LABEL = 9  # characters, to which a label wraps unless its column is wider
 _ROWS = 36  # on a page. A tabular cannot break, so a longer table is several.
 
 
@@ -17,7 +19,10 @@ def tabular(header: list[str], rows: Sequence[Sequence[str]], numeric: Sequence[
     size, character, space = _SIZES[0]
     if sum(character * max(length, len(label)) + space for length, label in zip(lengths, header)) <= _PAGE:
         return _pages(labels, rows, columns, _ROWS)
-    words = [label.replace("_", " ").split() or [""] for label in header]
+    words = [
+        wrap(label.replace("_", " "), max(n, _LABEL), break_long_words=False) or [""]
+        for label, n in zip(header, lengths)
+    ]
     labels = [
         r"\shortstack[" + side + "]{" + r"\\".join(rf"\strut {escaped(w)}" for w in own) + "}"
         for side, own in zip(columns, words)

@@ -108,7 +108,8 @@ def on_common_noise(
         optimum, truth = values[against].value, policies[against]
     else:
         against, optimum, truth = "exact", exact, exact_control(source, problem)
-    given = [name for name in values if policies[name].field.kind == "given" and name not in (*gaps, against)]
+    given = [name for name in values if policies[name].field.kind == "given" and policies[name] is not truth]
+    given = [] if problem.game else given
     if given:  # The reference is valued as they are, so that their sampling errors cancel in the gap.
         paired = value_of(problem, given_policy(problem.model, truth, policies[given[0]]), used, **_WORK).value
         gaps |= {name: values[name].value - paired for name in given}

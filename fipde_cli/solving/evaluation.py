@@ -60,7 +60,7 @@ def among_agents(model: Definition, policy: Policy, used: Mapping[str, Any], cou
     span, steps, discount = model.horizon, used["time_steps"], model.nonsmooth.discount
     if span == math.inf:
         span = _DISCOUNTED / discount if discount else _SPANS * crowd.used["span"]
-        steps = min(math.ceil(span / crowd.used.get("step", crowd.used["span"] / steps)), _MOST_STEPS)
+        steps = min(math.ceil(span / (crowd.used.get("step") or crowd.used["span"] / steps)), _MOST_STEPS)
     times = simulation_times(problem.model, crowd.policy, span, steps, only_span=True)
     value, error = value_among(problem.model, guarded(policy, model), count, times, crowd.sample, used["seed"])
     gain = deviation_gain(model, policy, count)

@@ -26,7 +26,7 @@ LOSS = 1e-3  # of the value, which the table may lose against the control itself
 MOST_POINTS, MOST_ASKED = 2_500_000, 50_000_000  # The first is some 100 MB of CSV.
 _FIRST_POINTS, _PATHS, _TIMES = 33, 512, 48
 _FIRST_ERROR = 0.02  # While the table is further off the control than this, it is not worth valuing.
-_ERROR_ALONE = 0.005  # The aim where a table cannot be valued by itself, as with prices or stopping.
+_ERROR_ALONE = 0.002  # The aim where a finite table cannot be valued by itself: with prices, stopping or no horizon
 _WORK = {"batches": 4, "particles": 1024}  # The noise is common to the two values, so little of it is enough.
 
 
@@ -74,7 +74,7 @@ def tabulate(run: Run, nodes: int | None, steps: int | None) -> Export:
         feedback = table_feedback(axes[0], axes[1:], found.table[: len(model.controls)])
         error = distance(np.hstack([feedback(t, x) for t, x in clouds]), exact) if model.controls else 0.0
         found, last = replace(found, error=error), not free or 2 * found.table[0].size > MOST_POINTS
-        if not (model.prices or model.stop_cost) and (last or error <= _FIRST_ERROR):
+        if not (model.prices or model.stop_cost or model.horizon == math.inf) and (last or error <= _FIRST_ERROR):
             optimum = optimum or _value(run, policy)
             found = replace(found, loss=(_value(run, feedback)[0] - optimum[0]) / optimum[1])
         if last or (found.passed and not model.stop_cost):

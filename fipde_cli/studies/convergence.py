@@ -47,6 +47,7 @@ _TOLERANCE = 2e-5  # of the loop's residual, so that its iteration does not limi
 _BATCHES, _PARTICLES, _PAIRED_PARTICLES = 4, 8192, 1024
 _PATHS, _TIMES = 1024, 24  # at which controls are compared
 _ORDERS = (0.5, 4.0)  # An observed order beyond these is chance, and the extrapolation takes the nearer.
+_FIRST_GAPS = 16  # On finer grids than this, the errors soon fall to those of the iteration.
 _ROUNDING = 1e-12
 
 
@@ -102,11 +103,17 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
             if name in options:
                 own[name] = gaps * (2**level if name in refined else 1) + extra
             elif name in refined:
-                own[name] = (4 * math.ceil(gaps / 4) if nested else max(math.ceil(gaps / 4), 4)) * 2**level + extra
+                own[name] = _first_gaps(name, gaps, nested) * 2**level + extra
             else:
                 own[name] = gaps * (4 if nested else 1 if loop else 2) + extra
         jobs.append(make_job(source, options | own))
     return jobs, refined
+
+
+def _first_gaps(name: str, usual: int, nested: bool) -> int:
+    if nested:  # Such a solver fits three nested grids within its sizes.
+        return max(4 * math.ceil(usual / 4), _FIRST_GAPS if name == "time_steps" else 0)
+    return min(max(math.ceil(usual / 4), 4), _FIRST_GAPS if name == "nodes" else usual)
 
 
 def _measure(
@@ -153,7 +160,9 @@ def _measure(
     )
     reference, against = float(source.definition.reported(optimum)), "extrapolated" if exact is None else "exact"
     note = f"Errors are against the {against} solution, whose value is {reference:.7g}."
-    note += " The last two orders are then equal by construction." if exact is None else ""
+    note += " It is taken from the last three levels, so their orders are no test of it." if exact is None else ""
+    if len(set(np.sign(np.diff(costs)[-2:]))) > 1:
+        note += " The last values do not change steadily, so their orders mean little. Read the control's."
     note += " Control errors are relative L2 errors where the agents are."
     if exact is not None and (fixed := [flag(name)[2:] for name in sizes if name not in refined]):
         note += f" The error of the fixed {fixed[0]} stays in every row, and lowers the order once it dominates."

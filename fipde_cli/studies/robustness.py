@@ -33,6 +33,7 @@ from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, first_method, method_jobs, run_study, with_rivals
 
 _BATCHES, _PARTICLES = 2, 4096
+_FOR_FORMULAS = 8  # times the batches. A formula is cheap to simulate, and a poor one scatters the cost widely.
 
 
 def inventory_grid(source: Source, low: float, high: float) -> values.Grid:
@@ -108,7 +109,7 @@ def _measure(
             outside = 0.0
             for method, policy in policies.items():
                 try:
-                    found = value(policy)
+                    found = value(policy, batches=_BATCHES * (_FOR_FORMULAS if policy.field.kind == "given" else 1))
                     cost, outside = found.value, max(outside, found.outside)
                     optimal = cost - exploitability(problem, policy, used) if problem.game else optimal
                 except NumericalError as error:

@@ -66,10 +66,13 @@ def operator(name: str) -> str:
 
 def display(lines: Sequence[str]) -> str:
     """Return the lines as one centred display. A long line is a paragraph, which LaTeX breaks at its operators."""
+    if max(map(_length, lines)) > _LINES_ON_A_PAGE * _LINE:  # Within a display, one line cannot break across pages.
+        paragraphs = (rf"$\displaystyle {_open(line)}$\par\medskip" for line in lines)
+        return "\n".join([r"\begin{center}\lineskip=3pt", *paragraphs, r"\end{center}"])
     rows = [
         line
         if _length(line) <= _LINE
-        else rf"\parbox{{0.98\linewidth}}{{\centering\lineskip=3pt$\displaystyle {_open(line)}$}}"
+        else rf"\parbox{{0.98\linewidth}}{{\centering\lineskip=3pt\relpenalty=9999$\displaystyle {_open(line)}$}}"
         for line in lines
     ]
     end = r" \displaybreak[0]\\" if sum(1 + _length(line) // _LINE for line in lines) > _LINES_ON_A_PAGE else r" \\"

@@ -16,7 +16,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *terms: reduce(np.minimum, terms),
     "max": lambda *terms: reduce(np.maximum, terms),
     "div": np.divide,
-    "pow": np.power,
+    "pow": lambda base, exponent: np.asarray(base) ** exponent,  # The operator knows the quick special cases.
     "where": lambda positive, then, otherwise: np.where(positive > 0, then, otherwise),
     "sigmoid": lambda x: (1 + np.tanh(x / 2)) / 2,
     "softplus": lambda x: np.logaddexp(x, 0),
@@ -70,7 +70,9 @@ class Populations:
                 return self._mean((values - self._mean(values)) ** 2)
             case "pairwise":
                 assert self._weights is not None
-                return (self._value(node.arguments[0], True) * self._weights[:, None, :]).sum(axis=-1)
+                count = self._weights.shape[1]
+                pairs = np.broadcast_to(self._value(node.arguments[0], True), (*self._weights.shape, count))
+                return (pairs @ self._weights[:, :, None])[:, :, 0]
         arguments = [self._value(argument, paired) for argument in node.arguments]
         if node.operation == "data":
             return node.leaf.at(arguments[0])

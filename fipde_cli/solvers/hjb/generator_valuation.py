@@ -53,7 +53,12 @@ def tabulated(agent: Agent, policy: Policy, used: Mapping[str, Any]) -> tuple[Po
 
 def value_on_generator(agent: Agent, policy: Policy, used: Mapping[str, Any]) -> tuple[Valuation, float]:
     """Value a given control on grids of about these sizes. Return also what one agent gains by leaving it."""
-    (*_, problem), (*_, found), measures = zip(*_followed(agent, policy, used))
+    try:
+        (*_, problem), (*_, found), measures = zip(*_followed(agent, policy, used))
+    except IllPosed as error:  # That is a finding about this control, and not about the problem.
+        raise NumericalError(
+            f"under this control, {str(error)[0].lower()}{str(error)[1:].partition('. ')[0]}"
+        ) from None
     levels = [measure.level for measure in measures]
     if found.residual > tuning.UNSOLVED:
         raise NumericalError("the law under this control has no fixed point")
