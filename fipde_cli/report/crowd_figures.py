@@ -38,6 +38,7 @@ class Scene:
         self.top = float(self.density[len(self.times) // 8 :].max()) or 1.0
         first = float(self.density[0].max())
         self.highest = max(first, self.top) if first < _POINT_LIKE * self.top else 1.5 * self.top
+        self.beyond = "max" if first > self.top else "neither"
         self.norm = PowerNorm(0.5, 0, self.top)
 
     def frame_at(self, share: float) -> int:
@@ -93,7 +94,7 @@ def _on_a_line(scene: Scene) -> Figure:
         scene.times, scene.centres[0], scene.density.T, cmap=_DENSE, norm=scene.norm, shading="gouraud"
     )
     whole.set(xlabel="t", ylabel=scene.names[0], ylim=scene.edges[0, [0, -1]])
-    figure.colorbar(mesh, ax=whole, label="density")
+    figure.colorbar(mesh, ax=whole, extend=scene.beyond).ax.set_title("density")
     for index, frame in enumerate(map(scene.frame_at, (0, 0.25, 0.5, 1))):
         scene.line(slices, frame, label=f"t = {scene.times[frame]:.2g}", **style.series(index, False))
     scene.ground(whole, whole.axhline, whole.axhspan)
@@ -117,7 +118,7 @@ def _in_a_plane(scene: Scene) -> Figure:
         )
         axes.set_title(f"t = {scene.times[frame]:.2g}")
     row[0].set_ylabel(scene.names[1])
-    figure.colorbar(mesh, ax=row, label="density", shrink=0.8)
+    figure.colorbar(mesh, ax=row, label="density", shrink=0.8, extend=scene.beyond)
     return figure
 
 

@@ -26,7 +26,8 @@ def statistics(run: Run) -> Figure:
     bounds = {state.name: own for state, own in zip(model.states, model.bounds.T) if np.isfinite(own).any()}
     states = _first_of_each([state.name for state in model.states if not (state.values and state.values.labels)])
     names = [*sorted(states, key=lambda name: name not in bounds)[:3], *_first_of_each(model.controls)[:2]]
-    plain = [name for name in columns if name.endswith("_so_far") or name == "remaining"]
+    # With only a terminal cost, the total so far has nothing to show.
+    plain = [name for name in columns if (name.endswith("_so_far") and columns[name][:-1].any()) or name == "remaining"]
     figure, (row,) = style.quick_panels(1, len(names) + len(plain), 2.9)
     for axes, name in zip(row, names):
         for low, high in (("q05", "q95"), ("q25", "q75")):

@@ -37,7 +37,7 @@ _DPI = 130
 _INTERVALS = 4
 _NARROWEST_PANEL, _PANEL_SHAPE = 2.0, 0.8  # inches, and its height over its width, in a figure of a given width
 _IN_PRINT: Any = {"font.size": 8, "axes.titlesize": 8, "savefig.dpi": 300}
-_FLAT = 0.1  # A range is at least this share of its values' size, or it would magnify their last digits.
+_FLAT = 0.02  # A range is at least this share of its values' size, or it would magnify their last digits.
 _ONE_SIGNED = 0.02  # Values of the other sign that are smaller than this share do not count.
 _width: ContextVar[float | None] = ContextVar("width", default=None)
 _SETTINGS: Any = {

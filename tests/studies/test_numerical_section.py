@@ -278,7 +278,7 @@ def test_a_report_at_a_slice_and_a_width(cli):
 def test_colour_scales_use_their_range_and_magnify_no_rounding():
     assert style.colour_scale([-1.0, 2.0]) == {"cmap": style.SIGNED, "vmin": -2, "vmax": 2}
     assert [style.colour_scale([0.0, 2.0])[end] for end in ("vmin", "vmax")] == [0, 2]
-    assert np.ptp([style.colour_scale([1.0, 1.0001])[end] for end in ("vmin", "vmax")]) > 0.09
+    assert np.ptp([style.colour_scale([1.0, 1.0001])[end] for end in ("vmin", "vmax")]) > 0.019
 
 
 def test_messages_about_a_reward():
