@@ -17,7 +17,7 @@ from fipde_cli.policies.field import Policy
 from fipde_cli.policies.given import function_feedback, given_policy
 from fipde_cli.solvers.riccati.solver import exact_value
 from fipde_cli.solving.comparison import on_common_noise, refuse_given, sizes_for_given
-from fipde_cli.solving.evaluation import Evaluation, among_agents, valuation_warnings
+from fipde_cli.solving.evaluation import Evaluation, among_agents, frozen_prices, valuation_warnings
 from fipde_cli.solving.measure import value_of
 from fipde_cli.store.rivals import fitting
 
@@ -52,6 +52,11 @@ def evaluate(
             else:
                 own = value_of(problem, control, used)
                 texts = valuation_warnings(problem, control, own)
+                texts += (
+                    frozen_prices(source.definition, policy._run.source.definition)
+                    if isinstance(policy, Solution)
+                    else []
+                )
                 found = Evaluation(source.definition.reported(own.value), own.error, warnings=texts)
         except NumericalError as error:
             found = Evaluation(math.nan, math.nan, warnings=[f"This control has no finite value: {error}."])

@@ -13,7 +13,7 @@ from fipde_cli.files import json_text
 from fipde_cli.iteration.settings import settings_schema
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.incentives import incentive_warnings
-from fipde_cli.model.language.latex import display
+from fipde_cli.model.language.latex import display, escaped
 from fipde_cli.model.language.notation import Latex, Text
 from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.language.source import Source
@@ -58,7 +58,7 @@ def show_model(
     groups = [("Problem", Statement(chosen.source, notation).lines()), *equations(definition, notation)]
     if latex:
         for title, lines in (group for group in groups if group[1]):
-            print(f"% {title}", display(lines), sep="\n")
+            print(f"% {title}" if title == "Problem" else rf"\noindent {escaped(title)}:", display(lines), sep="\n")
         return
     print(f"{definition.name}: {definition.description}".rstrip(": "))
     print("Linear-quadratic, so it has an exact solution.\n" if definition.linear_quadratic else "")

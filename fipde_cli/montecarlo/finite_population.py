@@ -89,6 +89,10 @@ def _outermost(nodes: list[Node]) -> Iterator[Node]:
                 stack.extend(node.arguments)
 
 
+def _joined(x: Array, given: Given) -> Array:
+    return np.vstack([x, given.rows]) if len(given.rows) else x
+
+
 class _WithLaw:
     """Coefficients of a model that has the terms of its law as further states, which come as a `Given`'s rows."""
 
@@ -96,13 +100,13 @@ class _WithLaw:
         self.inner, self.states, self.terms = inner, states, inner.terms
 
     def __call__(self, names: tuple[str, ...], given: Given, x: Array, a: Array = NO_ROWS) -> list[Array]:
-        found = self.inner(names, Given(given.scalars, NO_ROWS), np.vstack([x, given.rows]), a)
+        found = self.inner(names, Given(given.scalars, NO_ROWS), _joined(x, given), a)
         return [rows[: self.states] if name == "drift" else rows for name, rows in zip(names, found)]
 
 
 class _AgentWithLaw(Agent):
     def targets(self, jump: int, given: Given, x: Array, a: Array, draws: Array) -> Array:
-        return self._targets[jump].values(given.scalars, np.vstack([x, given.rows]), a, NO_ROWS, z=draws)
+        return self._targets[jump].values(given.scalars, _joined(x, given), a, NO_ROWS, z=draws)
 
 
 def _reading_its_law(model: Definition) -> tuple[Agent, tuple[list[Node], list[Node]]]:

@@ -77,5 +77,17 @@ def unpack_policy(arrays: dict[str, Array]) -> Policy:
     field, nonsmooth = unpack_field(arrays), Nonsmooth.from_arrays(part("nonsmooth", arrays))
     trusted = Box.from_array(arrays["trusted"]) if "trusted" in arrays else None
     values = arrays.get("cost_to_go")
-    cost_to_go = None if values is None else StretchedField.from_arrays(field.box, arrays | {"values": values})
+    cost_to_go = None if values is None else _cost_to_go(field.box, arrays, values)
     return Policy(field, nonsmooth, arrays.get("thresholds"), trusted, cost_to_go, arrays.get("hedge"))
+
+
+def _cost_to_go(box: Box, arrays: dict[str, Array], values: Array) -> StretchedField:
+    """It shares the control's grid, but not the second copy of a time at which the control jumps.
+
+    On cells such a time lies between the value's own, so it has neither copy.
+    """
+    times = arrays["times"]
+    last = np.diff(times, append=np.inf) > 0
+    choices = np.ones(len(times), bool), last, last & (np.diff(times, prepend=-np.inf) > 0)
+    rows = next((rows for rows in choices if rows.sum() == len(values)), choices[0])
+    return StretchedField.from_arrays(box, {"times": times[rows], "axes": arrays["axes"][rows], "values": values})

@@ -33,5 +33,5 @@ def cost_distribution(population: "ClosedLoop | Followed", stated: Definition, s
         "q05": low,
         "q50": middle,
         "q95": high,
-        "cvar95": stated.sense * float(worst.mean()),
+        "cvar95": stated.sense * float(worst.mean()) + 0.0,
     }

@@ -143,10 +143,12 @@ def logarithmic(axis: Any) -> None:
         ticker.FuncFormatter(lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 0.01 else f"{value:g}")
     )
     low, high = sorted(axis.get_view_interval())
-    if high < 10 * low:
-        axis.set_minor_formatter(ticker.StrMethodFormatter("{x:.2g}"))
-    else:
-        axis.set_minor_locator(ticker.NullLocator())
+    axis.set_minor_locator(ticker.NullLocator())
+    if high < 5 * low:
+        axis.set_major_locator(ticker.MaxNLocator(_INTERVALS))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    elif high < 100 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
 
 
 def render(figure: Figure, extension: str) -> bytes:

@@ -44,7 +44,8 @@ class View:
         return self.main, self.second
 
     def decision(self, run: Run, t: float, x: Array) -> Array:
-        t = min(t, 1e100)
+        # A formula of the user's may be singular at the horizon itself.
+        t = min(t, (1 - 1e-6) * self.horizon if run.control().field.kind == "given" else 1e100)
         stops = self.control == len(run.summary["controls"])
         return 1.0 * run.control().stops(t, x) if stops else run.control()(t, x)[self.control]
 

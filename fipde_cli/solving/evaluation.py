@@ -39,6 +39,12 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
 
 
+def frozen_prices(model: Definition, own: Definition) -> list[str]:
+    """Return a warning if a control that was found for its `own` model brings that model's prices to another."""
+    changed = model.prices and model.identity() != own.identity()
+    return ["Prices stay at those that the control was found with, so the markets need not clear."] if changed else []
+
+
 def valuation_warnings(problem: Problem, policy: Policy, found: Valuation) -> list[str]:
     warnings = []
     if found.outside > _NOTICED:

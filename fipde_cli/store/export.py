@@ -25,6 +25,7 @@ FORMATS = (".csv", ".npz", ".mat", ".nc")
 LOSS = 1e-3  # of the value, which the table may lose against the control itself
 MOST_POINTS, MOST_ASKED = 2_500_000, 50_000_000  # The first is some 100 MB of CSV.
 _FIRST_POINTS, _PATHS, _TIMES = 33, 512, 48
+_FOR_STOPPING = 2000  # nodes along each state, and an eighth as many times, which place the edge of the region
 _FIRST_ERROR = 0.02  # While the table is further off the control than this, it is not worth valuing.
 _ERROR_ALONE = 0.002  # The aim where a finite table cannot be valued by itself: with prices, stopping or no horizon
 _WORK = {"batches": 4, "particles": 1024}  # The noise is common to the two values, so little of it is enough.
@@ -77,10 +78,13 @@ def tabulate(run: Run, nodes: int | None, steps: int | None) -> Export:
         if not (model.prices or model.stop_cost or model.horizon == math.inf) and (last or error <= _FIRST_ERROR):
             optimum = optimum or _value(run, policy)
             found = replace(found, loss=(_value(run, feedback)[0] - optimum[0]) / optimum[1])
-        if last or (found.passed and not model.stop_cost):
+        coarse = [i for i in free if model.stop_cost and len(axes[i]) < (_FOR_STOPPING if i else _FOR_STOPPING // 8)]
+        if last or (found.passed and not coarse):
             return found
-        # The edge of a stopping region has no measure of error, so such a table is as fine as the limit allows.
-        worst = max(free, key=lambda i: (_error_along(run, clouds, i, axes[i]), -len(axes[i])))
+        if found.passed:
+            worst = min(coarse, key=lambda i: len(axes[i]))
+        else:
+            worst = max(free, key=lambda i: _error_along(run, clouds, i, axes[i]))
         axes[worst] = np.linspace(axes[worst][0], axes[worst][-1], 2 * len(axes[worst]) - 1)
 
 

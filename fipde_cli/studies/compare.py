@@ -84,6 +84,9 @@ def _on_common_noise(
         note = f"{measured.capitalize()} are against the exact solution, whose value is {reference:.6g}."
     note += " Each gap is what one agent gains by deviating." if problem.game else ""
     note += " Control errors are relative L2 errors over the whole box, as fractions."
+    note += " A gap below the values' errors may be noise." if exact is None and not problem.game else ""
+    if model.prices and rivals:
+        found.warnings.append("Each stored run keeps its own prices, which clear this market only if it is that run's.")
     record = {"against": found.against, "optimum": model.reported(found.optimum), "note": note}
     record |= {"warnings": found.warnings, "failed": len(found.standings) < len(policies)}
     return Table(COLUMNS, list(rows.values())), record | {"rivals": {n: vars(r) for n, r in rivals.items()}}

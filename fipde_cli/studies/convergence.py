@@ -159,11 +159,11 @@ def _measure(
         [level.seconds for level in levels],
     )
     reference, against = float(source.definition.reported(optimum)), "extrapolated" if exact is None else "exact"
-    note = f"Errors are against the {against} solution, whose value is {reference:.7g}."
+    note = f"The method is {jobs[0].settings.method}. Errors are against the {against} solution, whose value is {reference:.7g}."
     note += " It is taken from the last three levels, so their orders are no test of it." if exact is None else ""
     if len(set(np.sign(np.diff(costs)[-2:]))) > 1:
-        note += " The last values do not change steadily, so their orders mean little. Read the control's."
-    note += " Control errors are relative L2 errors where the agents are."
+        note += " The last values do not change steadily, so their orders mean little."
+    note += " Control errors are relative L2 errors where the agents are." if problem.controls else ""
     if exact is not None and (fixed := [flag(name)[2:] for name in sizes if name not in refined]):
         note += f" The error of the fixed {fixed[0]} stays in every row, and lowers the order once it dominates."
     found = {"against": against, "reference": reference, "note": note, "warnings": warnings, "methods": []}

@@ -124,6 +124,8 @@ def _measure(
         failures.insert(0, f"The time limit came after {measured} of {len(points)} models. Repeat with a larger one.")
         points, rows = points[:measured], {method: part[:measured] for method, part in rows.items()}
     warnings = failures[:10]
+    if first.model.prices:
+        warnings.append("Prices stay at those of the unperturbed model, so the markets need not clear.")
     if left_box:
         warnings.append(
             f"In {left_box} models, over 1% of the particles leave the control's box and take its nearest value."

@@ -18,7 +18,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.report.tables import Table
 from fipde_cli.solvers.riccati.solver import exact_value
 from fipde_cli.solving.equilibria import exploitability
-from fipde_cli.solving.evaluation import distribution, valuation_warnings
+from fipde_cli.solving.evaluation import distribution, frozen_prices, valuation_warnings
 from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.status import FINISHED
 from fipde_cli.store import export
@@ -40,7 +40,7 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
         gap = exploitability(problem, policy, settings) if problem.game else None
         reference = exact_value(problem)[0]
         spread = distribution(model, policy, settings, model.identity() == run.source.definition.identity())
-    warnings += valuation_warnings(problem, policy, found)
+    warnings += [*valuation_warnings(problem, policy, found), *frozen_prices(model, run.source.definition)]
     if model.horizon > (horizon := run.source.definition.horizon):
         warnings.append(f"The control ends at t = {horizon:g}, and keeps its last values after that.")
     about = {"model": model.name, "method": run.summary["method"], "parameters": source.all_parameters}
@@ -89,7 +89,7 @@ def exported(run: Run, path: Path, sizes: Mapping[str, int], force: bool, thread
             else f"changes the value by {abs(found.loss):.2%}"
         )
         warnings.append(f"Linear interpolation of this table {size}. Give more --nodes or --time-steps.")
-    axes = dict(zip(["t", *run.summary["states"]], map(len, found.axes)))
+    axes = {name: len(axis) for name, axis in zip(["t", *run.summary["states"]], found.axes) if len(axis) > 1}
     return {"file": str(path), "axes": axes, "control_error": found.error, "loss": found.loss, "warnings": warnings}
 
 

@@ -90,6 +90,24 @@ def hours(cells, header="time", **keys):
         ("DE;00:00;13.03.2024 | DE;00:30;13.03.2024", {"header": "area;clock;day"}, [0, 0.5]),
         ("2023-01-01;2023-02-01 | 2023-02-01;2023-03-01", {"header": "from;to", "unit": "day"}, [0, 31]),
         ("7;0 | 8;0,5 | 9;1", {"header": ";t", "unit": None}, [0, 0.5, 1]),
+        ("2024-03-13;24;4 | 2024-03-14;1;1", {"header": "Date;DeliveryHour;DeliveryInterval"}, [0, 0.25]),
+        ("2024-03-13;1 | 2024-03-13;2", {"header": "Date;SettlementPeriod"}, [0, 0.5]),
+        ("2023;365 | 2024;1", {"header": "YEAR;DOY"}, [0, 24]),
+        ("2024-03-13;23 | ;24 | 2024-03-14;1", {"header": "Date;Hour"}, [0, 1, 2]),
+        ("13.03.2024;22:00;23:00 | 13.03.2024;23:00;00:00", {"header": "Datum;Anfang;Ende"}, [0, 1]),
+        ("0;0 days 23:00:00 | 1;1 days 01:30:00", {"header": ";lag"}, [0, 2.5]),
+        ("23:00:00 | 24:00:00 | 25:00:00", {}, [0, 1, 2]),
+        (
+            "2024-03-10 01:00 | 2024-03-10 02:00 | 2024-03-10 04:00 | 2024-03-10 05:00",
+            {"zone": "Chicago"},
+            [0, 1, 2, 3],
+        ),
+        (
+            "2024-11-03 01:00 | 2024-11-03 02:00 | 2024-11-03 02:00 DST | 2024-11-03 03:00",
+            {"zone": "Chicago"},
+            [0, 1, 2, 3],
+        ),
+        ("2024-03-13 02:00 | 2024-03-13 00:00 | 2024-03-13 01:00", {"sort": True}, [0, 1, 2]),
         ("0;a | 1;b", {"header": ";note", "unit": None}, [0, 1]),
     ],
 )
@@ -172,6 +190,9 @@ def test_doubtful_numbers_are_refused(text, cause):
         "Latitude,52.5 / Longitude,13.4 / Height,34 /  / time,v / ,EUR/MWh / 00:00,1.5 / 01:00,2 / Mean,1.75 / © 2024",
         "Price,v,w / Ticker,AB,AB / Date,, / 2024-01-01 00:00,1.5,7 / 2024-01-01 01:00,2,8",
         "time,v (EUR),note / 01:00,2,a / 00:00,1.5,b / (2 rows)",
+        '"t" "v" / "1" 0 1.5 / "2" 1 2',
+        "time,v / Baseload,1.75 / 00 - 01,1.5 / 01 - 02,2 / *",
+        "I,5,time,v / D,5,2024-01-01 00:00,1.5 / D,5,2024-01-01 01:00,2 / T,2 lines",
         "# time v / 2024-01-01 00:00 1.5 / 2024-01-01 01:00 2",
         "v,local,time_utc / 1.5,2024-10-27 02:00,2024-10-27 00:00 / 2,2024-10-27 02:00,2024-10-27 01:00",
     ],
@@ -188,6 +209,9 @@ def test_layouts(text):
         ("id,w / 1,0.2 / 2,0.8", {}, [[0.2], [0.8]]),
         ("Gewicht / 0,25 / 0,05", {}, [[0.25], [0.05]]),
         ("```csv / p,q / -,- / １．５,2 / ```", {}, [[1.5, 2]]),
+        ('"x" / "1" 0.2 / "2" 0.8', {}, [[0.2], [0.8]]),
+        ("from,a,b,All / a,1.5,2.5,4 / b,1,1,2 / All,2.5,3.5,6", {}, [[1.5, 2.5], [1, 1]]),
+        ("rating,1,2 / 1,0.9,0.1 / 2,0.5,0.5", {}, [[0.9, 0.1], [0.5, 0.5]]),
         ("1,5 / 2", {}, [[1.5], [2]]),
         ("0,2 / 0,3 / 0,5", {"decimal": ","}, [[0.2], [0.3], [0.5]]),
         ("0,2 / 0,3 / 0,5", {"decimal": "."}, [[0, 2], [0, 3], [0, 5]]),
@@ -207,6 +231,7 @@ def test_vectors_and_matrices(text, keys, expected):
     [
         ("0,2 / 0,3 / 0,5", "`decimal: "),
         ("0,1,2 / 1.5,2.0,3.0", "`header: true`"),
+        ("0 / 0.2 / 0.3 / 0.5", "`header: true`"),
         ("a,0.2 / b,0.3 / c,", "line 3.*missing"),
         ("name,w / a, / b,0.3 / c,0.5", "line 2.*missing"),
         ("a,n/a / b,0.3 / c,0.5", "line 1.*n/a"),
@@ -218,6 +243,20 @@ def test_vectors_and_matrices(text, keys, expected):
 def test_no_entry_of_a_matrix_is_lost_in_silence(text, cause):
     with pytest.raises(InputError, match=cause):
         read_matrix(written(text), Form())
+
+
+def test_times_that_run_across():
+    assert series("name,00:00,01:00,02:00 / load,7,8,9 / price,1,2,3", column="price") == ([0, 1, 2], [1, 2, 3])
+    header = ",".join(["day", *(f"Hour {hour}" for hour in range(1, 26))])
+    days = [",".join([f"{13 + day}/03/2024", *(f"{24 * day + hour}.5" for hour in range(24)), ""]) for day in (1, 0)]
+    assert series(" / ".join([header, *days])) == (list(range(48)), [hour + 0.5 for hour in range(48)])
+    assert series(" / ".join([header, *days]), column="Hour 2") == ([0, 24], [1.5, 25.5])
+
+
+def test_other_columns_show_the_decimal_mark_and_a_code_is_a_missing_value():
+    assert series('t,v,change / 0,"73.066","2,23%" / 1,"71.452","-0,5%"', column="v")[1] == [73066, 71452]
+    assert series("t,v / 0,3.5 / 1,-999 / 2,4", skip_missing=True) == ([0, 2], [3.5, 4])
+    assert series("t,v / 0,-850 / 1,-999")[1] == [-850, -999]
 
 
 def model(horizon, keys, cost="price(t)*a"):

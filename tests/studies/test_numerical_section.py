@@ -287,3 +287,42 @@ def test_messages_about_a_reward():
         "The problem is unbounded above: the reward rises as the controls grow, and has no maximum. "
         "Try a larger cost on the control."
     )
+
+
+@pytest.mark.parametrize("walls", [{}, {"walls": [-9, 9]}])
+def test_a_run_whose_control_jumps_in_time_reopens(walls):
+    model = REGULATOR | {"states": {"x": {"drift": "a", "noise": 0.2} | walls}, "controls": {"a": {"bounds": [-1, 1]}}}
+    model["cost"] = {"running": "where(t < 0.3, 1, -1)*a + a^2", "terminal": "x^2"}
+    solution = solve(load_model(model), method="hjb")
+    stored, made = (own._run.policy.cost_to_go for own in (load_run(solution.save("run", plots=False)), solution))
+    assert all(np.array_equal(getattr(stored, name), getattr(made, name)) for name in ("times", "axes", "values"))
+
+
+def test_the_control_holds_up_to_an_exit_and_n_agents_leave_by_it():
+    """The value function is -2.25 log cosh(x/2.25) plus a constant."""
+    model = {
+        "horizon": "inf",
+        "states": {"x": {"drift": "u", "noise": 1.5, "walls": [0, 20]}},
+        "controls": {"u": {}},
+        "exit": "x >= 20",
+        "initial": {"x": 5},
+        "cost": {"running": "0.5 + u^2/2"},
+    }
+    solution, x = solve(load_model(model)), np.array([1, 10, 19.999])
+    assert solution.policy(0, x).ravel() == pytest.approx(np.tanh(x / 2.25), abs=0.01)
+    found = evaluate(solution.model, solution, 2)
+    assert abs(found.value - 2.25 * np.log(np.cosh(20 / 2.25) / np.cosh(5 / 2.25))) <= found.value_error < 0.3
+
+
+def test_a_function_whose_stationary_law_lies_far_from_zero():
+    model = REGULATOR | {"horizon": "inf", "initial": "stationary", "cost": {"running": "(x - 500)^2"}}
+    assert evaluate(load_model(model), lambda t, x: 500 - x).value == pytest.approx(0.125, rel=5e-3)
+
+
+def test_prices_that_no_longer_clear_get_a_warning():
+    model = REGULATOR | {
+        "prices": {"p": {"clears": "mean(a) - sigma"}},
+        "cost": {"running": "p*a + a^2", "terminal": "x^2"},
+    }
+    with pytest.warns(UserWarning, match="need not clear"):
+        evaluate(load_model(model, sigma=0.6), solve(load_model(model)))

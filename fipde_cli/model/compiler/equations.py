@@ -1,6 +1,7 @@
 """A model's derived equations in the user's own names, as text or as LaTeX."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -84,7 +85,9 @@ class _Printer:
         expression = self._ordered(sympy.sympify(expression))
         if isinstance(self.n, Latex):
             names = {symbol: symbol.name for symbol in expression.free_symbols}
-            return str(_LatexPrinter({"order": "none", "symbol_names": names}).doprint(expression))
+            return str(
+                _LatexPrinter({"order": "none", "symbol_names": names, "mul_symbol": r"\, "}).doprint(expression)
+            )
         return str(sympy.sstr(expression, order="none", full_prec=False)).replace("**", "^")
 
     def _ordered(self, e: Any) -> Any:
@@ -260,14 +263,17 @@ def _generator_equations(model: Definition, n: Text) -> Iterator[tuple[str, list
     latex, endless = isinstance(n, Latex), model.horizon == math.inf
     clock, star, rho = (r"\partial_t", "L^*", r"\rho") if latex else ("(d/dt)", "L*", "rho")
     moving = not endless or (model.mean_field and not model.stationary)
+    value = "V" if "V" not in (*model.state_names, *model.parameters) else r"\mathcal{V}" if latex else "Value"
     terms = [f"{rho} V"] * bool(model.nonsmooth.discount) + [f"- {clock} V"] * moving
     left = n.word("average cost").strip() if model.averaged else " ".join(terms) or "0"
     right = r"\min_a \left[ L V + f \right]" if latex else "min over the allowed controls of [L V + f]"
     lines = [f"{left} = {right if model.controls else 'L V + f'}"]
     lines += [
-        n.word("where going on costs less than stopping, and elsewhere V is the cost of stopping").strip()
+        n.word("where going on costs less than stopping, and elsewhere the value is the cost of stopping").strip()
     ] * bool(model.stop_cost)
-    yield "One agent's value (L is the generator, and f the rate of all its costs and charges)", lines
+    lines[0] = re.sub(r"\bV\b", lambda _: value, lines[0])
+    rate = ", rho the discount rate" if model.nonsmooth.discount else ""
+    yield f"One agent's value (L is the generator{rate}, and f the rate of all its costs and charges)", lines
     density = n.name("density")
     yield (
         "The density (L* is the transpose of L)",

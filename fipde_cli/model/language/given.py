@@ -22,7 +22,7 @@ from fipde_cli.model.reading.series import read_series
 # The keys that say how a file is read, beside `file`.
 MATRIX_KEYS = ("decimal", "sheet", "header")
 ROWS_KEYS = ("decimal", "sheet", "missing")
-SERIES_KEYS = ("column", "time", "unit", "zone", "dates", "steps", "missing", *MATRIX_KEYS)
+SERIES_KEYS = ("column", "time", "unit", "zone", "dates", "steps", "sort", "missing", *MATRIX_KEYS)
 
 _SLACK = 1e-9  # of a table's range, for rounding
 _SAMPLED_TIMES = 257
@@ -72,6 +72,7 @@ def read_form(fields: Mapping[str, Entry]) -> Form:
         zone=text("zone"),
         dates=choice("dates", DATE_ORDERS, "an order of dates"),
         steps="steps" in fields and fields["steps"].flag(),
+        sort="sort" in fields and fields["sort"].flag(),
         skip_missing=bool(choice("missing", ["skip"], "a way to treat missing values")),
         decimal=choice("decimal", [",", "."], "a decimal mark"),
         sheet=text("sheet"),
@@ -154,8 +155,12 @@ def check_coverage(model: Definition, entries: dict[str, Entry]) -> None:
         for node in (node for node in walk(part) if node.operation == "data" and not node.degree):
             series, reached = node.leaf, [evaluate(node.arguments[0], {clock: t}) for t in when]
             low, slack = float(series.places[0]), _SLACK * np.ptp(series.places)
-            if min(reached) < low - slack or max(reached) > series.end + slack:
+            # A calendar's year may be up to a day shorter than the unit.
+            short = UNITS["day"] / UNITS["year"] if read_form(data_fields(entries[series.name])).unit == "year" else 0
+            if min(reached) < low - slack or max(reached) > series.end + slack + short:
                 hint = "" if series.steps else " With `steps: true`, the last value holds for one more row."
+                if low > max(reached):
+                    hint = f" To start at the first row, write {series.name}(t + {low:g})."
                 raise entries[series.name].error(
                     f"the data cover {low:g} to {series.end:g}, and the horizon needs {min(reached):g} to "
                     f"{max(reached):g}. Add rows, or shorten the horizon.{hint}"

@@ -14,7 +14,7 @@ from fipde_cli.model.language.jumps import Values
 from fipde_cli.model.language.shaped import FORM, shaped_laws
 from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
-from fipde_cli.model.reading.layout import is_total
+from fipde_cli.model.reading.layout import is_statistic, is_total
 from fipde_cli.model.reading.table import Table
 
 STATIONARY = "stationary"
@@ -144,6 +144,9 @@ def _without_totals(table: Table, file: str) -> Table:
         table.lines
     )
     totals = np.array([any(map(is_total, row)) for row in labels])
+    # Further statistics may follow a total at the end of the table.
+    summary = np.logical_and.accumulate([any(map(is_statistic, row)) for row in reversed(labels)])[::-1]
+    totals |= summary & (totals & summary).any()
     totals &= not totals.all()
     remarks = [
         f"{file}, line {line}: this row is a total or a mean, so it is left out."

@@ -89,6 +89,7 @@ def schema(settings: Mapping[str, Schema]) -> Schema:
             "zone": _text("The zone of local times, such as Europe/Berlin."),
             "dates": {"description": "The order of day, month and year.", "enum": list(DATE_ORDERS)},
             "steps": _flag("Hold each value."),
+            "sort": _flag("Whether the rows may come in any order."),
         }
     )
     amounts = _table(

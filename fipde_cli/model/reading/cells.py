@@ -62,7 +62,7 @@ def open_document(path: Path, form: Form, wanted: Sequence[str] = ()) -> Documen
     data, file = read_bytes(path, MOST_BYTES), str(path)
     if not workbook.is_workbook(data):
         text, guess = as_written(data, file, form.encoding)
-        return Document(file, text, guessed_encoding=guess)
+        return Document(file, _with_corner(text), guessed_encoding=guess)
     sheets = workbook.sheets(data, file)
     if form.sheet is not None:
         names = [name for name in sheets if folded(name) == folded(form.sheet)]
@@ -75,6 +75,15 @@ def open_document(path: Path, form: Form, wanted: Sequence[str] = ()) -> Documen
         if len(names) != 1:
             raise InputError(f"{file} has {len(names)} sheets of data. Name one with `sheet:`. {suggest('', names)}")
     return Document(f"{file}, sheet {names[0]}", sheet=sheets[names[0]][1])
+
+
+def _with_corner(text: str) -> str:
+    """R quotes the name of each row, and gives the column of those names no label. Give it an empty one."""
+    found = re.match(r'((?:"[^"\n]*"[ \t,;]?)+)\n"([^"\n]*)"([ \t,;])(.*)', text)
+    if not found or (found[3] == "," and not found[2].isdecimal()):  # With commas, a split number looks the same.
+        return text
+    labels, cells = (next(csv.reader([line], delimiter=found[3]), []) for line in (found[1], found[4][:10_000]))
+    return f'""{found[3]}{text}' if len(labels) == len(cells) else text
 
 
 @contextmanager

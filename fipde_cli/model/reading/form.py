@@ -18,6 +18,7 @@ class Form:
     zone: str | None = None
     dates: str | None = None
     steps: bool = False
+    sort: bool = False
     skip_missing: bool = False
     decimal: str | None = None
     sheet: str | None = None

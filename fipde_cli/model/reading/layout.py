@@ -29,8 +29,13 @@ from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.numbers import decimal_mark, read_numbers
 
 _DELIMITERS = ";\t|, "  # A comma may be decimal and a space may lie within a time, so the others come first.
-_MOST_HEADS = 4  # rows of labels and units
-_UNIT = re.compile(r"-|[\[(].*[\])]|.*[/%$€£°].*")
+_MOST_HEADS = 20  # rows of labels, units and notes on each column
+_UNIT = re.compile(r"-|[\[(].*[\])]|\S*[/%$€£°]\S*")
+_STATISTIC = re.compile(
+    r"(base|peak|off[- ]?peak) ?(load)?|min(imum)?|max(imum)?|median|count|variance|"
+    r"sd|st(an)?d(ard)?\.? ?dev(iation)?|std",
+    re.IGNORECASE,
+)
 _SENTENCE = re.compile(r"[©*(\[].*|.*:(\s.*)?|(\S+\s+){2,}\S+|.*://.*", re.DOTALL)
 _TOTAL = re.compile(
     r"((grand|sub|overall)[- ]?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*|insgesamt"
@@ -55,7 +60,14 @@ class Layout:
         return next((head[index] for head in self.heads if head[index]), "")
 
     def name(self, index: int) -> str:
-        return self.label(index) or str(index + 1)
+        """A label that several columns share takes the one above it too."""
+        label = self.label(index)
+        if label and [self.label(i) for i in range(len(self.columns))].count(label) > 1:
+            return self._joined(index)
+        return label or str(index + 1)
+
+    def _joined(self, index: int) -> str:
+        return " ".join(filter(None, (head[index] for head in self.heads[1::-1])))
 
     @cached_property
     def kinds(self) -> list[set[str]]:
@@ -63,14 +75,19 @@ class Layout:
 
     def find(self, name: str) -> int:
         """Return the column that has this label, or else this number."""
+        indices, shared = range(len(self.columns)), list[int]()
         for same in (str.strip, folded, _without_unit):
-            for head in self.heads:
-                if found := [i for i, label in enumerate(head) if label and same(label) == same(name)]:
-                    if found[1:] and same is not _without_unit:
-                        raise InputError(f"{self.file}: {len(found)} columns are named {quoted(name)}. Keep one.")
-                    if not found[1:] and (same is not _without_unit or same(name) == folded(name)):
-                        return found[0]
-        if name.isdecimal() and name in map(self.name, range(len(self.columns))):
+            if same is _without_unit and same(name) != folded(name):
+                break
+            for head in (*self.heads, list(map(self._joined, indices))):
+                found = [i for i, label in enumerate(head) if label and same(label) == same(name)]
+                if len(found) == 1:
+                    return found[0]
+                shared = shared or found
+        if shared:
+            choices = [f"{self.name(i)} or {i + 1}" for i in shared]
+            raise InputError(f"{self.file}: {len(shared)} columns are named {quoted(name)}. {suggest('', choices)}")
+        if name.isdecimal() and 1 <= int(name) <= len(indices):
             return int(name) - 1
         names = map(self.name, range(len(self.columns)))
         raise InputError(f"{self.file} has no column {quoted(name)}. {suggest(name, names)}")
@@ -84,8 +101,9 @@ class Layout:
         return [read_numbers(cells, self.lines, decimal, self.file, n, missing_allowed) for n, cells in columns.items()]
 
 
-def lay_out(document: Document, form: Form, delimiter: str | None = None) -> Layout:
-    delimiter = delimiter or ("\t" if document.sheet is not None else find_delimiter(document))
+def lay_out(document: Document, form: Form, delimiter: str | None = None, series: bool = False) -> Layout:
+    """The last rows of a `series` are a footer if they have no value at all. In a matrix they would be missing."""
+    delimiter = delimiter or find_delimiter(document)
     rows, file = document.tidy_rows(delimiter), document.file
     if delimiter == " ":
         rows = [(line, _joined_times(row)) for line, row in rows]
@@ -101,13 +119,16 @@ def lay_out(document: Document, form: Form, delimiter: str | None = None) -> Lay
     ):
         start -= 1
     above = [_uncommented(row, delimiter) for _, row in rows[:start]]
-    titled_only = not any(sum(map(bool, row)) > 1 for row in above[-1:])
-    if titled_only and form.header is not False and (form.header or _numbered_header(rows[start][1], pattern)):
+    titled_only = not any(sum(map(bool, row)) > 1 or len(pattern) == 1 for row in above[-1:])
+    numbered = _numbered_header(rows[start][1], pattern, [row[0] for _, row in rows[start + 1 :][:TOP]])
+    if titled_only and form.header is not False and (form.header or numbered):
         above, start = [*above, rows[start][1]], start + 1
     below = [(line, row) for line, row in rows[start:] if not is_remark(row)]
     # A header may come again where files were joined. One of numbers could equal a row of data.
     repeats = [row for row in above[-_MOST_HEADS:] if NUMBER not in _pattern(row)]
     body = without_footer([(line, row) for line, row in below if row not in repeats], pattern)
+    while series and body and (not _matches(_pattern(body[-1][1]), pattern) or _sums_up(body[-1][1])):
+        body = without_footer(body[:-1], pattern)
     if not body:
         raise InputError(f"{file} has a header but no rows.")
     width = max(len(row) for _, row in body)
@@ -130,6 +151,9 @@ def lay_out(document: Document, form: Form, delimiter: str | None = None) -> Lay
 
 def find_delimiter(document: Document) -> str:
     """Return the first delimiter that cuts values out of many rows."""
+
+    if document.sheet is not None:
+        return "\t"
 
     def fit(delimiter: str) -> int:
         patterns = (_pattern(row) for _, row in document.tidy_rows(delimiter, top_only=True))
@@ -170,6 +194,10 @@ def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(cell))
 
 
+def is_statistic(cell: str) -> bool:
+    return is_total(cell) or bool(_STATISTIC.fullmatch(cell))
+
+
 def _is_footer(row: list[str], pattern: str) -> bool:
     own, first = _pattern(row), next(filter(None, row))
     if TIME in pattern:
@@ -179,8 +207,16 @@ def _is_footer(row: list[str], pattern: str) -> bool:
             return not re.search(r"\d\d[-/.:]\d\d", cell) or bool(_SENTENCE.fullmatch(first))
     if pattern.startswith(NUMBER) and is_total(row[0]):
         return True
-    has_values = any(mine == theirs != WORD for mine, theirs in zip(own, pattern) if mine != MISSING)
-    return kind(first) == WORD and not has_values and bool(_SENTENCE.fullmatch(first))
+    return kind(first) == WORD and not _matches(own, pattern) and bool(_SENTENCE.fullmatch(first))
+
+
+def _sums_up(row: list[str]) -> bool:
+    return is_statistic(next(filter(None, row))) and TIME not in _pattern(row)
+
+
+def _matches(own: str, pattern: str) -> int:
+    """Count the values that a row has where the body has them."""
+    return sum(mine == theirs and mine in (NUMBER, TIME) for mine, theirs in zip(own, pattern))
 
 
 def _pattern(row: Sequence[str]) -> str:
@@ -197,13 +233,19 @@ def _continues(row: list[str], pattern: str, headed: bool) -> bool:
         return not (is_remark(row) or is_dimensionless(row))
     if pattern.startswith(WORD) and len(row) >= len(pattern) and set(own[1:]) <= {MISSING}:
         return any(row[1:]) or headed  # a labelled row whose values are missing, unless it may be a title
-    return any(mine == theirs and mine in (NUMBER, TIME) for mine, theirs in zip(own, pattern))
+    if TIME in pattern and TIME not in own and is_statistic(row[0]):
+        return False
+    labels = sum(mine == WORD and theirs in (NUMBER, TIME) for mine, theirs in zip(own, pattern))
+    return _matches(own, pattern) >= max(labels, 1)
 
 
-def _numbered_header(row: list[str], pattern: str) -> bool:
-    """Tell whether a first row labels the columns by whole numbers, as `,0,1` or `date,2023,2024` do."""
+def _numbered_header(row: list[str], pattern: str, below: list[str]) -> bool:
+    """Tell whether a first row labels the columns by whole numbers, as `,0,1` or `date,2023,2024` do.
+
+    So does one whose numbers are those `below` its first cell, as in a matrix of transitions.
+    """
     cornered = not row[0] and not pattern.startswith(MISSING)
-    titled = kind(row[0]) == WORD and pattern.startswith(TIME) and not re.search(r"\d", row[0])
+    titled = kind(row[0]) == WORD and ((pattern.startswith(TIME) and not re.search(r"\d", row[0])) or row[1:] == below)
     return (cornered or titled) and all(cell.isdecimal() or kind(cell) != NUMBER for cell in row[1:])
 
 
@@ -214,8 +256,12 @@ def _heads(above: list[list[str]], width: int) -> list[list[str]]:
         labelled = len(above) > 1 and sum(map(bool, above[-2])) > 1 and len(above[-1]) >= width
         return _heads(above[:-1], width) if labelled else []
     heads = [row for row in reversed(above) if width == 1 or any(row[1:])]
+    # Notes on the columns, and summaries of them, have values. They follow the labels, unless they are all there is.
+    if heads and (is_statistic(heads[0][0]) or TIME in _pattern(heads[0])):
+        heads.sort(key=lambda head: NUMBER in _pattern(head) or TIME in _pattern(head))
     filled = [sum(map(bool, head)) for head in heads]
-    if len(heads) > 1 and filled[1] >= filled[0] and (filled[0] < width - 1 or any(map(_UNIT.fullmatch, heads[0]))):
+    worded = len(heads) > 1 and NUMBER not in _pattern(heads[1])
+    if worded and filled[1] >= filled[0] and (filled[0] < width - 1 or any(map(_UNIT.fullmatch, heads[0]))):
         heads[:2] = heads[1], heads[0]
     return heads
 

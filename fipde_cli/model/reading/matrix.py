@@ -33,20 +33,28 @@ def read_matrix(path: Path, form: Form) -> MatrixFile:
     values = np.array(layout.numbers(used, form)).T
     if form.header is None and not layout.heads:
         _refuse_numbered_row(layout, used, values)
-    totalled = len(values) > 2 and any(is_total(column[-1]) for column in layout.columns[: used[0]])
-    if totalled and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-3, atol=0):
+    if _is_sum(values, [column[-1] for column in layout.columns[: used[0]]]):
         values = values[:-1]
+    if _is_sum(values.T, [layout.label(used[-1])]):
+        values = values[:, :-1]
     shape = f"{values.size} numbers" if 1 in values.shape else "{} rows and {} columns".format(*values.shape)
     lines = f"lines {layout.lines[0]} to {layout.lines[len(values) - 1]}"
     return MatrixFile(values, f"{layout.file}: {shape} on {lines}, from {values.min():g} to {values.max():g}.")
+
+
+def _is_sum(rows: Array, labels: list[str]) -> bool:
+    """Tell whether the last row is labelled as the total of the others, and is that."""
+    labelled = len(rows) > 2 and any(is_total(label) or label.lower() == "all" for label in labels)
+    return labelled and np.allclose(rows[-1], rows[:-1].sum(axis=0), rtol=1e-3, atol=0)
 
 
 def is_index(layout: Layout) -> bool:
     """Tell whether the first column only numbers the rows, as a data frame's index does."""
     if len(layout.columns) < 2 or not layout.heads:
         return False
-    label = layout.heads[0][0]
-    return not label or (folded(label) in (*_INDEX_LABELS, "") and all(map(str.isdecimal, layout.columns[0])))
+    label, *others = layout.heads[0]
+    corner = not label or (kind(label) != NUMBER and others == list(layout.columns[0]))
+    return corner or (folded(label) in (*_INDEX_LABELS, "") and all(map(str.isdecimal, layout.columns[0])))
 
 
 def _one_column(document: Document, form: Form) -> bool:
@@ -79,7 +87,9 @@ def _refuse_numbered_row(layout: Layout, used: list[int], values: Array) -> None
     """A first row that counts up may be the columns' labels, unless the matrix reads better with it."""
     first, (height, width) = values[0], values.shape
     whole = [[layout.columns[i][row].isdecimal() for i in used] for row in range(height)]
-    counts = width > 1 and all(whole[0]) and (np.diff(first) == 1).all() and not 1 < first[0] < _FIRST_YEAR
+    # A data frame of one column has the label 0, and gives each of its numbers a decimal point.
+    framed = height > 2 and first[0] == 0 and all("." in cell for cell in layout.columns[used[0]][1:])
+    counts = (width > 1 or framed) and all(whole[0]) and (np.diff(first) == 1).all() and not 1 < first[0] < _FIRST_YEAR
     if height < 2 or not counts or height == width == 2:
         return
     written_otherwise = not any(map(all, whole[1:])) and any(values[1:].ravel() % 1)

@@ -16,6 +16,7 @@ _WRITTEN = re.compile(
     r"(?P<digits>[.,]?[0-9](?:[0-9.,'’ ]*[0-9])?[.]?)(?P<exponent>[eED][-+]?[0-9]+)?(?P<last_sign>-)?"
     rf" ?(?P<after>%|{_CURRENCY})?(?(open)\))"
 )
+_DASH_FOR_ZERO = re.compile(rf"^({_CURRENCY} ?) *-$")  # in the format that spreadsheets call accounting
 _ORDINARY = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _FRACTION = re.compile(r"([-+]?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 _MAYBE_GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -37,7 +38,7 @@ class Exact(str):
 def is_number(cell: str) -> bool:
     """Tell whether the cell is a number under either decimal mark."""
     cell = cell.translate(MINUS_SIGNS)
-    found = _WRITTEN.fullmatch(cell)
+    found = _WRITTEN.fullmatch(_DASH_FOR_ZERO.sub(r"\g<1>0", cell))
     return (
         any(form.fullmatch(found["digits"]) for form in _DIGITS.values()) if found else bool(_FRACTION.fullmatch(cell))
     )
@@ -68,9 +69,10 @@ def decimal_mark(
     doubt = doubts.get(",")
     if "." in doubts and not (doubt or proofs) and (continental or any(map(_looks_grouped, columns.values()))):
         doubt = doubts["."]
-    if doubt and not proofs:
+    if doubts and not proofs:
         proofs = _evidence(others or {}, lines)[0]
-        if len(proofs) != 1:
+        proofs = proofs if len(proofs) == 1 else {}
+        if doubt and not proofs:
             place, digits = doubt
             mark, other = (",", ".") if "," in digits else (".", ",")
             raise InputError(
@@ -138,7 +140,7 @@ def _number(cell: str, decimal: str) -> tuple[float, str]:
     """Return the value, or NaN, and its currency."""
     if fraction := _FRACTION.fullmatch(cell):
         return int(fraction[1]) / int(fraction[2]), ""
-    found = _WRITTEN.fullmatch(cell)
+    found = _WRITTEN.fullmatch(_DASH_FOR_ZERO.sub(r"\g<1>0", cell))
     if not found or not _DIGITS[decimal].fullmatch(found["digits"]):
         return math.nan, ""
     signs = [sign for sign in found.group("sign", "open", "inner_sign", "last_sign") if sign]

@@ -6,14 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from fipde_cli.arrays import Array
-from fipde_cli.errors import InputError, suggest
+from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.reading.axes import Group, candidates, read_axis
-from fipde_cli.model.reading.cells import NUMBER, open_document, uncollected
+from fipde_cli.model.reading.cells import NUMBER, kind, open_document, uncollected
 from fipde_cli.model.reading.form import Form
-from fipde_cli.model.reading.layout import Layout, lay_out
+from fipde_cli.model.reading.layout import Layout, find_delimiter, lay_out
 from fipde_cli.model.reading.matrix import is_index
 from fipde_cli.model.reading.numbers import fault
+from fipde_cli.model.reading.wide import upright
 
+_CODES, _CODE_DISTANCE = (
+    (-999, -999.9, -999.99, -9999, -9999.9, -99999),
+    5,
+)  # Weather services write these for no value.
 STORED_HEADER = ["argument", "value"]  # of the copy in a run folder, whose form is fixed whatever the model's keys say
 
 
@@ -29,9 +34,12 @@ class SeriesFile:
 def read_series(path: Path, form: Form) -> SeriesFile:
     """Timestamps count in the form's unit from the earliest of them."""
     document = open_document(path, form, [form.column] if form.column else [])
-    if document.text.startswith(",".join(STORED_HEADER) + "\n"):
+    if stored := document.text.startswith(",".join(STORED_HEADER) + "\n"):
         form = Form()
-    layout = lay_out(document, form)
+    delimiter = find_delimiter(document)
+    # A column of a wide table that is asked for by name is a series of its own.
+    named = form.column and any(form.column in row[1:] for _, row in document.tidy_rows(delimiter, top_only=True))
+    layout = lay_out(document if named else upright(document, delimiter), form, delimiter, series=True)
     if len(layout.columns) < 2 or len(layout.lines) < 2:
         raise InputError(
             f"{layout.file} needs at least two rows and two columns: the argument, such as the time, and a value."
@@ -44,6 +52,7 @@ def read_series(path: Path, form: Form) -> SeriesFile:
     # A plain argument and the values are written with the same decimal mark.
     shared = [i for i in groups[0] if layout.kinds[i] == {NUMBER} and not layout.columns[i][0].isdecimal()]
     *_, values = layout.numbers([*shared, value], form, missing_allowed=True)
+    values = values if stored else _without_codes(values)
     group, axis = read_axis(layout, form, groups, np.isnan(values))
     rows, places, values = axis.rows, axis.places, values[axis.rows]
     absent = np.isnan(values)
@@ -55,11 +64,22 @@ def read_series(path: Path, form: Form) -> SeriesFile:
     else:
         where, cells = f"{layout.file}, line {{}}, column {layout.name(value)}", layout.columns[value]
         missing = {
-            int(i): f"{where.replace('{}', str(layout.lines[rows[i]]), 1)}: {fault(cells[rows[i]])}"
+            int(i): f"{where.replace('{}', str(layout.lines[rows[i]]), 1)}: {_fault(cells[rows[i]])}"
             for i in np.flatnonzero(absent)
         }
         found = SeriesFile(places, values, account, missing)
     return _until(found, axis.end) if form.steps and axis.end is not None and not absent[-1] else found
+
+
+def _fault(cell: str) -> str:
+    return f"{quoted(cell)} stands for a missing value" if kind(cell) == NUMBER else fault(cell)
+
+
+def _without_codes(values: Array) -> Array:
+    """Take a code such as -999 for a missing value, where it lies far beyond all the other values."""
+    coded = np.isin(values, _CODES)
+    far = _CODE_DISTANCE * np.fmax.reduce(np.abs(values[~coded]), initial=0) < -values
+    return np.where(coded & far, np.nan, values)
 
 
 def _only_values(layout: Layout, groups: list[Group]) -> int:

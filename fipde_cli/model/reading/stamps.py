@@ -40,7 +40,8 @@ _POINT = (
 _END = re.sub(r"\?P<\w+>", "?:", _POINT)
 _STAMP = re.compile(
     rf"(?:{_POINT})(?P<zone>{_ZONE})(?:(?: ?- ?| to | bis |/)(?P<end>{_END})(?P<end_zone>{_ZONE}))?|"
-    r"(?P<from>\d\d?) ?- ?(?P<to>\d\d?)"
+    r"(?P<from>\d\d?) ?- ?(?P<to>\d\d?)|"
+    r"(?:(?P<days>\d{1,5}) days?,? )?(?P<hours>\d{1,5})(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)"
 )
 _CENTURY_TURNS = 69  # Two-digit years from here on are in the 1900s, as POSIX has it.
 
@@ -63,10 +64,13 @@ def split(cell: str) -> Stamp | None:
         return None
     if found["from"]:
         return Stamp("", found["from"], "", found["to"])
+    if found["hours"]:  # an elapsed time
+        return Stamp("", f"{24 * int(found['days'] or 0) + int(found['hours'])}{found['rest']}", "", "")
     day, clock, alone, after, zone, end, end_zone = found.group(
         "date", "clock", "alone", "after", "zone", "end", "end_zone"
     )
-    return Stamp(day or after or "", clock or alone or "", (zone or end_zone or "").strip(), end or "")
+    zone = (zone or end_zone or "").strip()  # `DST` only flags the repeated hour, which the order of the rows shows.
+    return Stamp(day or after or "", clock or alone or "", "" if zone == "dst" else zone, end or "")
 
 
 def date_kind(text: str) -> str:
@@ -128,7 +132,7 @@ def clock_seconds(text: str) -> float | None:
     else:
         parts = re.split("[:.h]", digits, maxsplit=2)
     hour, minute, second = (float(part.replace(",", ".") or 0) for part in [*parts, "", ""][:3])
-    if hour > (12 if half else 24) or minute >= 60 or second >= 61:
+    if (half and hour > 12) or minute >= 60 or second >= 61:
         return None
     if half:
         hour = hour % 12 + (12 if half[0] == "p" else 0)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import pairwise
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Column:
     stamps: Sequence[Stamp]
     unfilled: Array  # which rows have no value
     periods: Array | None = None  # the seconds that a column of numbered hours adds to each date
+    sort: bool = False  # whether the rows may come in any order
 
     def error(self, row: int, fault: str, kind: type[InputError] = InputError) -> InputError:
         return kind(f"{self.file}, line {self.lines[row]}: {quoted(self.cells[row])} {fault}")
@@ -92,8 +94,10 @@ def elapsed(column: Column, form: Form) -> Axis:
 
 def _clocks(column: Column) -> Array:
     seconds = [stamps.clock_seconds(stamp.clock) if stamp.clock else 0.0 for stamp in column.stamps]
-    if None in seconds:
-        raise column.error(seconds.index(None), "is not a real date and time.")
+    # Without a date, the hours may count on beyond a day.
+    wrong = [s is None or (s >= DAY + HOUR and bool(stamp.date)) for s, stamp in zip(seconds, column.stamps)]
+    if any(wrong):
+        raise column.error(wrong.index(True), "is not a real date and time.")
     return np.array(seconds) + (0 if column.periods is None else column.periods)
 
 
@@ -119,7 +123,7 @@ def _dated(column: Column, form: Form, clocks: Array) -> tuple[str, Array, Axis]
     # A clock change is a likelier cause than another order of the dates.
     if errors and (not found or isinstance(errors[0], ZoneNeeded)):
         raise errors[0]
-    found = {order: axis for order, axis in found.items() if axis.rows[0] == 0} or found
+    found = {order: axis for order, axis in found.items() if axis.rows[0] == 0 and not column.sort} or found
     if "year-first" in found and len(found) > 1:
         yearly = [np.abs(np.diff(readings[o])).max() >= _ABOUT_A_YEAR for o in found if o != "year-first"]
         if not all(yearly) or form.unit == "year":
@@ -163,6 +167,7 @@ def _axis(column: Column, form: Form, days: Array, clocks: Array) -> Axis:
         hours_rise = within.size and np.median(within) > 0 and (np.diff(days) <= 0).all()
         rows = np.argsort(days, kind="stable") if hours_rise else rows[::-1]
     local = days * DAY + clocks
+    rows = np.argsort(local, kind="stable") if column.sort else rows
     offsets, unstated = _stated(column, form, local)
     whole_days = not clocks.any() and UNITS[form.unit or "day"] >= DAY
     if not form.zone or not unstated.any() or whole_days:
@@ -170,28 +175,51 @@ def _axis(column: Column, form: Form, days: Array, clocks: Array) -> Axis:
         if unstated.all() and not form.zone:
             _refuse_skipped_hour(column, axis)
         return axis
-    zone = zones.named(form.zone)
+    return _in_zone(column, zones.named(form.zone), rows, local, np.where(unstated, np.nan, offsets), days)
+
+
+def _in_zone(column: Column, zone: ZoneInfo, rows: Array, local: Array, stated: Array, days: Array) -> Axis:
+    """Of the ways to name the periods of a day on which the clocks change, take the one that gives even steps.
+
+    A period may be named by the clock at its start or at its end. Numbered hours may also be counted as they pass.
+    """
+    readings = [_by_the_clock(column, zone, rows, local, stated)]
+    if column.periods is not None:
+        readings.append((rows, local - zones.offsets(zone, days * float(DAY))[0], None))
+    elif len(rows) > 2 and 0 < (step := float(np.median(np.diff(local[rows])))) <= HOUR:
+        readings.append(_by_the_clock(column, zone, rows, local - step, stated))
+
+    def faults(reading: tuple[Array, Array, int | None]) -> int:
+        return _irregular(reading[1][reading[0]]) + (0 if reading[2] is None else 1)
+
+    # The first reading is the plain one, so another must be flawless or mend one that is impossible.
+    plain, *others = readings
+    possible = plain[2] is None and (np.diff(plain[1][plain[0]]) > 0).all()
+    better = [
+        r for r in others if (faults(r) < faults(plain) if column.periods is not None else not (possible or faults(r)))
+    ]
+    kept, times, never = (better or [plain])[0]
+    if never is not None:
+        raise column.error(never, f"never was in {zone}, where the clocks went forward then. Check the `zone`.")
+    return in_order(column, kept, times, local=False, turned=True)
+
+
+def _by_the_clock(
+    column: Column, zone: ZoneInfo, rows: Array, local: Array, stated: Array
+) -> tuple[Array, Array, int | None]:
+    """Return the rows that are kept, all rows' elapsed times, and the first row whose time never was."""
     before, after = zones.offsets(zone, local)
-    skipped = unstated & (before < after)
-    latest = np.maximum.accumulate(local[rows])
+    skipped, latest = np.isnan(stated) & (before < after), np.maximum.accumulate(local[rows])
     again = np.empty(len(rows), bool)
     again[rows] = np.r_[False, local[rows][1:] <= latest[:-1]]
-    times = local - np.where(unstated, np.where(again, after, before), offsets)
+    times = local - np.where(np.isnan(stated), np.where(again, after, before), stated)
     kept = rows[~(skipped & column.unfilled)[rows]]  # Some exports keep an empty row for the hour that never was.
-    wrong = (skipped & ~column.unfilled).any()
-    if column.periods is not None:  # The hours of a day may be counted as they pass, and not named by the clock.
-        counted = local - zones.offsets(zone, days * float(DAY))[0]
-        if _irregular(counted[rows]) < _irregular(times[kept]) + (1 if wrong else 0):
-            return in_order(column, rows, counted, local=False, turned=True)
-    if wrong:
-        row = int(np.flatnonzero(skipped & ~column.unfilled)[0])
-        raise column.error(row, f"never was in {zone}, where the clocks went forward then. Check the `zone`.")
-    return in_order(column, kept, times, local=False, turned=True)
+    return kept, times, next(iter(np.flatnonzero(skipped & ~column.unfilled).tolist()), None)
 
 
 def _irregular(times: Array) -> int:
     steps = np.diff(times)
-    return int((steps != np.median(steps)).sum())
+    return int((steps != np.sort(steps)[len(steps) // 2]).sum()) if len(steps) else 0
 
 
 def _stated(column: Column, form: Form, local: Array) -> tuple[Array, Array]:
@@ -214,7 +242,9 @@ def _stated(column: Column, form: Form, local: Array) -> tuple[Array, Array]:
 
 def in_order(column: Column, rows: Array, times: Array, local: bool, turned: bool = False) -> Axis:
     """The rows may rise or fall, unless they have been `turned` already. `local` times have no zone."""
-    if not turned and np.median(np.diff(times)) < 0:
+    if column.sort:
+        rows = rows[np.argsort(times[rows], kind="stable")]
+    elif not turned and np.median(np.diff(times)) < 0:
         rows = rows[::-1]
     steps = np.diff(times[rows])
     for step in np.flatnonzero(steps <= 0)[:1].tolist():
@@ -230,7 +260,8 @@ def in_order(column: Column, rows: Array, times: Array, local: bool, turned: boo
         ):
             hint = "If the clocks went back then, name the zone of the local times, as in `zone: Europe/Berlin`."
             raise column.error(row, f"{fault}. {hint}", ZoneNeeded)
-        raise column.error(row, f"{fault}. The times must be sorted, with none twice.")
+        hint = "" if repeated else " If the rows are only shuffled, give `sort: true`."
+        raise column.error(row, f"{fault}. The times must be sorted, with none twice.{hint}")
     return Axis(rows, times[rows])
 
 

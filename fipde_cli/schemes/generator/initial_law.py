@@ -1,5 +1,6 @@
 """The initial law as masses at the nodes of a grid, cut to the allowed region."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -17,11 +18,24 @@ _MOST_TURNS = 1000
 
 def initial_masses(chain: Chain) -> Array:
     grid = chain.grid
-    masses = np.sum([part.weight * _of_part(grid, part) for part in chain.agent.model.initial], axis=0)
+    model = chain.agent.model
+    parts = [_within(grid, part, model.continuous) for part in model.initial] if model.stationary else model.initial
+    masses = np.sum([part.weight * _of_part(grid, part) for part in parts], axis=0)
     masses = masses * (chain.links.interior | chain.links.absorbed)
     if not masses.sum() > 0:
         raise InputError("The initial law lies wholly outside the allowed region, or in a gap narrower than the grid.")
     return np.asarray(masses / masses.sum())
+
+
+def _within(grid: TensorGrid, guess: MixtureComponent, states: list[int]) -> MixtureComponent:
+    """Return a guess at a stationary law that lies on the grid, which may have followed the law far from the first."""
+    ends = {i: (float(grid.axes[i][0]), float(grid.axes[i][-1])) for i in states if i in guess.marginals}
+    apart = {
+        i: own
+        for i, own in ends.items()
+        if not (own[0] < guess.marginals[i].ends[1] and guess.marginals[i].ends[0] < own[1])
+    }
+    return replace(guess, marginals=guess.marginals | {i: Marginal("uniform", *own) for i, own in apart.items()})
 
 
 def _of_part(grid: TensorGrid, part: MixtureComponent) -> Array:

@@ -20,6 +20,7 @@ _BOX_TAIL = 1e-4  # The box leaves out this share of the population at each open
 
 
 def extrapolated_policy(agent: Agent, strategies: Sequence[Strategy], last: Measured) -> Policy:
+    strategies = [_continued(agent, strategy) for strategy in strategies]
     model, finest = agent.model, strategies[-1]
     best = _extrapolated_strategy(agent, strategies, last.occupancy) if len(strategies) > 2 else finest
     grid, weights = finest.grid, (last.occupancy + last.start) / 2
@@ -42,6 +43,20 @@ def extrapolated_policy(agent: Agent, strategies: Sequence[Strategy], last: Meas
     breaks = model.timeline.breaks if model.horizon < math.inf else np.empty(0)
     field = GeneratorField(box, best, strategies, breaks)
     return guarded(Policy(field, model.nonsmooth, trusted=replace(box, low=trusted[0], high=trusted[1])), model)
+
+
+def _continued(agent: Agent, strategy: Strategy) -> Strategy:
+    """Give each node within the exit the control of a neighbour outside it, since the last cell interpolates both."""
+    grid = strategy.grid
+    if not (out := agent.exit.holds(grid.x)).any():
+        return strategy
+    nodes, source = np.arange(grid.size), np.arange(grid.size)
+    for i in agent.model.continuous:
+        for way in (-1, 1):
+            there = (grid.places[i] + way >= 0) & (grid.places[i] + way < len(grid.axes[i]))
+            beside = np.where(there, nodes + way * grid.strides[i], nodes)
+            source = np.where(out & ~out[beside], beside, source)
+    return replace(strategy, controls=strategy.controls.take(source, axis=-1))
 
 
 def _extrapolated_strategy(agent: Agent, strategies: Sequence[Strategy], weights: Array) -> Strategy:

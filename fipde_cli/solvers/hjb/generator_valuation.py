@@ -55,9 +55,9 @@ def value_on_generator(agent: Agent, policy: Policy, used: Mapping[str, Any]) ->
     """Value a given control on grids of about these sizes. Return also what one agent gains by leaving it."""
     try:
         (*_, problem), (*_, found), measures = zip(*_followed(agent, policy, used))
-    except IllPosed as error:  # That is a finding about this control, and not about the problem.
+    except IllPosed as finding:  # That is a finding about this control, and not about the problem.
         raise NumericalError(
-            f"under this control, {str(error)[0].lower()}{str(error)[1:].partition('. ')[0]}"
+            f"under this control, {str(finding)[0].lower()}{str(finding)[1:].partition('. ')[0]}"
         ) from None
     levels = [measure.level for measure in measures]
     if found.residual > tuning.UNSOLVED:

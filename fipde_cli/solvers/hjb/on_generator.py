@@ -151,6 +151,7 @@ class GeneratorSolver(Solver[GeneratorState]):
             self._gap(state), self._scale(state), "exact" if self._exact and not self.agent.coupled else "refinement"
         )
         outcome.control_error = 0.0 if self._exact else state.levels[-1].control_error if state.levels[1:] else None
+        outcome.control_error = outcome.control_error if self.agent.model.controls else None
         value, error = self._value(state)
         last = state.levels[-1]
         outcome.valuation = Valuation(value, error if error < math.inf else last.size, last.cost, last.size, 0.0)
