@@ -159,7 +159,8 @@ def _measure(
         [level.seconds for level in levels],
     )
     reference, against = float(source.definition.reported(optimum)), "extrapolated" if exact is None else "exact"
-    note = f"The method is {jobs[0].settings.method}. Errors are against the {against} solution, whose value is {reference:.7g}."
+    note = f"The method is {about['method']}. "
+    note += f"Errors are against the {against} solution, whose value is {reference:.7g}."
     note += " It is taken from the last three levels, so their orders are no test of it." if exact is None else ""
     if len(set(np.sign(np.diff(costs)[-2:]))) > 1:
         note += " The last values do not change steadily, so their orders mean little."

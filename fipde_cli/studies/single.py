@@ -24,6 +24,8 @@ from fipde_cli.store.layout import CHECKPOINT, describe_difference, outdated, ru
 if TYPE_CHECKING:
     from fipde_cli.store.run import Run
 
+KEPT = "The older solver's result is kept in"  # This warning is of the folder, and casts no doubt on the result.
+
 
 @dataclass(frozen=True)
 class Manner:
@@ -151,7 +153,7 @@ def _store(run: "Run", folder: Folder, checkpoints: Checkpoints, finished: dict[
             checkpoints.path.unlink(missing_ok=True)
         return
     if finished is not None and _from_older_solver(finished, checkpoints.job):
-        summary["warnings"].append(f"The older solver's result is kept in {keep_copy(folder, finished)}.")
+        summary["warnings"].append(f"{KEPT} {keep_copy(folder, finished)}.")
     with folder.replacement() as staging:
         write_run(run, staging, plots)
         if goes_on:

@@ -33,7 +33,7 @@ from fipde_cli.store.layout import (
     study_folder,
 )
 from fipde_cli.studies import values
-from fipde_cli.studies.single import Listener, Manner, run_in_folder
+from fipde_cli.studies.single import KEPT, Listener, Manner, run_in_folder
 from fipde_cli.studies.study import study_record
 
 _ERROR = "error.txt"
@@ -107,7 +107,7 @@ class Sweep:
             same = [configuration, digest(repr([list(grid), earlier]))]
             stored = claim_study(folder, same, force) or folder.record()
             if stored is None or stored["configuration"] not in same:
-                record = study_record("sweep", job, configuration) | {"grid": grid, "options": given}
+                record = study_record("sweep", job, configuration) | {"grid": grid, "options": given, "checks": True}
                 with folder.replacement() as staging:
                     for name, text in source.export(stated).items():
                         write_text(staging / name, text)
@@ -201,6 +201,8 @@ class Sweep:
                 for s in states
             ]
             table = Table([*self.grid, "status", "value", "value_error", "seconds", "folder", *_CHECKS], rows)
+            if not self.record.get("checks"):  # The table of an earlier release's sweep keeps its columns.
+                table = Table(table.header[: -len(_CHECKS)], [row[: -len(_CHECKS)] for row in rows])
             write_csv(self.path / "sweep.csv", table.header, table.rows)
             if all(state.settled for state in states):  # Only now may the points of a replaced plan go.
                 for stale in set(self.path.glob("points/*/")) - set(map(self.folder, range(self.size))):
@@ -264,5 +266,5 @@ def _state(index: int, summary: Mapping[str, Any]) -> PointState:
         cut_short=bool(summary.get("memory_wanted") or summary.get("time_limit")),
         optimality_gap=summary.get("optimality_gap"),
         control_error=summary["control_error"],
-        warnings=tuple(summary["warnings"]),
+        warnings=tuple(text for text in summary["warnings"] if not text.startswith(KEPT)),
     )

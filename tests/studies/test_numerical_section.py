@@ -64,6 +64,7 @@ def test_the_papers_scheme_is_of_first_order_in_time(cli):
 
 
 @pytest.mark.parametrize(("flags", "order"), [(["--method", "fipde"], 2), (["--scheme", "paper"], 1)])
+@slow
 def test_the_order_in_space_on_a_smooth_nonlinear_model(cli, flags, order):
     model = REGULATOR | {"states": {"x": {"drift": "sin(2*x) + a", "noise": 0.5, "domain": [-3, 4]}}}
     rows = printed(cli, "convergence", saved(model), "--refine", "nodes", "--nodes", 33, "--no-plots", *flags)["rows"]
@@ -112,12 +113,13 @@ def test_functions_from_python():
         ({"horizon": "inf", "states": {"x": {"drift": "a - x", "noise": 1}}, "cost": {"running": "a^2 + x^2"}}, 0.5),
     ],
 )
+@slow
 def test_a_function_is_valued_with_walls_jumps_and_no_horizon(changes, value):
     assert evaluate(load_model(REGULATOR | changes), rest).value == pytest.approx(value, rel=3e-3)
 
 
 @pytest.mark.parametrize("spread", ["var(x)", "pairwise((x - other(x))^2)/2"])
-@pytest.mark.parametrize("n", [2, 8, 64])
+@pytest.mark.parametrize("n", [2, 8, pytest.param(64, marks=slow)])
 def test_the_cost_among_n_agents(spread, n):
     """Each agent's distance from the mean is an Ornstein-Uhlenbeck process, with 1 - 1/N of the variance."""
     states = {"x": {"drift": "mean(x) - x + a", "noise": 0.5}}
@@ -130,6 +132,7 @@ def test_the_cost_among_n_agents(spread, n):
     assert abs(found.value - exact) <= found.value_error < 0.01
 
 
+@slow
 def test_n_agents_who_jump_at_a_rate_that_depends_on_the_others():
     """With two agents of whom one is ill, the other falls ill at half of the rate."""
     model = {
@@ -144,6 +147,7 @@ def test_n_agents_who_jump_at_a_rate_that_depends_on_the_others():
     assert abs(found.value - (0.25 + 0.5 * (1 - np.exp(-1) / 2))) <= found.value_error < 0.01
 
 
+@slow
 def test_what_one_of_n_gains_is_the_gap_of_its_own_control_problem(cli):
     """The equilibrium control is p(t) (1 - x), with p = 1/(2 - t). The others' mean y is a second state."""
     game = REGULATOR | {"game": True, "cost": {"running": "a^2", "terminal": "(x - mean(x))^2"}}
@@ -258,6 +262,7 @@ def test_a_bad_formula_for_a_law_names_the_cause(law, cause):
         load_model(REGULATOR | {"initial": {"x": law}})
 
 
+@slow
 def test_a_sweep_shows_the_point_that_failed_its_check(cli):
     done = cli("sweep", "double-well", "--method", "hjb", "--grid", "nodes=5,101", "--out", "s", "--json")
     rough, fine = json.loads(done.out)["rows"]
@@ -290,6 +295,7 @@ def test_messages_about_a_reward():
 
 
 @pytest.mark.parametrize("walls", [{}, {"walls": [-9, 9]}])
+@slow
 def test_a_run_whose_control_jumps_in_time_reopens(walls):
     model = REGULATOR | {"states": {"x": {"drift": "a", "noise": 0.2} | walls}, "controls": {"a": {"bounds": [-1, 1]}}}
     model["cost"] = {"running": "where(t < 0.3, 1, -1)*a + a^2", "terminal": "x^2"}
@@ -298,6 +304,7 @@ def test_a_run_whose_control_jumps_in_time_reopens(walls):
     assert all(np.array_equal(getattr(stored, name), getattr(made, name)) for name in ("times", "axes", "values"))
 
 
+@slow
 def test_the_control_holds_up_to_an_exit_and_n_agents_leave_by_it():
     """The value function is -2.25 log cosh(x/2.25) plus a constant."""
     model = {
@@ -314,11 +321,15 @@ def test_the_control_holds_up_to_an_exit_and_n_agents_leave_by_it():
     assert abs(found.value - 2.25 * np.log(np.cosh(20 / 2.25) / np.cosh(5 / 2.25))) <= found.value_error < 0.3
 
 
+@slow
 def test_a_function_whose_stationary_law_lies_far_from_zero():
     model = REGULATOR | {"horizon": "inf", "initial": "stationary", "cost": {"running": "(x - 500)^2"}}
     assert evaluate(load_model(model), lambda t, x: 500 - x).value == pytest.approx(0.125, rel=5e-3)
+    with pytest.warns(UserWarning, match="no finite value"):
+        assert np.isnan(evaluate(load_model(model), rest).value)
 
 
+@slow
 def test_prices_that_no_longer_clear_get_a_warning():
     model = REGULATOR | {
         "prices": {"p": {"clears": "mean(a) - sigma"}},

@@ -63,6 +63,8 @@ def value_on_generator(agent: Agent, policy: Policy, used: Mapping[str, Any]) ->
     if found.residual > tuning.UNSOLVED:
         raise NumericalError("the law under this control has no fixed point")
     value, error = extrapolated([level.cost for level in levels])
+    if error > min(level.size for level in levels) > 0:
+        raise NumericalError("the grids do not agree on the cost of this control, which may be infinite")
     valuation = Valuation(
         float(value), error + (found.residual + 1e-9) * found.flow.size, found.flow.cost, found.flow.size, 0.0
     )
