@@ -103,10 +103,8 @@ def convergence(
 ) -> None:
     """Solve on sizes that double, and tabulate the errors and their observed orders."""
     count, how = read_count(levels, "--levels", _MOST_LEVELS) or 4, common.manner
-    from fipde_cli.studies.convergence import FEWEST_LEVELS, SIZES, convergence
+    from fipde_cli.studies.convergence import SIZES, convergence
 
-    if count < FEWEST_LEVELS:
-        raise InputError(f"--levels must be at least {FEWEST_LEVELS}, since fewer show no steady order.")
     sizes = [name.strip().replace("-", "_") for text in refine or () for name in text.split(",")]
     for name in set(sizes) - set(SIZES):
         raise InputError(f"--refine takes nodes and time-steps, not {quoted(name)}.")

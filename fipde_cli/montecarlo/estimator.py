@@ -43,7 +43,10 @@ class CostEstimator:
         self.problem, self.times, self.seed = problem, problem.model.timeline.with_breaks(times), seed
         self.particles = 1 if problem.model.deterministic else particles
         self.value_function = value_function if problem.model.brownians else None
-        self._draw(_PARTS if problem.model.brownians and not problem.model.timeline.switches else _PARTS_WITHOUT_NOISE)
+        parts = _PARTS if problem.model.brownians and not problem.model.timeline.switches else _PARTS_WITHOUT_NOISE
+        while parts * (len(self.times) - 1) % 4:  # Extrapolation halves the steps twice.
+            parts *= 2
+        self._draw(parts)
 
     def __call__(self, feedback: Feedback | None) -> Estimate:
         if feedback is not None:

@@ -94,7 +94,7 @@ def _on_a_line(scene: Scene) -> Figure:
         scene.times, scene.centres[0], scene.density.T, cmap=_DENSE, norm=scene.norm, shading="gouraud"
     )
     whole.set(xlabel="t", ylabel=scene.names[0], ylim=scene.edges[0, [0, -1]])
-    figure.colorbar(mesh, ax=whole, extend=scene.beyond).ax.set_title("density")
+    figure.colorbar(mesh, ax=whole, extend=scene.beyond).ax.set_title("density", y=1.05)
     for index, frame in enumerate(map(scene.frame_at, (0, 0.25, 0.5, 1))):
         scene.line(slices, frame, label=f"t = {scene.times[frame]:.2g}", **style.series(index, False))
     scene.ground(whole, whole.axhline, whole.axhspan)

@@ -80,9 +80,9 @@ def convergence(
     reference: float | None = None,
     refinements: Mapping[str, Sequence[int]] | None = None,
 ) -> Figure:
-    """All are measured against one value: the `reference`, or else the last of the first. Rings mark refinements."""
+    """All are measured against one value: the `reference`, or else the least last cost. Rings mark refinements."""
     figure, ((costs, excess, residuals),) = style.quick_panels(1, 3)
-    target = next(iter(histories.values()))[-1].value if reference is None else reference
+    target = min(history[-1].value for history in histories.values()) if reference is None else reference
     for index, (label, history) in enumerate(histories.items()):
         iteration, value, residual, _, _ = np.array(history, float).T
         look, refined = style.series(index, markers=len(history) < 60), (refinements or {}).get(label, ())
@@ -91,7 +91,7 @@ def convergence(
             shown = sizes if axes is costs else np.where(sizes > 0, sizes, np.nan)
             axes.plot(iteration, shown, label=label, **look)
             axes.plot(iteration[rings], shown[rings], "o", markersize=9, fillstyle="none", color=look["color"])
-    distance = "Distance from the last value" if reference is None else f"Distance from {reference:.6g}"
+    distance = f"Distance from {target:.6g}"
     for axes, title in ((costs, "Simulated value"), (excess, distance), (residuals, "Residual")):
         axes.set(xlabel="iteration", ylabel=title)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -22,6 +22,8 @@ from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.settings import PROXIMAL_METHODS, flag, read_options
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import threads
+from fipde_cli.model.language.definition import Definition
+from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.source import Source
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import simulate
@@ -32,22 +34,23 @@ from fipde_cli.policies.on_generator import GeneratorField
 from fipde_cli.postprocess.closed_loop import merged
 from fipde_cli.postprocess.population import population
 from fipde_cli.report.tables import Table
+from fipde_cli.solvers.collocation.spec import COLLOCATION
 from fipde_cli.solvers.riccati.solver import exact_value
 from fipde_cli.solving.comparison import exact_control
 from fipde_cli.solving.job import Job
-from fipde_cli.solving.solve import find_control
+from fipde_cli.solving.solve import find_control, solve_job
 from fipde_cli.store.jobs import make_job
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, run_study
 
 SIZES = ("nodes", "time_steps")
 COLUMNS = ("value_discrete", "error", "order", "control_error", "control_order", "seconds")
-FEWEST_LEVELS = 3  # which show an order without an exact solution
 _TOLERANCE = 2e-5  # of the loop's residual, so that its iteration does not limit the order
 _BATCHES, _PARTICLES, _PAIRED_PARTICLES = 4, 8192, 1024
 _PATHS, _TIMES = 1024, 24  # at which controls are compared
 _ORDERS = (0.5, 4.0)  # An observed order beyond these is chance, and the extrapolation takes the nearer.
 _FIRST_GAPS = 16  # On finer grids than this, the errors soon fall to those of the iteration.
+_APART = 0.02  # of the cost's scale: four times what a converged run may be off
 _ROUNDING = 1e-12
 
 
@@ -67,10 +70,17 @@ def convergence(
     manner: Manner,
     listener: Listener,
 ) -> Study:
+    if levels < (fewest := _fewest_levels(source)):
+        raise InputError(f"--levels must be at least {fewest}, since fewer show no order on this model.")
     jobs, refined = _jobs(source, read_options(options), levels, refine)
     measure = partial(_measure, jobs, refined, manner, listener)
     named = {f"level {index}": job for index, job in enumerate(jobs)}
     return run_study("orders", named, refined, measure, out, manner, listener, in_folders=False)
+
+
+def _fewest_levels(source: Source) -> int:
+    """Without an exact solution, one more level is needed to extrapolate."""
+    return 2 if source.definition.linear_quadratic else 3
 
 
 def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence[str]) -> tuple[list[Job], list[str]]:
@@ -78,6 +88,8 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
     if "accuracy" in options:
         raise InputError("--accuracy lets the solver refine, and `convergence` fixes the sizes. Leave it out.")
     first = make_job(source, options)
+    if first.settings.automatic and _by_paths(source.definition):
+        first = make_job(source, options | {"method": "collocation"})
     model, usual, loop = first.model, first.sized(), first.settings.method in PROXIMAL_METHODS
     timeless = model.horizon == math.inf and (model.stationary or not (model.mean_field or model.prices))
     absent = {"nodes": not model.continuous, "time_steps": timeless and usual.method == "hjb"}
@@ -103,17 +115,43 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
             if name in options:
                 own[name] = gaps * (2**level if name in refined else 1) + extra
             elif name in refined:
-                own[name] = _first_gaps(name, gaps, nested) * 2**level + extra
+                own[name] = _first_gaps(name, gaps, model, usual.method) * 2**level + extra
             else:
                 own[name] = gaps * (4 if nested else 1 if loop else 2) + extra
         jobs.append(make_job(source, options | own))
     return jobs, refined
 
 
-def _first_gaps(name: str, usual: int, nested: bool) -> int:
-    if nested:  # Such a solver fits three nested grids within its sizes.
-        return max(4 * math.ceil(usual / 4), _FIRST_GAPS if name == "time_steps" else 0)
-    return min(max(math.ceil(usual / 4), 4), _FIRST_GAPS if name == "nodes" else usual)
+def _by_paths(model: Definition) -> bool:
+    """Tell whether a run would begin with collocation: for constraints without noise, or for an exact end."""
+    exact_end = any(c.final and c.equality and not c.on_law for c in model.constraints)
+    takes = model.features <= COLLOCATION.features and not COLLOCATION.lacking(model)
+    return takes and bool(model.constraints) and (exact_end or not model.brownians)
+
+
+def _first_gaps(name: str, usual: int, model: Definition, method: str) -> int:
+    if method != "hjb":
+        return min(max(math.ceil(usual / 4), 4), _FIRST_GAPS if name == "nodes" else usual)
+    if not (model.needs_cells or model.extended):
+        return math.ceil(usual / 2)
+    # Such a solver fits three nested grids within its sizes, and the coarsest cells must resolve every door.
+    doors = name == "nodes" and len(model.states) > 1 and model.needs_cells and (model.exit or model.obstacle)
+    return max(4 * math.ceil(usual / 4) * (2 if doors else 1), _FIRST_GAPS if name == "time_steps" else 0)
+
+
+def _local_optimum(source: Source, reference: float, error: float, manner: Manner, limit: TimeLimit) -> list[str]:
+    """The levels are not checked, and may all agree on a local optimum. So the default run is asked too."""
+    if len(source.definition.continuous) > GRID_STATES:
+        return []
+    found = solve_job(make_job(source, {}), Listener(), None, manner.threads, limit).outcome
+    if not (found.passed and found.valuation and found.certificate):
+        return []
+    value, allowed = source.definition.reported(found.valuation.value), _APART * found.certificate.scale
+    if abs(value - reference) <= allowed + error + found.valuation.error:
+        return []
+    return [
+        f"The levels tend to {reference:.6g}, and `fipde run` finds {value:.6g}. Try another --method, or finer sizes."
+    ]
 
 
 def _measure(
@@ -134,11 +172,11 @@ def _measure(
                 break
         listener.count("Levels", len(jobs), len(jobs))
         about = {"method": jobs[0].settings.method, "refined": refined, "failed": len(levels) < len(jobs)}
-        if len(levels) < FEWEST_LEVELS:
-            note = f"An order needs {FEWEST_LEVELS} levels."
+        exact = exact_value(problem)[0]
+        if len(levels) < (fewest := 3 if exact is None else 2):
+            note, about["failed"] = f"An order needs {fewest} levels.", True
             return Table([*sizes, *COLUMNS], []), about | {"note": note, "warnings": warnings, "methods": []}
         listener.stage("Valuing the levels on common noise")
-        exact = exact_value(problem)[0]
         truth = None if exact is None else exact_control(source, problem)
         seed = jobs[0].settings.seed
         costs = _costs(problem, levels, seed, truth, exact)
@@ -167,6 +205,9 @@ def _measure(
     note += " Control errors are relative L2 errors where the agents are." if problem.controls else ""
     if exact is not None and (fixed := [flag(name)[2:] for name in sizes if name not in refined]):
         note += f" The error of the fixed {fixed[0]} stays in every row, and lowers the order once it dominates."
+    if exact is None:
+        listener.stage("Checking the reference against the default run")
+        warnings += _local_optimum(source, reference, errors[-1], manner, limit)
     found = {"against": against, "reference": reference, "note": note, "warnings": warnings, "methods": []}
     return Table([*sizes, *COLUMNS], list(zip(*columns))), about | found
 

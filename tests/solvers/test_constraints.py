@@ -1,6 +1,8 @@
+import json
+
 import numpy as np
 import pytest
-from helpers import solved, solved_text
+from helpers import PROBLEMS, solved, solved_text
 from scipy.optimize import linprog
 
 from fipde_cli.errors import InputError
@@ -80,3 +82,10 @@ def test_a_control_that_lives_off_a_wall_is_pointed_to_bounds(horizon):
     assert any("`bounds` in place of `walls`" in warning for warning in selling.warnings)
     holding = solved_text(horizon + text + "cost: {running: (x - 0.5)^2 + sell^2}")
     assert not any("wall" in warning for warning in holding.warnings)
+
+
+@pytest.mark.parametrize(("name", "steps"), [("liquidation-exact", 10), (PROBLEMS / "extended/bryson-denham.yaml", 12)])
+@pytest.mark.slow
+def test_a_few_odd_steps_give_a_rough_control_and_no_false_infeasibility(name, steps, cli):
+    done = cli("run", name, "--time-steps", steps, "--no-plots", "--json", "--quiet")
+    assert json.loads(done.out)["value"] and "infeasible" not in done.err

@@ -337,3 +337,11 @@ def test_prices_that_no_longer_clear_get_a_warning():
     }
     with pytest.warns(UserWarning, match="need not clear"):
         evaluate(load_model(model, sigma=0.6), solve(load_model(model)))
+
+
+@slow
+def test_levels_that_agree_on_a_local_optimum_get_a_warning(cli):
+    (warning,) = printed(cli, "convergence", "double-well", "--method", "fipde", "--levels", 3, "--no-plots")[
+        "warnings"
+    ]
+    assert "tend to 1.96" in warning and "finds 0.018" in warning
