@@ -16,10 +16,21 @@ from fipde_cli.iteration.settings import OPTIONS, flag
 DOCS = ROOT / "docs"
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 slow = pytest.mark.slow
-PAGES = ("models", "data", "experiments", "games", "constraints", "long-run", "jumps", "commands", "clusters")
+PAGES = (
+    "tutorial",
+    "models",
+    "data",
+    "experiments",
+    "games",
+    "constraints",
+    "long-run",
+    "jumps",
+    "commands",
+    "clusters",
+)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "python", *(pytest.param(p, marks=slow) for p in PAGES)])
+@pytest.mark.parametrize("page", ["python", *(pytest.param(p, marks=slow) for p in PAGES)])
 def test_examples(page, cli):
     blocks = re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.MULTILINE | re.DOTALL)
     assert blocks

@@ -112,6 +112,7 @@ def test_jumps_beyond_three_states_are_refused_by_name():
         solved(model)
 
 
+@pytest.mark.slow
 def test_a_search_among_random_offers_has_its_reservation_value():
     """Offers are uniform on (0, 1) and come at the rate 1, so the reservation value solves 0.1 v = (1 - v)^2/2."""
     text = "horizon: inf\ndiscount: 0.1\nstates: {best: {drift: 0}}\ninitial: {best: 0.2}\nreward: {stop: best}\n"

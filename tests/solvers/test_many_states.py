@@ -130,6 +130,7 @@ def test_shooting_keeps_nonsmooth_costs_exact(control, value):
     assert solution.value == pytest.approx(value, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_jump_beyond_the_grid_cannot_be_checked():
     text = (FOLDER / "trap.yaml").read_text().replace("20*exp(-2*sum((x - 2)^2))", "where(sum(x) > 1, 5, 0)")
     solution = solved_text(text.replace(", noise: 0.3", ""))

@@ -111,6 +111,7 @@ def after_iteration(job, iteration):
     return job
 
 
+@pytest.mark.slow
 def test_signals_save_and_stop(cli):
     cli(*LONG, "--out", "unbroken")
     for iteration, number in zip((3, 15, 30, 45, 60), STOPPING):

@@ -35,7 +35,8 @@ def wait_until(condition, seconds=120):
 @pytest.mark.slow
 def test_local_sharded_and_single_runs_give_the_same_numbers(cli):
     assert process(*SWEEP, "--jobs", 2, "--out", "local").returncode == 0
-    assert list(rows("local")[0]) == ["impact", "seed", "status", "value", "value_error", "seconds", "folder"]
+    released = ["impact", "seed", "status", "value", "value_error", "seconds", "folder"]
+    assert list(rows("local")[0]) == [*released, "optimality_gap", "control_error", "warnings"]
     assert cli(*SWEEP, "--shard", "1/2", "--out", "shards").status == 0
     partial = cli("collect", "shards", "--no-plots")
     assert partial.status == 3 and "3 missing" in partial.out and "(impact=0.5, seed=1): missing" in partial.out
