@@ -28,6 +28,7 @@ _ROUNDS, _ELITE = 4, 0.05  # Each round after the first varies this share of the
 _MEAN_FIELD_PATHS = 64  # paths, for a candidate that must be simulated with its own mean field
 _SHRINKING = 0.3
 _BOOSTS = 10.0 ** np.arange(0, 14, 2)
+_ROUNDING = 1e-12  # of a cost. Magnifying a control that is already on its constraint changes it by less.
 
 
 @dataclass(frozen=True)
@@ -239,7 +240,7 @@ def _refuse_runaway(boosted: _Results) -> None:
     """Raise if the best candidate's cost keeps falling as it is magnified. With an optimum it would soon rise."""
     finite = int(np.isfinite(boosted.costs).cumprod().sum())
     falls, sizes = -np.diff(boosted.costs[:finite]), np.abs(boosted.ends[:, :, :finite])
-    if finite < 4 or not (falls[0] > 0 and (falls >= 0).all()):
+    if finite < 4 or not (falls[0] > _ROUNDING * abs(boosted.costs[0]) and (falls >= 0).all()):
         return
     if falls[-1] >= falls[0] / 2:
         raise Unbounded("The problem is unbounded below: ever larger controls lower the cost without end.", True)

@@ -213,12 +213,13 @@ def test_a_box_that_is_too_small_is_widened_or_reported():
         ("", "", {"step_size": 30, "iterations": 1}, "diverged", "--step-size"),
         ("", "", {"step_size": 1e-9}, "not_converged", "--step-size"),
         ("", "", {"max_iterations": 2}, "not_converged", "--max-iterations"),
-        (
+        pytest.param(
             "",
             "",
             {"method": "nnpg", "learning_rate": 1e3, "iterations": 2, "adam_steps": 5},
             "not_converged",
             "--learning-rate",
+            marks=pytest.mark.slow,
         ),
         (
             "",

@@ -248,7 +248,7 @@ class Ilqr:
             solved = -np.linalg.solve(q_uu, np.concatenate([q_u, q_ux], axis=2))
             return solved[:, :, :1], solved[:, :, 1:]
         best = self._minimiser.of_quadratic(a.T, q_u[:, :, 0].T, np.moveaxis(q_uu, 0, 2), dt, t).T
-        step, curvature = (best - a)[:, :, None], packed(np.diagonal(q_uu, axis1=1, axis2=2).T)
+        step, curvature = (best - a)[:, :, None], np.diagonal(q_uu, axis1=1, axis2=2).T.copy()
         self.problem.nonsmooth.share_curvature(curvature)
         tau = 1 / curvature.T
         points, shifts = _stencil(best - tau * (q_u + q_uu @ step)[:, :, 0], self.sizes)
