@@ -96,10 +96,10 @@ def compare(
         result = Evaluation(
             math.nan, math.nan, warnings=[text for text in found.warnings if text.startswith(f"{name} ")]
         )
-        if standing := found.standings.get(name):
-            value, error = source.definition.reported(standing.valuation.value), standing.valuation.error
+        if estimated := found.estimates.get(name):
+            value, error = source.definition.reported(estimated.valuation.value), estimated.valuation.error
             result = replace(
-                result, value=value, value_error=error, gap=standing.gap, control_error=standing.control_error
+                result, value=value, value_error=error, gap=estimated.gap, control_error=estimated.control_error
             )
         results[name] = _told(result)
     return results

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, packed
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import Node, number
 from fipde_cli.model.language.nonsmooth import Nonsmooth
@@ -38,6 +38,11 @@ class Paths:
     states: Array
     controls: Array
     costs: Array
+
+    def clouds(self) -> list[tuple[float, Array]]:
+        """Return each time at which agents remain, with their states as columns."""
+        clouds = [(t, packed(x[np.isfinite(x[:, 0])].T)) for t, x in zip(self.t.tolist(), self.states)]
+        return [(t, x) for t, x in clouds if x.size]
 
 
 class ClosedLoop:
@@ -158,6 +163,11 @@ def as_reported(model: Definition, paths: Paths) -> Paths:
     ended = np.isnan(paths.states[:, :, 0]) | (paths.t >= model.horizon * (1 - 1e-9))[:, None]
     rate = np.array([model.offset.until(t) for t in paths.t])
     return replace(paths, costs=model.sense * (paths.costs + rate[:, None] + model.offset.final * ended) + 0.0)
+
+
+def scattered_times(count: int, span: float) -> Array:
+    """Return multiples of the golden ratio, which lie anywhere within the time steps, whatever their number."""
+    return np.sort(np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1) * span
 
 
 def merged(own: Array, times: Array) -> Array:

@@ -30,7 +30,7 @@ _STEPS = 64
 
 
 @dataclass(frozen=True)
-class Standing:
+class Estimates:
     """`gap` is the cost above the reference's, or in a game what one agent gains by deviating."""
 
     valuation: Valuation
@@ -40,7 +40,7 @@ class Standing:
 
 @dataclass(frozen=True)
 class Comparison:
-    standings: dict[str, Standing]
+    estimates: dict[str, Estimates]
     against: str | None  # `exact`, or the name of the best control
     optimum: float
     warnings: list[str]
@@ -114,11 +114,11 @@ def on_common_noise(
         paired = value_of(problem, given_policy(problem.model, truth, policies[given[0]]), used, **_WORK).value
         gaps |= {name: values[name].value - paired for name in given}
     box, span = next(iter(policies.values())).box, used.get("span", min(problem.model.horizon, 1e100))
-    standings = {
-        name: Standing(found, gaps.get(name, found.value - optimum), _error(policies[name], truth, box, span))
+    estimates = {
+        name: Estimates(found, gaps.get(name, found.value - optimum), _error(policies[name], truth, box, span))
         for name, found in values.items()
     }
-    return Comparison(standings, against, optimum, warnings)
+    return Comparison(estimates, against, optimum, warnings)
 
 
 def breaches(found: Valuation) -> bool:

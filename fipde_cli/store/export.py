@@ -17,6 +17,7 @@ from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.latex import GREEK_WORDS
 from fipde_cli.policies.field import distance
 from fipde_cli.policies.given import Feedback, given_policy, table_feedback
+from fipde_cli.postprocess.closed_loop import scattered_times
 from fipde_cli.solving.measure import value_of
 from fipde_cli.store.npz import write_arrays
 from fipde_cli.store.run import Run
@@ -90,10 +91,8 @@ def tabulate(run: Run, nodes: int | None, steps: int | None) -> Export:
 
 def _clouds(run: Run) -> list[tuple[float, Array]]:
     """Return agents at times that lie anywhere within the steps, whatever their number."""
-    times = np.sort((np.arange(1, _TIMES + 1) * (math.sqrt(5) - 1) / 2) % 1) * run.span
-    paths = run.closed_loop.paths(_PATHS, 0, np.r_[0, times, 0.999 * run.span])
-    clouds = [(t, packed(x[np.isfinite(x[:, 0])].T)) for t, x in zip(paths.t.tolist(), paths.states)]
-    return [(t, x) for t, x in clouds if x.size] or [(0.0, run.control().box.probes())]
+    times = np.r_[0, scattered_times(_TIMES, run.span), 0.999 * run.span]
+    return run.closed_loop.paths(_PATHS, 0, times).clouds() or [(0.0, run.control().box.probes())]
 
 
 def _on(run: Run, axes: list[Array]) -> Export:

@@ -75,7 +75,7 @@ def _on_common_noise(
         policies |= {name: rival.policy(source, first.control()) for name, rival in rivals.items()}
         exact = None if reference is None else model.sense * reference - problem.offset.total
         found = on_common_noise(source, problem, policies, used, exact)
-    for name, own in found.standings.items():
+    for name, own in found.estimates.items():
         rows[name][1:5] = model.reported(own.valuation.value), own.valuation.error, own.gap, own.control_error
     measured = "control errors" if problem.game else "gaps and control errors"
     if exact is None:
@@ -88,5 +88,5 @@ def _on_common_noise(
     if model.prices and rivals:
         found.warnings.append("Each stored run keeps its own prices, which clear this market only if it is that run's.")
     record = {"against": found.against, "optimum": model.reported(found.optimum), "note": note}
-    record |= {"warnings": found.warnings, "failed": len(found.standings) < len(policies)}
+    record |= {"warnings": found.warnings, "failed": len(found.estimates) < len(policies)}
     return Table(COLUMNS, list(rows.values())), record | {"rivals": {n: vars(r) for n, r in rivals.items()}}

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array
 from fipde_cli.errors import IllPosed, InputError, NumericalError
 from fipde_cli.interrupts import OutOfTime
 from fipde_cli.iteration.outcome import Outcome
@@ -31,7 +31,7 @@ from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivi
 from fipde_cli.montecarlo.valuation import extrapolated_cost
 from fipde_cli.policies.field import Policy, distance
 from fipde_cli.policies.on_generator import GeneratorField
-from fipde_cli.postprocess.closed_loop import merged
+from fipde_cli.postprocess.closed_loop import merged, scattered_times
 from fipde_cli.postprocess.population import population
 from fipde_cli.report.tables import Table
 from fipde_cli.solvers.collocation.spec import COLLOCATION
@@ -264,12 +264,10 @@ def _controls(problem: Problem, levels: list[Level], seed: int, truth: Policy | 
     """Return each level's control, and then the exact one, at the agents of the finest level."""
     used = levels[-1].outcome.used | {"seed": seed}
     assert levels[-1].outcome.policy is not None
-    # Multiples of the golden ratio lie anywhere within the steps, whatever their number.
-    times = np.sort(np.arange(1, _TIMES + 1) * (math.sqrt(5) - 1) / 2 % 1) * used.get("span", problem.model.horizon)
-    paths = population(problem, levels[-1].outcome.policy, used).paths(_PATHS, seed, times)
-    clouds = [(t, packed(x[np.isfinite(x[:, 0])].T)) for t, x in zip(times.tolist(), paths.states)]
+    times = scattered_times(_TIMES, used.get("span", problem.model.horizon))
+    clouds = population(problem, levels[-1].outcome.policy, used).paths(_PATHS, seed, times).clouds()
     policies = [*(level.policy for level in levels), *filter(None, [truth])]
-    return [np.hstack([policy(t, x) for t, x in clouds if x.size]) for policy in policies]
+    return [np.hstack([policy(t, x) for t, x in clouds]) for policy in policies]
 
 
 def _limit(values: Sequence[Any]) -> Any:

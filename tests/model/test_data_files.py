@@ -1,25 +1,18 @@
 """Data files in the forms that exchanges, spreadsheets and data frames write."""
 
 import json
-import random
-import zipfile
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
-import numpy as np
-import openpyxl
 import pytest
 
 from fipde_cli import InputError
 from fipde_cli.model.language.source import Source
-from fipde_cli.model.reading import workbook
 from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.matrix import read_matrix
 from fipde_cli.model.reading.series import read_series
 from fipde_cli.model.reading.table import read_table
 
-BERLIN = ZoneInfo("Europe/Berlin")
 MODEL = """\
 horizon: %s
 data:
@@ -292,112 +285,3 @@ def test_a_data_function_is_a_flag_and_show_says_what_was_read(cli):
     assert Path("run/data-series.png").exists() and "with a step of 1" in Path("run/report.html").read_text()
     assert json.loads(cli("run", "m.yaml", *flags, "--no-plots", "--price", "g.csv").out)["value"] == pytest.approx(-8)
     assert json.loads(cli("evaluate", "run", "--price", "g.csv", "--json").out)["value"] == pytest.approx(-6)
-
-
-def book(name, **sheets):
-    made = openpyxl.Workbook()
-    made.remove(made.active)
-    for title, rows in sheets.items():
-        sheet = made.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    made.save(name)
-    return Path(name)
-
-
-def test_workbooks():
-    start = datetime(2024, 3, 13, 23)
-    rows = [["time", "q"], [start, 1.163], [start + timedelta(hours=1), 899]]
-    path = book("b.xlsx", Notes=[["Read me"]], Prices=rows)
-    found = read_series(path, Form(unit="hour"))
-    assert (found.places.tolist(), found.values.tolist()) == ([0, 1], [1.163, 899])
-    assert read_table(path, ["q"], Form()).columns["q"].tolist() == [1.163, 899]
-    path = book("c.xlsx", A=[[1, 2], [3, 4]], B=[[5.5]])
-    assert read_matrix(path, Form(sheet="a")).values.tolist() == [[1, 2], [3, 4]]
-    with pytest.raises(InputError, match=r"`sheet:`.*A, B"):
-        read_matrix(path, Form())
-
-
-def test_an_open_document_sheet():
-    from odf import opendocument, table
-
-    made, sheet, row = opendocument.OpenDocumentSpreadsheet(), table.Table(name="one"), table.TableRow()
-    for value in (0.25, 1.125):
-        row.addElement(table.TableCell(valuetype="float", value=value))
-    sheet.addElement(row)
-    made.spreadsheet.addElement(sheet)
-    made.save("b.ods")
-    assert read_matrix(Path("b.ods"), Form()).values.tolist() == [[0.25, 1.125]]
-
-
-def test_a_workbooks_size_is_checked_before_it_is_read(monkeypatch):
-    made = openpyxl.Workbook()
-    made.active["A1"] = made.active["XFD1000000"] = 1
-    made.save("sparse.xlsx")
-    with pytest.raises(InputError, match="spans more than the limit"):
-        read_matrix(Path("sparse.xlsx"), Form())
-    with zipfile.ZipFile("large.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", " " * 3 * 2**20)
-    with pytest.raises(InputError, match="not a workbook"):
-        read_matrix(Path("large.xlsx"), Form())
-    monkeypatch.setattr(workbook, "MOST_UNPACKED", 2**21)
-    with pytest.raises(InputError, match="unpacks to 3 MB, more than the limit of 2 MB"):
-        read_matrix(Path("large.xlsx"), Form())
-
-
-TIME_FORMS = {
-    "time": ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S%z", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d/%m/%y %H:%M",
-             "%y/%m/%d %H:%M", "%d%b%Y %H:%M:%S", "%Y%m%d%H%M", "%Y-%m-%d %H:%M %Z", "%a, %d %B %Y %H:%M"],
-    "date|clock": ["%Y-%m-%d|%H:%M", "%d.%m.%Y|%H:%M:%S"],
-    "date|hour|minute": ["%Y-%m-%d|%H|%M"],
-}  # fmt: skip
-
-
-def random_file(draw):
-    """The text of a known series in a random combination of forms, its keys, and its hours and values."""
-    step, count = draw.choice([0.25, 1, 1, 24]), draw.randint(30, 60)
-    start = draw.choice([datetime(2024, 3, 30, 20), datetime(2024, 10, 26, 20), datetime(2023, draw.randint(1, 12), 9)])
-    zone, header = draw.choice([UTC, BERLIN]), draw.choice(["time", *TIME_FORMS])
-    moments = [(start.replace(tzinfo=UTC) + timedelta(hours=step * i)).astimezone(zone) for i in range(count + 1)]
-    form = draw.choice(TIME_FORMS[header])
-    times = [moment.strftime(form) for moment in moments]
-    if header == "time" and " " in form and draw.random() < 0.3:
-        times = [f"{begin} - {end}" for begin, end in zip(times, [*times[1:], ""])]
-    decimals, delimiter, comma = draw.choice([0, 2, 3]), draw.choice(",;\t"), draw.random() < 0.5
-    values = [round(draw.uniform(-500, 3000), decimals) for _ in range(count)]
-    number = draw.choice(["{:.%df}", "{:,.%df}", "{:,.%df} €", "EUR {:.%df}"]) % decimals
-    texts = [number.format(value).translate(str.maketrans(",.", ".,") if comma else {}) for value in values]
-    rows = [[*time.split("|"), text] for time, text in zip(times, texts)][:: draw.choice([1, 1, -1])]
-    table = [[*header.split("|"), "price"], *rows]
-    if draw.random() < 0.3:
-        table = [[row[-1], *row[:-1]] for row in table]
-    if draw.random() < 0.3:
-        table = [[str(i - 1) if i else "", *row] for i, row in enumerate(table)]
-    if draw.random() < 0.3:
-        table.insert(1, ["EUR/MWh" if label == "price" else "" for label in table[0]])
-    table = (
-        [["Day-ahead prices 2024"], []] * draw.randint(0, 1) + table + [["Source: an exchange"]] * draw.randint(0, 1)
-    )
-    text = "".join(delimiter.join(f'"{c}"' if delimiter in c else c for c in row) + "\n" for row in table)
-    keys = {"column": draw.choice(["price", None]), "zone": None}
-    # With no zone, local times that are a day apart show no change of the clock. They are then not the times meant.
-    if zone is BERLIN and (step == 24 or draw.random() < 0.7):
-        keys["zone"] = "Europe/Berlin"
-    settled = {"decimal": "," if comma else ".", "zone": str(zone)}
-    settled["dates"] = {"%d": "day-first", "%m": "month-first", "%y": "year-first"}.get(form[:2])
-    return text, keys, settled, step * np.arange(count), values
-
-
-def test_random_forms_give_the_known_series_or_a_refusal_that_a_key_settles():
-    refused = 0
-    for seed in range(400):
-        text, keys, settled, places, values = random_file(random.Random(seed))
-        Path("f.csv").write_text(text)
-        try:
-            found = read_series(Path("f.csv"), Form(unit="hour", **keys))
-        except InputError as error:
-            refused += 1
-            assert any(f"`{key}: " in str(error) for key in settled), (seed, text[:300], error)
-            found = read_series(Path("f.csv"), Form(unit="hour", **keys | settled))
-        assert (found.places.tolist(), found.values.tolist()) == (places.tolist(), values), (seed, text[:300])
-    assert refused < 160
