@@ -57,7 +57,7 @@ lookups = POINTS / seconds(
 frame = np.array([[0, 0], [NODES - 1] * 2, [NODES] * 2], float)
 interpolating = seconds(interpolation.interpolate, 0, POINTS, frame, table[:1], x, out[:1])
 axes, periods = np.tile(np.linspace(0, 1, NODES), (2, 1)), np.zeros(2)
-spline = *stretched.spline_coefficients(axes, periods, table[0]), periods
+spline = stretched.spline_of(axes, periods, table[0])
 responding = seconds(stretched.cubic, 0, POINTS, spline, 0.0, x, out[0])
 with ThreadPoolExecutor(2) as pool:
     work = random.random((2, 2**18))
@@ -80,12 +80,12 @@ advancing = seconds(
 )
 pairs = compile_model(Source.open("cs6d", {"beta": 1}).definition).running.layers[0].values
 cloud, sums = random.random((4, 1024)), np.empty((4, 1024))
-summing = seconds(pairs.kernel, 0, 128, pairs.numbers, np.full(40, 1.5), cloud[:3], cloud[:3], cloud, sums)
+summing = seconds(pairs.run, 0, 128, np.full(40, 1.5), cloud[:3], cloud[:3], cloud, sums)
 
 rows = [
     row("two threads / one, on arithmetic alone", 4 * DEPTH * 2**18 / together, 2 * DEPTH * 2**18 / alone, "flop"),
-    # It reads three numbers at each corner, once it has found the cell by bisection.
-    row("the best response's interpolation / bare loads", POINTS / responding, lookups / 3, "points"),
+    # It reads three numbers at each corner, once it has found the cell in a table.
+    row("the best response's interpolation / bare loads", POINTS / responding, lookups / 3, "points", ">= 0.35"),
     row("interpolation / bare loads of four corners", POINTS / interpolating, lookups, "points"),
     # Each node passes through the cache 27 times: 3 for its rates, 2 for pivots, and 11 for each of two components.
     row("line solve / streaming from cache", 8 * 27 * NODES**2 / solving, bandwidth, "B", ">= 0.4"),

@@ -1,10 +1,12 @@
 """The networks' tanh. NumPy's takes ten times as long on processors without AVX-512."""
 
+from typing import Any
+
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.elementary import tanh as scalar_tanh
-from fipde_cli.kernels.jit import kernel
+from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.signatures import SingleVector, Vector
 
 _SATURATED = np.float32(9)  # Beyond this it rounds to 1 in single precision.
@@ -23,12 +25,17 @@ def tanh_of_doubles(x: Vector) -> None:
         x[i] = scalar_tanh(x[i])
 
 
+@inline
+def single_tanh(x: Any) -> Any:
+    """Return the Pade approximant p / q of order 7 / 6 at half the argument, after the doubling formula."""
+    y = np.float32(0.5) * (_SATURATED if x > _SATURATED else -_SATURATED if x < -_SATURATED else x)
+    s = y * y
+    p = y * (np.float32(135135) + s * (np.float32(17325) + s * (np.float32(378) + s)))
+    q = np.float32(135135) + s * (np.float32(62370) + s * (np.float32(3150) + s * np.float32(28)))
+    return (p + p) * q / (p * p + q * q)
+
+
 @kernel(exact=True, allocates=False)
 def tanh_of_singles(x: SingleVector) -> None:
-    """The Pade approximant p / q of order 7 / 6 at half the argument, then the doubling formula."""
     for i in range(x.size):
-        y = np.float32(0.5) * (_SATURATED if x[i] > _SATURATED else -_SATURATED if x[i] < -_SATURATED else x[i])
-        s = y * y
-        p = y * (np.float32(135135) + s * (np.float32(17325) + s * (np.float32(378) + s)))
-        q = np.float32(135135) + s * (np.float32(62370) + s * (np.float32(3150) + s * np.float32(28)))
-        x[i] = (p + p) * q / (p * p + q * q)
+        x[i] = single_tanh(x[i])

@@ -11,9 +11,8 @@ import math
 
 import numpy as np
 
-from fipde_cli.arrays import Array
 from fipde_cli.kernels import machine
-from fipde_cli.kernels.jit import inline, kernel
+from fipde_cli.kernels.jit import kernel
 from fipde_cli.kernels.primitives import call, scratch
 from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, Tensor, Vector
 from fipde_cli.kernels.stretched import Spline
@@ -33,16 +32,6 @@ _STEEPEST = 1.0  # Beyond this square of the exponent, a short series would no l
 Step = tuple[IntVector, Vector, Matrix, float, Matrix, IntMatrix, IntVector]
 
 
-@inline
-def _stretch(noise: Array, entries: Array, brownian: int, cells: Array, i: int, dt: float, least: float) -> float:
-    """Return how many standard deviations away the quadrature points lie."""
-    reach = 0.0
-    for row in range(entries.shape[0]):
-        if entries[row, 1] == brownian:
-            reach = max(reach, abs(noise[row, i]) / cells[entries[row, 0], i])
-    return max(least, _LEAST_OFFSET / (reach * math.sqrt(dt))) if reach > 0.0 else least
-
-
 @kernel(allocates=False, inner=True)
 def diffuse(
     lo: int, hi: int, cubic: int, spline: Spline, far: float, walls: Matrix, entries: IntMatrix, brownian: int,
@@ -56,29 +45,43 @@ def diffuse(
         scratch((LANES,), np.float64),
     )
     for first in range(lo, hi, LANES):
-        n = min(LANES, hi - first)
+        n, root = np.uint64(min(LANES, hi - first)), math.sqrt(dt)
+        # `stretch` is first the noise in cells, and then how many standard deviations away the points lie.
         for i in range(n):
-            stretch[i] = _stretch(noise, entries, brownian, cells, first + i, dt, max(least, _SPREAD))
-        for axis in range(states):
-            for i in range(n):
-                points[axis, i] = points[axis, n + i] = x[axis, first + i]
+            stretch[i] = 0.0
         for row in range(entries.shape[0]):
-            if entries[row, 1] == brownian:
-                axis = entries[row, 0]
-                for i in range(n):
-                    length = math.sqrt(dt) * stretch[i]
-                    offset, correction, here = noise[row, first + i] * length, 0.0, x[axis, first + i]
-                    if entries[row, 2]:
-                        # The points follow the noise's own flow, which is exponential where it is linear in the state.
-                        correction = 0.5 * noise[entries.shape[0] + row, first + i] * length * length
-                        growth = min(4.0 * correction * correction / (offset * offset), _STEEPEST) if offset else 0.0
-                        offset, correction = offset * (1.0 + growth / 6), correction * (1.0 + growth / 12)
-                    else:  # Nothing could avoid a wall, so the noise is cut short of it, on both sides alike.
-                        offset = math.copysign(min(abs(offset), here - walls[0, axis], walls[1, axis] - here), offset)
-                    points[axis, i], points[axis, n + i] = here + correction + offset, here + correction - offset
-        call(cubic, (0, 2 * n, spline, far, points, values))
+            sigma, width = noise[row, first:], cells[entries[row, 0], first:]
+            for i in range(n if entries[row, 1] == brownian else np.uint64(0)):
+                stretch[i] = max(stretch[i], abs(sigma[i]) / width[i])
         for i in range(n):
-            out[first + i] += (values[i] + values[n + i] - 2.0 * centre[first + i]) / (2.0 * stretch[i] * stretch[i])
+            stretch[i] = max(least, _SPREAD, _LEAST_OFFSET / (stretch[i] * root) if stretch[i] > 0.0 else 0.0)
+        for axis in range(states):
+            here, ahead, behind = x[axis, first:], points[axis], points[axis, n:]
+            for i in range(n):
+                ahead[i] = behind[i] = here[i]
+        for row in range(entries.shape[0]):
+            axis, sigma = entries[row, 0], noise[row, first:]
+            here, ahead, behind = x[axis, first:], points[axis], points[axis, n:]
+            if entries[row, 1] == brownian and entries[row, 2]:
+                # The points follow the noise's own flow, which is exponential where it is linear in the state.
+                along_itself = noise[entries.shape[0] + row, first:]
+                for i in range(n):
+                    length = root * stretch[i]
+                    offset, correction = sigma[i] * length, 0.5 * along_itself[i] * length * length
+                    growth = min(4.0 * correction * correction / (offset * offset), _STEEPEST) if offset else 0.0
+                    offset, correction = offset * (1.0 + growth * (1 / 6)), correction * (1.0 + growth * (1 / 12))
+                    ahead[i], behind[i] = here[i] + correction + offset, here[i] + correction - offset
+            elif entries[row, 1] == brownian:
+                # Nothing could avoid a wall, so the noise is cut short of it, on both sides alike.
+                low, high = walls[0, axis], walls[1, axis]
+                for i in range(n):
+                    offset = min(abs(sigma[i]) * root * stretch[i], here[i] - low, high - here[i])
+                    offset = math.copysign(offset, sigma[i])
+                    ahead[i], behind[i] = here[i] + offset, here[i] - offset
+        call(cubic, (0, 2 * np.int64(n), spline, far, points, values))
+        result, middle, others = out[first:], centre[first:], values[n:]
+        for i in range(n):
+            result[i] += (values[i] + others[i] - 2.0 * middle[i]) / (2.0 * stretch[i] * stretch[i])
 
 
 @kernel(allocates=False, inner=True, outer=False)

@@ -23,6 +23,10 @@ def take_over() -> None:
     _ours = True
 
 
+def is_ours() -> bool:
+    return _ours
+
+
 def _keep(size: int) -> None:
     if not _ours:
         return

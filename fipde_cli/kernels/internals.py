@@ -15,6 +15,8 @@ from numba import types
 from numba.core import cgutils, compiler
 from numba.extending import intrinsic, overload
 
+from fipde_cli.kernels.signatures import TILE_COLUMNS, TILE_ROWS
+
 _UNUSED_PASSES = "InlineClosureLikes", "NopythonRewrites"  # Kernels have no closures and no whole-array arithmetic.
 _NO_LIMIT = 2**32 - 1
 _ALIGNMENT = 64  # bytes. A vector that straddles two cache lines is slow.
@@ -139,6 +141,71 @@ def _interpolate_pair(context: Any, values: Any, start: Any, end: Any, fraction:
     return types.UniTuple(types.float64, 2)(values, start, end, fraction), build
 
 
+_QUAD = types.UniTuple(types.float64, 4)
+
+
+def _as_vector(builder: Any, items: list[Any]) -> Any:
+    vector = ir.VectorType(items[0].type, len(items))(None)
+    for lane, item in enumerate(items):
+        vector = builder.insert_element(vector, item, ir.IntType(32)(lane))
+    return vector
+
+
+def _as_quad(context: Any, builder: Any, vector: Any) -> Any:
+    return context.make_tuple(builder, _QUAD, [builder.extract_element(vector, ir.IntType(32)(k)) for k in range(4)])
+
+
+@intrinsic
+def _quad_at(context: Any, values: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = builder.gep(context.make_array(values)(context, builder, arguments[0]).data, [arguments[1]])
+        quad = builder.load(builder.bitcast(place, ir.VectorType(ir.DoubleType(), 4).as_pointer()), align=8)
+        return _as_quad(context, builder, quad)
+
+    return _QUAD(values, start), build
+
+
+@intrinsic
+def _interpolate_quads(context: Any, p: Any, q: Any, s: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, last, share = (_as_vector(builder, cgutils.unpack_tuple(builder, quad)) for quad in arguments)
+        step = builder.fmul(share, builder.fsub(last, first), flags=["contract"])
+        return _as_quad(context, builder, builder.fadd(first, step, flags=["contract"]))
+
+    return _QUAD(_QUAD, _QUAD, _QUAD), build
+
+
+@intrinsic
+def _multiply_tile(context: Any, a: Any, a_step: Any, b: Any, inner: Any, c: Any, add: Any) -> Any:
+    line = ir.VectorType(ir.FloatType(), TILE_COLUMNS)
+    first, second, third = (types.Tuple([matrix[0], types.int64, types.int64]) for matrix in (a, b, c))
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def row_of(argument: int, row: Any) -> Any:
+            array, start, stride = cgutils.unpack_tuple(builder, arguments[argument])
+            data = context.make_array(signature.args[argument][0])(context, builder, array).data
+            return builder.gep(data, [builder.add(start, builder.mul(row, stride))])
+
+        (a, b, c), (a_step, inner, add) = (0, 2, 4), arguments[1::2]
+        rows = list(map(inner.type, range(TILE_ROWS)))
+        places = [builder.bitcast(row_of(c, row), line.as_pointer()) for row in rows]
+        totals = [cgutils.alloca_once_value(builder, line(None)) for _ in rows]
+        with builder.if_then(add):
+            for place, total in zip(places, totals):
+                builder.store(builder.load(place, align=4), total)
+        with cgutils.for_range(builder, inner) as loop:
+            right = builder.load(builder.bitcast(row_of(b, loop.index), line.as_pointer()), align=4)
+            for row, total in zip(rows, totals):
+                left = builder.load(builder.gep(row_of(a, row), [builder.mul(loop.index, a_step)]))
+                term = builder.fmul(_as_vector(builder, [left] * TILE_COLUMNS), right, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        for place, total in zip(places, totals):
+            builder.store(builder.load(total), place, align=4)
+        return context.get_dummy_value()
+
+    return types.none(first, types.int64, second, types.int64, third, types.boolean), build
+
+
 @intrinsic
 def _pointer(context: Any, address: Any) -> Any:
     def cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -183,6 +250,9 @@ PRIMITIVES: dict[str, Any] = {
     "to_bits": _to_bits,
     "from_bits": _from_bits,
     "interpolate_pair": _interpolate_pair,
+    "quad_at": _quad_at,
+    "interpolate_quads": _interpolate_quads,
+    "multiply_tile": _multiply_tile,
     "rows_of": compile_part(_rows_of),
     "row_from": compile_part(_row_from),
     "call": _call,

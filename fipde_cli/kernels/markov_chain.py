@@ -1,6 +1,7 @@
 """Kushner's Markov chain approximation: a time step of dV/dt + A V + f = 0, and its transpose dm/dt = A^T m.
 
-Each axis takes a theta step in turn: Crank-Nicolson, or more implicit where positivity needs that.
+Each axis takes a theta step in turn: Crank-Nicolson, or more implicit where positivity needs that. Its explicit matrix
+is D - r M, where M is the implicit one, D is diagonal and r = theta / (1 - theta). So a step is one tridiagonal solve.
 
 An agent jumps to a neighbour, or out through an exit, at the rate `link * (speed ± drift)`, where the speed is
 the largest of variance / width, |drift| and the cell's `least`.
@@ -19,7 +20,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.characteristics import Step
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.primitives import call
+from fipde_cli.kernels.primitives import call, from_bits, to_bits
 from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, Tensor, Vector
 from fipde_cli.kernels.stretched import Spline
 
@@ -30,8 +31,10 @@ _MOST_TAKEN = 0.45  # of a cell's mass by one correction, so that two leave some
 
 # The rows of one axis's work space. The first three are rates times the substep.
 _FALL, _RISE, _LEAVE, _EXIT_COST, _EXCESS, _SHARE = range(6)
-_BELOW, _STAYS, _ABOVE, _LOWER, _PIVOT, _UPPER, _SPIKE, _WORK_ROWS = range(6, 14)
-_LINES: Any = np.uint64(8)
+_DIAGONAL, _LOWER, _PIVOT, _UPPER, _SPIKE, _WORK_ROWS = range(6, 12)
+_PADDING = 8  # Rows a power of two apart would compete for the same lines of the cache.
+_WHOLE = 2.0**40  # Theta is a multiple of its inverse. Then 1 - theta is exact, and fast rates leak no mass.
+_CANCELLED = 1e-14  # A difference below this share of its terms is rounding, which could make a mass negative.
 _ONE: Any = np.uint64(1)
 
 
@@ -84,112 +87,103 @@ def q_value(
 
 
 @inline
-def _sweep(work: Array, n: Any, stride: Any, x: Array) -> None:
-    """Many lines are solved side by side, since each entry of one waits for the last."""
-    size, lower, pivot, upper = np.uint64(x.size), work[_LOWER], work[_PIVOT], work[_UPPER]
+def _four_lines(first: Any, n: Any, size: Any) -> tuple[Any, Any, Any, Any]:
+    """Along the last axis each entry waits for the one before, so four lines go side by side. The last may repeat."""
+    last = size - n
+    return first, min(first + n, last), min(first + n + n, last), min(first + n + n + n, last)
+
+
+@kernel(allocates=False, inner=True, outer=False)
+def solve(periodic: bool, cells: int, apart: int, work: Matrix, ring: Vector, x: Vector) -> None:
+    """Solve with the factors in `work`, for a right side that is already divided by the pivots."""
+    size, n, stride = np.uint64(x.size), np.uint64(cells), np.uint64(apart)
+    for way in range(2):
+        factors = work[_UPPER if way else _LOWER]
+        for done in range(stride, size if apart > 1 else stride, stride):
+            first = size - stride - done if way else done
+            target, factor, source = x[first:], factors[first:], x[first + stride if way else first - stride :]
+            for k in range(stride):
+                target[k] += factor[k] * source[k]
+        for first in range(np.uint64(0), size if apart == 1 else np.uint64(0), np.uint64(4) * n):
+            (a, b, c, d), p, q, r, s = _four_lines(first, n, size), 0.0, 0.0, 0.0, 0.0
+            for done in range(n):
+                i = n - _ONE - done if way else done
+                p, q = x[a + i] + factors[a + i] * p, x[b + i] + factors[b + i] * q
+                r, s = x[c + i] + factors[c + i] * r, x[d + i] + factors[d + i] * s
+                x[a + i], x[b + i], x[c + i], x[d + i] = p, q, r, s
+    # The link that closes a periodic line is a change of rank one, after Sherman and Morrison.
+    for line in range(ring.size if periodic else 0):
+        first_cell, spike = line // apart * apart * cells + line % apart, work[_SPIKE]
+        last = first_cell + (cells - 1) * apart
+        share = (x[first_cell] + ring[line] * x[last]) / (1.0 - spike[first_cell] - ring[line] * spike[last])
+        for cell in range(first_cell, last + 1, apart):
+            x[cell] += share * spike[cell]
+
+
+@inline
+def _factorise(n: Any, stride: Any, work: Array) -> None:
+    """Replace the diagonal by the inverses of the pivots, and divide the other two rows by the pivots."""
+    size, lower, pivot, upper = np.uint64(work.shape[1] - _PADDING), work[_LOWER], work[_PIVOT], work[_UPPER]
+    for first in range(np.uint64(0), size if stride > _ONE else np.uint64(0), stride):
+        before = first - stride if first else size - stride  # The first entries have no lower neighbour to count.
+        own, left, right, previous = pivot[first:], lower[first:], upper[before:], pivot[before:]
+        for k in range(stride):
+            own[k] = 1.0 / (own[k] - left[k] * right[k] * previous[k])
+    for first in range(np.uint64(0), size if stride == _ONE else np.uint64(0), np.uint64(4) * n):
+        (a, b, c, d), p, q, r, s = _four_lines(first, n, size), 0.0, 0.0, 0.0, 0.0
+        for i in range(n):
+            p, q = 1.0 / (pivot[a + i] - lower[a + i] * p), 1.0 / (pivot[b + i] - lower[b + i] * q)
+            r, s = 1.0 / (pivot[c + i] - lower[c + i] * r), 1.0 / (pivot[d + i] - lower[d + i] * s)
+            pivot[a + i], pivot[b + i], pivot[c + i], pivot[d + i] = p, q, r, s
+            p, q, r, s = p * upper[a + i], q * upper[b + i], r * upper[c + i], s * upper[d + i]
     for k in range(size):
-        x[k] *= pivot[k]
-    if stride > _ONE:
-        for first in range(stride, size, stride):
-            _add_product(x[first:], lower[first:], x[first - stride :], stride)
-        for done in range(stride, size, stride):
-            first = size - stride - done
-            _add_product(x[first:], upper[first:], x[first + stride :], stride)
-        return
-    for first in range(np.uint64(0), size, _LINES * n):
-        end = min(first + _LINES * n, size)
-        for i in range(_ONE, n):
-            for k in range(first + i, end, n):
-                x[k] += lower[k] * x[k - _ONE]
-        for i in range(_ONE, n):
-            for k in range(first + n - _ONE - i, end, n):
-                x[k] += upper[k] * x[k + _ONE]
+        lower[k], upper[k] = lower[k] * pivot[k], upper[k] * pivot[k]
 
 
-@inline
-def _add_product(total: Array, p: Array, q: Array, count: Any) -> None:
-    for k in range(count):
-        total[k] += p[k] * q[k]
-
-
-@inline
-def _explicit_part(work: Array, forward: bool, stride: Any, x: Array, out: Array) -> None:
-    """The links that close a periodic line are left to `_around`."""
-    rest = np.uint64(x.size) - stride
-    for k in range(np.uint64(x.size)):
-        out[k] = work[_STAYS, k] * x[k] + (0.0 if forward else work[_EXIT_COST, k])
-    _add_product(out[stride:], work[_BELOW, stride:], x, rest)
-    _add_product(out, work[_ABOVE], x[stride:], rest)
-
-
-@inline
-def _around(n: int, stride: int, ring: Array, x: Array, out: Array) -> None:
-    for line in range(ring.shape[1]):
-        first = line // stride * stride * n + line % stride
-        out[first] += ring[1, line] * x[first + (n - 1) * stride]
-        out[first + (n - 1) * stride] += ring[2, line] * x[first]
-
-
-@inline
-def _prepare(
-    forward: bool, n: int, stride: int, link: Array, exit_cost: Array, below: Array, above: Array, drift: Array,
-    variance: Array, least: Array, h: float, work: Array, ring: Array,
-) -> float:  # fmt: skip
-    """Write the rates and the implicit part's factors. Return the explicit share: half, or less for positivity."""
-    size = np.uint64(drift.size)
+@kernel(allocates=False, inner=True, outer=False)
+def prepare(
+    forward: bool, n: int, stride: int, link: Matrix, exit_cost: Matrix, below: IntVector, above: IntVector,
+    drift: Vector, variance: Vector, least: Vector, h: float, work: Matrix, ring: Vector, share: Vector,
+) -> None:  # fmt: skip
+    """Write the rates and the implicit part's factors. `share` gets theta: a half, or less for positivity."""
+    size, fastest = np.uint64(drift.size), to_bits(2.0)
     for k in range(size):
         spread = variance[k] * link[INVERSE_WIDTH, k]
-        excess = max(max(abs(drift[k]), least[k]) - spread, 0.0)
-        down, up = h * max(spread + excess - drift[k], 0.0), h * max(spread + excess + drift[k], 0.0)
-        out_down, out_up = down * link[OUT_DOWN, k], up * link[OUT_UP, k]
-        work[_FALL, k], work[_RISE, k], work[_LEAVE, k] = down * link[DOWN, k], up * link[UP, k], out_down + out_up
-        work[_EXIT_COST, k], work[_EXCESS, k] = out_down * exit_cost[0, k] + out_up * exit_cost[1, k], excess
-        # A curved exit may pass arbitrarily near a centre. It counts here as if it were half a cell away.
-        at_the_edge = link[INVERSE_WIDTH, k]
-        leaving = down * min(link[OUT_DOWN, k], at_the_edge) + up * min(link[OUT_UP, k], at_the_edge)
-        work[_PIVOT, k] = work[_FALL, k] + work[_RISE, k] + leaving
-    # One share serves all links between cells, or a uniform density would not stay uniform.
-    fastest = 2.0
+        work[_EXCESS, k] = excess = max(max(abs(drift[k]), least[k]) - spread, 0.0)
+        work[_LOWER, k] = h * max(spread + excess - drift[k], 0.0)
+        work[_UPPER, k] = h * max(spread + excess + drift[k], 0.0)
     for k in range(size):
-        fastest = max(fastest, work[_PIVOT, k])
-    explicit = 1.0 / fastest
+        out_down, out_up = work[_LOWER, k] * link[OUT_DOWN, k], work[_UPPER, k] * link[OUT_UP, k]
+        work[_LEAVE, k], work[_EXIT_COST, k] = out_down + out_up, out_down * exit_cost[0, k] + out_up * exit_cost[1, k]
+    for k in range(size):
+        down, up, at_the_edge = work[_LOWER, k], work[_UPPER, k], link[INVERSE_WIDTH, k]
+        work[_FALL, k], work[_RISE, k] = fall, rise = down * link[DOWN, k], up * link[UP, k]
+        # A curved exit may pass arbitrarily near a centre. It counts here as if it were half a cell away.
+        leaving = down * min(link[OUT_DOWN, k], at_the_edge) + up * min(link[OUT_UP, k], at_the_edge)
+        fastest = max(fastest, to_bits(fall + rise + leaving))  # Integer extremes vectorise.
+    # One share serves all links between cells, or a uniform density would not stay uniform.
+    share[0] = explicit = np.floor(_WHOLE / from_bits(fastest)) / _WHOLE
+    ratio = explicit / (1.0 - explicit)
     for k in range(size):
         total = work[_FALL, k] + work[_RISE, k] + work[_LEAVE, k]
         early = min(explicit * total, 1.0)  # The rest of a very fast exit is implicit.
-        work[_STAYS, k], work[_SHARE, k] = 1.0 - early, total * total + 0.25
-        work[_PIVOT, k], work[_SPIKE, k] = 1.0 + total - early, 0.0
-    for k in range(size):
-        down = work[_RISE, np.uint64(below[k])] if forward else work[_FALL, k]
-        up = work[_FALL, np.uint64(above[k])] if forward else work[_RISE, k]
-        work[_BELOW, k], work[_ABOVE, k] = explicit * down, explicit * up
-        work[_LOWER, k], work[_UPPER, k] = (1.0 - explicit) * down, (1.0 - explicit) * up
-    # The link that closes a periodic line is a change of rank one, after Sherman and Morrison.
-    for line in range(ring.shape[1]):
+        work[_PIVOT, k], work[_SHARE, k] = 1.0 + total - early, total * total + 0.25
+        work[_DIAGONAL, k] = 1.0 - early + ratio * (1.0 + total - early)
+    for k in range(size if forward else np.uint64(0)):
+        work[_LOWER, k] = (1.0 - explicit) * work[_RISE, np.uint64(below[k])]
+        work[_UPPER, k] = (1.0 - explicit) * work[_FALL, np.uint64(above[k])]
+    for k in range(np.uint64(0) if forward else size):
+        work[_LOWER, k], work[_UPPER, k] = (1.0 - explicit) * work[_FALL, k], (1.0 - explicit) * work[_RISE, k]
+    for line in range(ring.size):
         first = line // stride * stride * n + line % stride
         last = first + (n - 1) * stride
-        ring[0, line] = work[_LOWER, first] / work[_PIVOT, first]
+        ring[line] = work[_LOWER, first] / work[_PIVOT, first]
         if work[_LOWER, first] or work[_UPPER, last]:
             work[_SPIKE, first], work[_SPIKE, last] = work[_PIVOT, first], work[_UPPER, last]
             work[_PIVOT, first] *= 2.0
-            work[_PIVOT, last] += work[_UPPER, last] * ring[0, line]
-        ring[1, line], ring[2, line] = work[_BELOW, first], work[_ABOVE, last]
-        work[_LOWER, first] = work[_UPPER, last] = work[_BELOW, first] = work[_ABOVE, last] = 0.0
-    apart = np.uint64(stride)
-    for k in range(size):
-        work[_PIVOT, k] = 1.0 / (work[_PIVOT, k] - (work[_LOWER, k] * work[_UPPER, k - apart] if k >= apart else 0.0))
-        work[_LOWER, k] *= work[_PIVOT, k]
-        work[_UPPER, k] *= work[_PIVOT, k]
-    return explicit
-
-
-@inline
-def _close_rings(n: int, stride: int, spike: Array, ring: Array, x: Array) -> None:
-    for line in range(ring.shape[1]):
-        first = line // stride * stride * n + line % stride
-        last = first + (n - 1) * stride
-        share = (x[first] + ring[0, line] * x[last]) / (1.0 - spike[first] - ring[0, line] * spike[last])
-        for k in range(first, last + 1, stride):
-            x[k] += share * spike[k]
+            work[_PIVOT, last] += work[_UPPER, last] * ring[line]
+        work[_LOWER, first] = work[_UPPER, last] = 0.0
+    _factorise(np.uint64(n), np.uint64(stride), work)
 
 
 @inline
@@ -222,71 +216,70 @@ def _share(forward: bool, h: float, links: Array, rows: Array, slopes: Array, sp
         work = spaces[axis]
         for k in range(size):
             work[_SHARE, k] /= x[k]
-        for k in range(np.uint64(0) if forward else size):
+        for k in range(np.uint64(0) if forward else size):  # These are the source's terms, over the pivots.
             smooth = slopes[4 * axis + 1, k] - slopes[4 * axis + 2, k]
             side, excess = links[axis, OPEN, k], work[_EXCESS, k]
             outward = rows[states + 1 + axis, k] * links[axis, INVERSE_WIDTH, k] + excess + side * rows[axis, k]
             spared = abs(side) * outward * (slopes[4 * axis + 1, k] + side * slopes[4 * axis, k]) / 2
-            work[_EXIT_COST, k] += h * (work[_SHARE, k] * rows[states, k] - excess * smooth + spared)
+            source = h * (work[_SHARE, k] * rows[states, k] - excess * smooth + spared)
+            work[_EXIT_COST, k] = (work[_EXIT_COST, k] + source) * work[_PIVOT, k]
 
 
 @kernel()
 def step(
-    forward: bool, n: int, periodic: IntVector, least: Matrix, links: Tensor, exit_costs: Tensor, beside: IntMatrix,
-    rows: Matrix,
-    slopes: Matrix, dt: float, parts: int, v: Vector, means: Matrix,
+    kernels: tuple[int, int], forward: bool, n: int, periodic: IntVector, least: Matrix, links: Tensor,
+    exit_costs: Tensor, beside: IntMatrix, rows: Matrix, slopes: Matrix, dt: float, parts: int,
+    v: Vector, means: Matrix,
 ) -> tuple[float, float]:  # fmt: skip
     """Move the masses `v` forward, or back the values `v` that have about these `slopes`, in `parts` substeps.
 
     `means` gets a row for each axis: its part of the mean mass over the step, or the mean value as it sees it.
-    Returns the mass that left, and what that paid.
+    Return the mass that left, and what that paid. `kernels` are the addresses of `prepare` and `solve`.
     """
     states, size, h = links.shape[0], np.uint64(v.size), dt / parts
-    spaces, rings, x = np.empty((states, _WORK_ROWS, v.size)), np.empty((states, 3, v.size // n)), np.empty(v.size)
-    explicit = np.empty(states)
+    spaces, rings = np.empty((states, _WORK_ROWS, v.size + _PADDING)), np.empty((states, v.size // n))
+    x, explicit, upwind = np.empty(v.size), np.empty(states), np.empty(states, np.bool_)
     for axis in range(states):
-        stride, work, drift, variance = n ** (states - 1 - axis), spaces[axis], rows[axis], rows[states + 1 + axis]
-        link, exit_cost, below, above = links[axis], exit_costs[axis], beside[2 * axis], beside[2 * axis + 1]
-        explicit[axis] = _prepare(
-            forward, n, stride, link, exit_cost, below, above, drift, variance, least[axis], h, work, rings[axis]
-        )
+        stride, work, ring = n ** (states - 1 - axis), spaces[axis], rings[axis]
+        for k in range(size if periodic[axis] else np.uint64(0)):
+            work[_SPIKE, k] = 0.0
+        line = links[axis], exit_costs[axis], beside[2 * axis], beside[2 * axis + 1]
+        motion = rows[axis], rows[states + 1 + axis], least[axis]
+        call(kernels[0], (forward, n, stride, *line, *motion, h, work, ring, explicit[axis:]))
         if periodic[axis]:
-            _sweep(work, np.uint64(n), np.uint64(stride), work[_SPIKE])
+            for k in range(size):
+                work[_SPIKE, k] *= work[_PIVOT, k]
+            call(kernels[1], (stride < 0, n, stride, work, ring, work[_SPIKE, : v.size]))
+        excess = 0.0
         for k in range(size):
-            means[axis, k] = 0.0
+            means[axis, k], excess = 0.0, excess + work[_EXCESS, k]
+        for k in range(np.uint64(0) if forward else size):
+            work[_DIAGONAL, k] *= work[_PIVOT, k]
+        upwind[axis] = excess != 0.0
     _share(forward, h, links, rows, slopes, spaces, x)
-    left, paid = 0.0, 0.0
     for turn in range(states * parts):
         # The order of the axes alternates, which makes their splitting second order.
         place = turn if forward else states * parts - 1 - turn
         axis = place % states if place // states % 2 else states - 1 - place % states
-        stride, work, mean, ring = n ** (states - 1 - axis), spaces[axis], means[axis], rings[axis]
-        for half in range(2):  # The transpose has the two halves in the other order.
-            if half == (1 if forward else 0):
-                _explicit_part(work, forward, np.uint64(stride), x if forward else v, v if forward else x)
-                if periodic[axis]:
-                    _around(n, stride, ring, x if forward else v, v if forward else x)
-                continue
-            for k in range(size if forward else np.uint64(0)):
-                x[k] = v[k]
-            _sweep(work, np.uint64(n), np.uint64(stride), x)
-            if periodic[axis]:
-                _close_rings(n, stride, work[_SPIKE], ring, x)
-        if not forward:
-            early = explicit[axis]
-            for k in range(size):
-                mean[k] += (x[k] + early * (v[k] - x[k])) / parts
-                v[k] = x[k]
-            continue
-        excess = 0.0
-        for k in range(size):
-            mean[k] += work[_SHARE, k] * x[k] / parts
-        for k in range(size):
-            left, paid, excess = (
-                left + work[_LEAVE, k] * x[k],
-                paid + work[_EXIT_COST, k] * x[k],
-                excess + work[_EXCESS, k],
-            )
-        if excess:
+        work, mean, ratio = spaces[axis], means[axis], explicit[axis] / (1.0 - explicit[axis])
+        for k in range(size if forward else np.uint64(0)):
+            x[k] = work[_PIVOT, k] * v[k]
+        for k in range(np.uint64(0) if forward else size):
+            x[k] = work[_DIAGONAL, k] * v[k] + work[_EXIT_COST, k]
+        call(kernels[1], (periodic[axis] != 0, n, n ** (states - 1 - axis), work, rings[axis], x))
+        for k in range(np.uint64(0) if forward else size):
+            mean[k], v[k] = mean[k] + x[k], x[k] - ratio * v[k]
+        for k in range(size if forward else np.uint64(0)):
+            moved = work[_DIAGONAL, k] * x[k] - ratio * v[k]
+            mean[k], v[k] = mean[k] + x[k], 0.0 if abs(moved) < _CANCELLED * ratio * abs(v[k]) else moved
+        if forward and upwind[axis]:
             _sharpen(links[axis], beside[2 * axis], beside[2 * axis + 1], work, h, x, v)
+    left, paid = 0.0, 0.0
+    for axis in range(states):
+        work, mean, implicit = spaces[axis], means[axis], 1.0 - explicit[axis]
+        for k in range(size if forward else np.uint64(0)):
+            left, paid = left + work[_LEAVE, k] * mean[k], paid + work[_EXIT_COST, k] * mean[k]
+        for k in range(size):
+            share = work[_SHARE, k]
+            mean[k] *= (share if forward else implicit) / parts
     return left, paid

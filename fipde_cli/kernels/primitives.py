@@ -13,6 +13,7 @@ from numba.extending import overload
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import by_address, primitive
+from fipde_cli.kernels.signatures import TILE_COLUMNS, TILE_ROWS
 
 
 @primitive
@@ -36,6 +37,47 @@ def interpolate_pair(values: Array, start: int, end: int, fraction: float) -> tu
     """Interpolate linearly between the entries `start` and `end`, and between the two entries that follow them."""
     first, second = values[start], values[np.int64(start) + 1]
     return first + fraction * (values[end] - first), second + fraction * (values[np.int64(end) + 1] - second)
+
+
+Quad = tuple[float, float, float, float]
+
+
+@primitive
+def quad_at(values: Array, start: int) -> Quad:
+    """Return four entries in a row. The fast form holds them in one vector register."""
+    k = np.int64(start)
+    return values[k], values[k + 1], values[k + 2], values[k + 3]
+
+
+@primitive
+def interpolate_quads(p: Quad, q: Quad, s: Quad) -> Quad:
+    """Return p + s (q - p), entry by entry."""
+    return (
+        p[0] + s[0] * (q[0] - p[0]),
+        p[1] + s[1] * (q[1] - p[1]),
+        p[2] + s[2] * (q[2] - p[2]),
+        p[3] + s[3] * (q[3] - p[3]),
+    )
+
+
+Strided = tuple[
+    Array, int, int
+]  # an array, how many entries of it come before a matrix, and the distance between its rows
+
+
+@primitive
+def multiply_tile(a: Strided, a_step: int, b: Strided, inner: int, c: Strided, add: bool) -> None:
+    """Set a tile of C to A B, or `add` that to it, in single precision. The columns of A lie `a_step` apart.
+
+    The fast form keeps the tile in vector registers, as BLAS does.
+    """
+    left, right, result = a[0].ravel(), b[0].ravel(), c[0].ravel()
+    for row in range(TILE_ROWS):
+        for column in range(TILE_COLUMNS):
+            total = result[c[1] + row * c[2] + column] if add else np.float32(0)
+            for k in range(inner):
+                total += left[a[1] + row * a[2] + k * a_step] * right[b[1] + k * b[2] + column]
+            result[c[1] + row * c[2] + column] = total
 
 
 @primitive

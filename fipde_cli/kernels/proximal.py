@@ -4,8 +4,14 @@ import math
 
 import numpy as np
 
+from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.signatures import Matrix, Vector
+
+# `Nonsmooth.tables` gives `limits`, with these rows, and `groups`, with these columns for each control whose
+# components share a term.
+L1, LOWER, UPPER = range(3)
+FIRST, SIZE, L2, RADIUS, SIMPLEX, ENTROPY = range(6)
 
 
 @kernel(allocates=False)
@@ -76,9 +82,30 @@ _shrink_norm, _onto_simplex = inline(shrink_norm.function), inline(onto_simplex.
 
 
 @kernel(inner=True, outer=False)
-def of_group(a: Matrix, tau: float, group: Vector) -> None:
-    """The map of one control at one point. `group` ends with its l2 weight, radius, simplex flag and entropy weight."""
-    if group[4]:
-        _onto_simplex(0, 1, a, np.full((1, 1), tau), group[5])
+def of_group(count: int, a: Matrix, tau: Matrix, group: Vector) -> None:
+    """Apply one control's own map to the first points. `group` is its row of `Nonsmooth.tables`."""
+    if group[SIMPLEX]:
+        _onto_simplex(0, count, a, tau, group[ENTROPY])
     else:
-        _shrink_norm(0, 1, a, np.full((1, 1), tau), group[2], group[3])
+        _shrink_norm(0, count, a, tau, group[L2], group[RADIUS])
+
+
+@inline
+def add_costs(count: int, weight: float, limits: Array, groups: Array, a: Array, spare: Array, out: Array) -> None:
+    """Add the nonsmooth cost of the first points, times `weight`, to `out`. `spare` is overwritten."""
+    n = np.uint64(count)
+    for k in range(limits.shape[1]):
+        l1 = weight * limits[L1, k]
+        for i in range(n if l1 else np.uint64(0)):
+            out[i] += l1 * abs(a[k, i])
+    for g in range(groups.shape[0]):
+        first, end = int(groups[g, FIRST]), int(groups[g, FIRST] + groups[g, SIZE])
+        l2, entropy = weight * groups[g, L2], weight * groups[g, ENTROPY]
+        for k in range(first, end if l2 else first):
+            for i in range(n):
+                spare[i] = (spare[i] if k > first else 0.0) + a[k, i] * a[k, i]
+        for i in range(n if l2 else np.uint64(0)):
+            out[i] += l2 * np.sqrt(spare[i])
+        for k in range(first, end if entropy else first):
+            for i in range(n):
+                out[i] += entropy * a[k, i] * math.log(a[k, i]) if a[k, i] > 0.0 else 0.0

@@ -12,8 +12,11 @@ Vector = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
 Tensor = Annotated[Array, types.float64[:, :, ::1]]
 SingleVector = Annotated[Array, types.float32[::1]]
+SingleMatrix = Annotated[Array, types.float32[:, ::1]]
 IntVector = Annotated[Array, types.int64[::1]]
 IntMatrix = Annotated[Array, types.int64[:, ::1]]
+
+TILE_ROWS, TILE_COLUMNS = 4, 16  # of `primitives.multiply_tile`. They fill half the vector registers of AVX2.
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 

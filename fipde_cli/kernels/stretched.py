@@ -11,12 +11,14 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels.jit import inline, kernel
-from fipde_cli.kernels.primitives import scratch
-from fipde_cli.kernels.signatures import Matrix, Vector
+from fipde_cli.kernels.primitives import interpolate_quads, quad_at, scratch
+from fipde_cli.kernels.signatures import IntMatrix, Matrix, Vector
 
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
 _TWO: Any = np.uint64(2)
+_BINS_PER_NODE, _MOST_BINS = 4, 4096  # of the table that finds the cell of a point. It should stay in the cache.
+_QUAD: Any = np.uint64(4)  # A node has its value and a curvature along each of up to three axes.
 _REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
 _SAFETY = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
 # A node's curvature may be at most this many times either neighbour's. Smooth functions never come near that.
@@ -24,32 +26,76 @@ _CURVATURE_RATIO = 3.0
 
 
 @inline
-def _locate(axes: Array, periods: Array, x: Array, first: int, size: int, corner: Array, place: Array) -> None:
-    """The lowest node of each point's cell. For each axis, `place` gets the fraction of the cell, and its width.
+def _bulk(nodes: Array) -> tuple[float, float]:
+    """Return the median of the nodes, and half the distance between their quartiles."""
+    return nodes[nodes.size // 2], 0.5 * (nodes[3 * nodes.size // 4] - nodes[(nodes.size - 1) // 4]) + 1e-300
 
-    A point beyond the grid is moved onto it, and the last row of `place` is then 1.
-    """
-    last, n, cell = np.uint64(axes.shape[1] - 2), np.uint64(size), corner[_BLOCK:]
-    for i in range(n):
-        corner[i], place[6, i] = 0, 0.0
+
+@inline
+def _bin(bulk: tuple[float, float], bins: int, s: float) -> Any:
+    """Cut the axis into bins that hold about as many nodes each, though the tails are long."""
+    away = s - bulk[0]
+    share = 1.0 + away / (abs(away) + bulk[1])
+    return np.int32((0.5 * bins - 0.01) * share if share > 0.0 else 0.0)
+
+
+@inline
+def _fill_bins(axes: Array, bins: Array) -> None:
+    """For each axis and each bin, write the last cell that starts in an earlier bin. One more entry ends the last."""
+    count, last = bins.shape[1] - 1, axes.shape[1] - 2
     for axis in range(axes.shape[0]):
-        nodes, position, part, width = axes[axis], x[axis, first:], place[axis], place[3 + axis]
-        low, high, period = nodes[0], nodes[-1], periods[axis]
+        filled, bulk = 0, _bulk(axes[axis])
+        for cell in range(last if count > 1 else 0):
+            end = _bin(bulk, count, axes[axis, cell + 1])
+            while filled <= min(end, count):
+                bins[axis, filled], filled = cell, filled + 1
+        for rest in range(filled, count + 1):
+            bins[axis, rest] = last if rest else 0
+
+
+@inline
+def _cells_of_a_block() -> tuple[Array, ...]:
+    """Return the arrays that `_locate` fills, and its work space. They are apart so that its loops vectorise."""
+    corner, found = scratch((_BLOCK,), np.uint64), scratch((_BLOCK,), np.int32)
+    part, width = scratch((3, _BLOCK), np.float64), scratch((3, _BLOCK), np.float64)
+    return corner, part, width, scratch((_BLOCK,), np.float64), scratch((_BLOCK,), np.float64), found
+
+
+@inline
+def _locate(axes: Array, periods: Array, bins: Array, x: Array, first: int, n: int, cells: tuple[Array, ...]) -> None:
+    """Find the lowest node of each point's cell, and along each axis the fraction of the cell and its width.
+
+    A point beyond the grid is moved onto it, and marked as `outside`.
+    """
+    (corner, part, width, outside, moved, found), last = cells, np.uint64(axes.shape[1] - 2)
+    for i in range(n):
+        corner[i], outside[i] = 0, 0.0
+    for axis in range(axes.shape[0]):
+        nodes, position, table = axes[axis], x[axis, first:], bins[axis]
+        low, high, period, bulk, count = nodes[0], nodes[-1], periods[axis], _bulk(nodes), table.size - 1
         for i in range(n):
-            s = position[i] - period * np.floor((position[i] - low) / period) if period else position[i]
-            place[6, i] = place[6, i] if (s >= low) & (s <= high) else 1.0
-            s = s if s > low else low
-            part[i], cell[i] = s if s < high else high, 0
-        # Bisecting for all points at once has no branch to mispredict.
-        span = last + _ONE
-        while span > _ONE:
-            half = span >> _ONE
-            for i in range(n):
-                cell[i] += half if nodes[cell[i] + half] <= part[i] else np.uint64(0)
-            span -= half
+            moved[i] = position[i]
+        for i in range(n if period else np.uint64(0)):
+            moved[i] -= period * np.floor((moved[i] - low) / period)
         for i in range(n):
-            width[i] = nodes[cell[i] + _ONE] - nodes[cell[i]]
-            part[i], corner[i] = (part[i] - nodes[cell[i]]) / width[i], corner[i] * (last + _TWO) + cell[i]
+            s = moved[i] if moved[i] > low else low
+            s = s if s < high else high
+            outside[i] += 0.0 if s == moved[i] else 1.0
+            moved[i], found[i] = s, _bin(bulk, count, s)
+        for i in range(n):
+            k, s = np.uint64(found[i]), moved[i]
+            cell, top = np.uint64(table[k]), np.uint64(table[k + _ONE])
+            while top > cell + _ONE:  # Most bins hold no node or one, and need no bisection.
+                middle = (cell + top + _ONE) >> _ONE
+                below = nodes[middle] <= s
+                cell, top = middle if below else cell, top if below else middle
+            cell += np.uint64(nodes[cell + _ONE] <= s)
+            cell -= np.uint64(cell > last)
+            part[axis, i], width[axis, i] = nodes[cell], nodes[cell + _ONE]
+            corner[i] = corner[i] * (last + _TWO) + cell
+        for i in range(n):
+            length = width[axis, i] - part[axis, i]
+            part[axis, i], width[axis, i] = (moved[i] - part[axis, i]) / length, length
 
 
 @inline
@@ -72,32 +118,36 @@ def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float,
 @kernel(allocates=False)
 def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: Matrix, out: Matrix) -> None:
     """Points outside the grid take the value at the nearest point of it."""
-    corner, place, row = scratch((2 * _BLOCK,), np.uint64), scratch((7, _BLOCK), np.float64), np.uint64(axes.shape[1])
+    cells, row = _cells_of_a_block(), np.uint64(axes.shape[1])
+    corner, part = cells[:2]
+    wanted = min(_BINS_PER_NODE * axes.shape[1], _MOST_BINS) if hi - lo > axes.shape[1] else 1
+    bins = scratch((axes.shape[0], wanted + 1), np.int64)
+    _fill_bins(axes, bins)
     for first in range(lo, hi, _BLOCK):
-        size = min(_BLOCK, hi - first)
-        _locate(axes, periods, x, first, size, corner, place)
+        size = np.uint64(min(_BLOCK, hi - first))
+        _locate(axes, periods, bins, x, first, size, cells)
         for component in range(values.shape[0]):
             v, result = values[component], out[component, first:]
             if axes.shape[0] == 1:
                 for i in range(size):
-                    result[i] = _line(v, corner[i], _ONE, place[0, i])
+                    result[i] = _line(v, corner[i], _ONE, part[0, i])
             elif axes.shape[0] == 2:
                 for i in range(size):
-                    result[i] = _square(v, corner[i], row, _ONE, place[0, i], place[1, i])
+                    result[i] = _square(v, corner[i], row, _ONE, part[0, i], part[1, i])
             else:
                 for i in range(size):
-                    result[i] = _cube(v, corner[i], row * row, row, _ONE, place[0, i], place[1, i], place[2, i])
+                    result[i] = _cube(v, corner[i], row * row, row, _ONE, part[0, i], part[1, i], part[2, i])
 
 
 @inline
-def _along(place: Array, axis: int, i: int) -> tuple[float, float, float]:
-    """The fraction of the cell, then where curvature is read and its weight."""
-    s, width = place[axis, i], place[3 + axis, i]
-    return s, (1.0 + s) * (1 / 3), s * (s - 1.0) * width * width
+def _face(table: Array, k: int, row: int, s: Any, t: Any) -> Any:
+    near = interpolate_quads(quad_at(table, k), quad_at(table, k + _QUAD), t)
+    return interpolate_quads(near, interpolate_quads(quad_at(table, k + row), quad_at(table, k + row + _QUAD), t), s)
 
 
-# A function for `cubic`: the axes and the table from `spline_coefficients`, and the periods.
-Spline = tuple[Matrix, Vector, Vector]
+# A function for `cubic`, as `spline_of` returns it: the axes, a table of four numbers for each node, the periods, and
+# the bins that find a point's cell.
+Spline = tuple[Matrix, Vector, Vector, IntMatrix]
 
 
 @kernel(allocates=False, inner=True)
@@ -106,42 +156,39 @@ def cubic(lo: int, hi: int, spline: Spline, far: float, x: Matrix, out: Vector) 
 
     Points outside the grid take the value at the nearest point of it, plus `far`.
     """
-    axes, table, periods = spline
-    corner, place, step = (
-        scratch((2 * _BLOCK,), np.uint64),
-        scratch((7, _BLOCK), np.float64),
-        np.uint64(1 + axes.shape[0]),
-    )
-    row = np.uint64(axes.shape[1]) * step
+    axes, table, periods, bins = spline
+    cells, inner = _cells_of_a_block(), scratch((3, _BLOCK), np.float64)
+    corner, part, weight, outside = cells[:4]
+    row = np.uint64(axes.shape[1]) * _QUAD
     plane = row * np.uint64(axes.shape[1])
     for first in range(lo, hi, _BLOCK):
-        size, result = min(_BLOCK, hi - first), out[first:]
-        _locate(axes, periods, x, first, size, corner, place)
+        size, result = np.uint64(min(_BLOCK, hi - first)), out[first:]
+        _locate(axes, periods, bins, x, first, size, cells)
+        # Along each axis: where in the cell its curvature is read, and in place of the width that curvature's weight.
+        for axis in range(axes.shape[0]):
+            for i in range(size):
+                s, width = part[axis, i], weight[axis, i]
+                inner[axis, i], weight[axis, i] = (1.0 + s) * (1 / 3), s * (s - 1.0) * width * width
         if axes.shape[0] == 1:
             for i in range(size):
-                k, (s, s_inner, s_weight) = corner[i] * step, _along(place, 0, i)
-                result[i] = _line(table, k, step, s) + s_weight * _line(table, k + _ONE, step, s_inner)
+                k = corner[i] * _QUAD
+                result[i] = _line(table, k, _QUAD, part[0, i]) + weight[0, i] * _line(
+                    table, k + _ONE, _QUAD, inner[0, i]
+                )
         elif axes.shape[0] == 2:
             for i in range(size):
-                k = corner[i] * step
-                (s, s_inner, s_weight), (t, t_inner, t_weight) = _along(place, 0, i), _along(place, 1, i)
-                result[i] = (
-                    _square(table, k, row, step, s, t)
-                    + s_weight * _square(table, k + _ONE, row, step, s_inner, t)
-                    + t_weight * _square(table, k + _TWO, row, step, s, t_inner)
-                )
+                s, t = part[0, i], part[1, i]
+                v = _face(table, corner[i] * _QUAD, row, (s, inner[0, i], s, s), (t, t, inner[1, i], t))
+                result[i] = v[0] + weight[0, i] * v[1] + weight[1, i] * v[2]
         else:
             for i in range(size):
-                k, (u, u_inner, u_weight) = corner[i] * step, _along(place, 2, i)
-                (s, s_inner, s_weight), (t, t_inner, t_weight) = _along(place, 0, i), _along(place, 1, i)
-                result[i] = (
-                    _cube(table, k, plane, row, step, s, t, u)
-                    + s_weight * _cube(table, k + _ONE, plane, row, step, s_inner, t, u)
-                    + t_weight * _cube(table, k + _TWO, plane, row, step, s, t_inner, u)
-                    + u_weight * _cube(table, k + _ONE + _TWO, plane, row, step, s, t, u_inner)
-                )
+                k, s, t, u = corner[i] * _QUAD, part[0, i], part[1, i], part[2, i]
+                second, third = (t, t, inner[1, i], t), (u, u, u, inner[2, i])
+                near, behind = _face(table, k, row, second, third), _face(table, k + plane, row, second, third)
+                v = interpolate_quads(near, behind, (s, inner[0, i], s, s))
+                result[i] = v[0] + weight[0, i] * v[1] + weight[1, i] * v[2] + weight[2, i] * v[3]
         for i in range(size):
-            result[i] += far if place[6, i] else 0.0
+            result[i] += far if outside[i] else 0.0
 
 
 @inline
@@ -165,10 +212,10 @@ def _extrapolated(nodes: Array, values: Array, end: int, inward: int, k: int, st
 
 
 @kernel()
-def spline_coefficients(inner: Matrix, periods: Vector, values: Vector) -> tuple[Array, Array]:
-    """Return the axes with a ghost node at each end, and each node's value and second divided differences."""
+def spline_of(inner: Matrix, periods: Vector, values: Vector) -> Spline:
+    """Add a ghost node at each end of each axis, and give every node its value and second divided differences."""
     states, n = inner.shape[0], inner.shape[1] + 2
-    step, strides = 1 + states, (1, n, n * n)
+    step, strides = np.int64(_QUAD), (1, n, n * n)
     axes, table = np.empty((states, n)), np.empty(strides[states - 1] * n * step)
     for i in range(table.size):
         table[i] = 0.0
@@ -215,7 +262,9 @@ def spline_coefficients(inner: Matrix, periods: Vector, values: Vector) -> tuple
                 table[np.uint64(start + i * stride + 1 + axis)] = _limited(
                     second_difference[j - 1], second_difference[j], second_difference[j + 1]
                 )
-    return axes, table
+    bins = np.empty((states, min(_BINS_PER_NODE * n, _MOST_BINS) + 1), np.int64)
+    _fill_bins(axes, bins)
+    return axes, table, periods, bins
 
 
 @kernel()

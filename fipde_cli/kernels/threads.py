@@ -84,6 +84,16 @@ def using(threads: int | None) -> Iterator[None]:
         _local.threads = before
 
 
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """Keep to so many threads, while the other cores have other work."""
+    before, _local.threads = _local.threads, max(threads, 1)
+    try:
+        yield
+    finally:
+        _local.threads = before
+
+
 def allowed() -> int:
     return _local.threads
 
@@ -115,6 +125,7 @@ def split(task: Callable[..., Result], count: int, nanoseconds: float, *argument
     try:
         work(left.popleft)
     finally:
+        left.clear()  # After a signal or an error, the other threads take no further piece.
         _local.threads = threads
     for other in others:
         if not other.cancel():

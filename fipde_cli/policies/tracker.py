@@ -4,21 +4,20 @@ The network's units level off far from the paths that it was trained on, and the
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 
-from fipde_cli.arrays import Array
-from fipde_cli.kernels import threads
-from fipde_cli.kernels.activation import tanh
+from fipde_cli.arrays import NO_ROWS, Array, packed
+from fipde_cli.kernels import threads, tracker
+from fipde_cli.kernels.lanes import LANES
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.in_time import bracket
 
-_CHUNK = 512
 _SELDOM = 1e-4  # a share of the agents, which is also about what their loss costs, in temperatures
-_FAR = 6.0  # deviations from the paths, where the network's inputs level off
+_NANOSECONDS_PER_WEIGHT = 0.03  # at one point, in one pass
 
 
 @dataclass(frozen=True)
@@ -34,54 +33,31 @@ class Reference:
     size: Array  # (control, 1), of the network's output
     clock: Array  # (2, 1): the time, and the share of the time steps that have passed, from -1 to 1
 
+    def arrays(self) -> dict[str, Array]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
     def between(self, times: list[float], t: float) -> "Reference":
         index, s = bracket(times, t)
-        rows = vars(self).values()
-        return Reference(*(v[index] + s * (v[index + 1] - v[index]) if s else v[index] for v in rows))
+        return Reference(*(v[index] + s * (v[index + 1] - v[index]) if s else v[index] for v in self.arrays().values()))
+
+    @cached_property
+    def table(self) -> Array:
+        """A row for each time, in the order that `kernels.tracker` reads."""
+        count, paths = self.path.shape[:2]
+        own = [v.reshape(count, paths, -1) for v in (self.path, self.control, self.gain)]
+        own += [self.to_go.reshape(count, paths, -1)] if paths > 1 else []
+        parts = self.centre, self.spread, self.size, self.clock, np.concatenate(own, axis=2)
+        return packed(np.hstack([part.reshape(count, -1) for part in parts]))
 
     def taken_from(self, x: Array) -> "Reference":
         """Return the reference without the paths that hardly any agent takes from these starts."""
         if self.path.shape[1] == 1:
             return self
-        first = Reference(*(v[0] for v in vars(self).values()))
-        taken = Choice.of(first, x - first.path, first.control).shares.mean(axis=(1, 2)) > _SELDOM
-        return replace(self, **{name: getattr(self, name)[:, taken] for name in ("path", "control", "gain", "to_go")})
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Between paths, by a soft minimum of their costs to go. Arrays are (path, ..., point)."""
-
-    shares: Array
-    slopes: Array  # of the costs to go
-    controls: Array
-
-    @classmethod
-    def of(cls, here: Reference, away: Array, controls: Array) -> "Choice":
-        halves = here.to_go[:, :, :-1] @ away + here.to_go[:, :, -1:]
-        to_go = (halves[:, :-1] * away).sum(axis=1) + halves[:, -1]
+        away = np.concatenate([x - self.path[0], np.ones((self.path.shape[1], 1, x.shape[1]))], axis=1)
+        to_go = (away * (self.to_go[0] @ away)).sum(axis=1)
         odds = np.exp(to_go.min(axis=0) - to_go)
-        return cls((odds / odds.sum(axis=0))[:, None], 2 * halves[:, :-1], controls)
-
-    def pull_back(self, here: Reference, cotangent: Array) -> Array:
-        worth = (self.controls * cotangent).sum(axis=1, keepdims=True)
-        worth -= (self.shares * worth).sum(axis=0)
-        return (self.shares * (here.gain.mT @ cotangent - worth * self.slopes)).sum(axis=0)
-
-
-@dataclass(frozen=True)
-class Tape:
-    """The inputs of each layer, then the gates and what they multiply. Arrays are (unit, point)."""
-
-    layers: list[Array]
-    gates: Array
-    linear: Array
-    choice: "Choice | None" = None
-
-    @staticmethod
-    def joined(tapes: "list[Tape]") -> "Tape":
-        layers = [np.hstack(parts) for parts in zip(*(tape.layers for tape in tapes))]
-        return Tape(layers, np.hstack([tape.gates for tape in tapes]), np.hstack([tape.linear for tape in tapes]))
+        taken = (odds / odds.sum(axis=0)).mean(axis=1) > _SELDOM
+        return replace(self, **{name: getattr(self, name)[:, taken] for name in ("path", "control", "gain", "to_go")})
 
 
 class TrackerField:
@@ -97,8 +73,7 @@ class TrackerField:
 
     def __init__(self, box: Box, times: Array, reference: Reference, weights: list[Array], split: Array) -> None:
         self.box, self.times, self.reference, self.weights, self.split = box, times, reference, weights, split
-        self._times, self._turning = times.tolist(), np.flatnonzero(box.periodic)
-        self._rates = 2 * np.pi / box.width[self._turning, None]
+        self._times, self._controls = times.tolist(), len(weights[-1])
 
     @staticmethod
     def first_weights(
@@ -121,87 +96,83 @@ class TrackerField:
         return self.reference.between(self._times, t)
 
     def __call__(self, t: float, x: Array) -> Array:
-        here, out = self.at(t), np.empty((len(self.weights[-1]), x.shape[1]))
-
-        def pieces(lo: int, hi: int) -> None:
-            for first in range(lo, hi, _CHUNK):
-                part = slice(first, min(first + _CHUNK, hi))
-                out[:, part] = self.forward(here, x[:, part])[0]
-
-        threads.split(pieces, x.shape[1], 0.02 * self._size)
+        out = np.empty((self._controls, x.shape[1]))
+        self._at_points(self.network, t, x, NO_ROWS, 1.0, out)
         return out
 
     nearest = __call__
 
+    def pull_back(self, t: float, x: Array, cotangent: Array, unit: float = 1.0) -> Array:
+        """Return the gradient of sum(cotangent * output) in the states. `unit` times the cotangent is of order 1."""
+        out = np.empty(x.shape)
+        self._at_points(self.network, t, x, cotangent, unit, out)
+        return out
+
+    def weight_gradient(self, t: float, x: Array, cotangent: Array, unit: float) -> Array:
+        """Return the gradient of sum(cotangent * output) in the weights, for `unpacked`."""
+        return np.sum(self._at_points(self.trainable, t, x, cotangent, unit, NO_ROWS), axis=0, dtype=float) / unit
+
+    def unpacked(self, gradient: Array) -> list[Array]:
+        """Return a kernel's gradient in the shapes of the weights."""
+        layout = _layout(tuple(layer.shape for layer in self.weights))[0][:, :3].tolist()
+        return [
+            gradient[start:][: columns * tracker.padded(rows)].reshape(columns, -1)[:, :rows].T
+            for start, rows, columns in layout
+        ]
+
     @cached_property
-    def _size(self) -> int:
-        return sum(layer.size for layer in self.weights)
+    def network(self) -> tracker.Network:
+        """The network as the kernels take it. They skip one that adds nothing."""
+        return *self.trainable[:-1], bool(self.weights[-1].any() or self.weights[-2].any())
 
-    def forward(self, here: Reference, x: Array) -> tuple[Array, Tape]:
-        inputs = self.weights[-1].shape[1]
-        flow = np.empty((inputs + 4, x.shape[1]), np.float32)
-        offset, away = x - here.centre, x - here.path
-        if self._turning.size:
-            angles = self._rates * offset[self._turning]
-            offset[self._turning], flow[len(x) : len(x) + len(angles)] = np.sin(angles) / self._rates, np.cos(angles)
-            angles_away = self._rates * away[:, self._turning]
-            away[:, self._turning] = ((angles_away + np.pi) % (2 * np.pi) - np.pi) / self._rates
-        np.clip(offset / here.spread, -_FAR, _FAR, out=flow[: len(x)])
-        if self.split.size:
-            phases, waves = np.pi * flow[self.split], flow[inputs - 2 * self.split.size : inputs]
-            waves[::2], waves[1::2] = np.sin(phases), np.cos(phases)
-        flow[inputs] = np.square(flow[: len(x)]).mean(axis=0) - 1
-        flow[inputs + 1 : -1], flow[-1] = here.clock, 1
-        layers = [flow]
-        for layer in self.weights[:-2]:
-            flow = np.empty((len(layer) + 1, x.shape[1]), np.float32)
-            tanh(np.matmul(layer, layers[-1], out=flow[:-1]))
-            flow[-1] = 1
-            layers.append(flow)
-        out, linear = self.weights[-2] @ flow, self.weights[-1] @ layers[0][:inputs]
-        gates = 1 + out[len(linear) :]
-        correction = out[: len(linear)] + gates * linear
-        controls = here.control + here.gain @ away
-        choice = Choice.of(here, away, controls) if len(away) > 1 else None
-        tracking = controls[0] if choice is None else (choice.shares * controls).sum(axis=0)
-        return tracking + here.size * correction, Tape(layers, gates, linear, choice)
+    @cached_property
+    def trainable(self) -> tracker.Network:
+        layout, places, size = _layout(tuple(layer.shape for layer in self.weights))
+        flat, rates = np.zeros(size, np.float32), np.where(self.box.periodic, 2 * np.pi / self.box.width, 0.0)
+        flat[places] = np.concatenate([layer.ravel() for layer in self.weights])
+        return flat, layout, self.split.astype(np.int64), rates, self.reference.path.shape[1], True
 
-    def pull_back(self, here: Reference, x: Array, tape: Tape, cotangent: Array) -> Array:
-        """The gradient in the states of sum(cotangent * output)."""
-        states, inputs = len(x), self.weights[-1].shape[1]
-        bars = self._bars(tape, (here.size * cotangent).astype(np.float32))
-        bar, scaled = self.weights[0].T @ bars[0], tape.layers[0][:states]
-        bar[:inputs] += self.weights[-1].T @ bars[-1]
-        if self.split.size:
-            waves, pulls = (v[inputs - 2 * self.split.size : inputs] for v in (tape.layers[0], bar))
-            bar[self.split] += np.pi * (pulls[::2] * waves[1::2] - pulls[1::2] * waves[::2])
-        slopes = (bar[:states] + scaled * (bar[inputs] * (2 / states))) * (np.abs(scaled) < _FAR) / here.spread
-        if self._turning.size:
-            angles = self._rates * (x - here.centre)[self._turning]
-            slopes[self._turning] *= np.cos(angles)
-            slopes[self._turning] -= self._rates * np.sin(angles) * bar[states : states + len(angles)]
-        return slopes + (tape.choice.pull_back(here, cotangent) if tape.choice else here.gain[0].T @ cotangent)
+    def kernels(self, backward: bool) -> tracker.Kernels:
+        """Return their addresses. One that is of no use here is not compiled."""
+        choice = self.reference.path.shape[1] > 1
+        return (
+            tracker.forward.address,
+            tracker.choose.address if choice else 0,
+            tracker.backward.address if backward else 0,
+            tracker.through_choice.address if backward and choice else 0,
+        )
 
-    def weight_gradient(self, tape: Tape, cotangent: Array) -> list[Array]:
-        """Return the gradient of sum(cotangent * the network's own output) in the weights."""
-        sources = [*tape.layers, tape.layers[0][: self.weights[-1].shape[1]]]
-        return [bar @ source.T for bar, source in zip(self._bars(tape, cotangent), sources)]
+    def rows(self, network: tracker.Network) -> tuple[int, int]:
+        """Return those of the kernels' tape and choice. Each path has its controls, its distance and its share."""
+        layout, paths, adds = network[1], network[4], network[5]
+        tape = int(layout[-1, -1] + tracker.padded(self._controls)) if adds else 0
+        return tape, (paths + 1) * (self._controls + len(self.box.low) + 1)
 
-    def _bars(self, tape: Tape, cotangent: Array) -> list[Array]:
-        """The cotangent of each layer's product."""
-        bars = [np.vstack([cotangent, cotangent * tape.linear]), cotangent * tape.gates]
-        for layer, units in zip(self.weights[-2:0:-1], tape.layers[:0:-1]):
-            slope = np.square(units[:-1])
-            np.subtract(1, slope, out=slope)
-            slope *= layer[:, :-1].T @ bars[0]
-            bars.insert(0, slope)
-        return bars
+    def nanoseconds(self, network: tracker.Network) -> float:
+        """Return about how long one block of points takes in one pass."""
+        return LANES * _NANOSECONDS_PER_WEIGHT * (network[0].size * network[-1] + 10 * self.reference.table.shape[1])
+
+    def _at_points(
+        self, network: tracker.Network, t: float, x: Array, cotangent: Array, unit: float, out: Array
+    ) -> list[Array]:
+        (index, s), table = bracket(self._times, t), self.reference.table
+        here = table[index] + s * (table[index + 1] - table[index]) if s else table[index]
+        given = self.kernels(bool(cotangent.size)), network, here, packed(x), packed(cotangent), unit, out
+        tape, choice = self.rows(network)
+
+        def blocks(lo: int, hi: int) -> Array:
+            gradient = np.zeros(0 if out.size else network[0].size, np.float32)
+            work = np.zeros((3 * tape, LANES), np.float32), np.empty((2 * len(x) + self._controls + choice, LANES))
+            tracker.at_points(lo, hi, *given, gradient, *work)
+            return gradient
+
+        return threads.split(blocks, -(-x.shape[1] // LANES), self.nanoseconds(network))
 
     def to_arrays(self) -> dict[str, Array]:
         return {
             "times": self.times,
             "split": self.split,
-            **vars(self.reference),
+            **self.reference.arrays(),
             **{f"layer{i}": w for i, w in enumerate(self.weights)},
         }
 
@@ -211,10 +182,36 @@ class TrackerField:
         if "to_go" not in arrays:  # A single path may be stored without its axis.
             arrays = arrays | {name: arrays[name][:, None] for name in ("path", "control", "gain")}
             arrays["to_go"] = np.empty((len(arrays["times"]), 1, 0, 0))
-        return cls(
+        field = cls(
             box,
             arrays["times"],
             Reference(*(arrays[entry.name] for entry in fields(Reference))),
             weights,
             arrays["split"],
         )
+        if not field._is_consistent():  # The kernels do not check their indices.
+            raise ValueError("the network does not match its reference")
+        return field
+
+    def _is_consistent(self) -> bool:
+        count, d, m, paths = len(self.times), len(self.box.low), self._controls, self.reference.path.shape[1]
+        hidden, form = [len(layer) for layer in self.weights[:-2]], d + 1 if paths > 1 else 0
+        like = self.first_weights(self.box, m, hidden, len(self.split), np.random.default_rng(0))
+        row = 2 * d + m + 2 + paths * (d + m + m * d + form**2)
+        return (
+            [layer.shape for layer in self.weights] == [layer.shape for layer in like]
+            and self.reference.table.shape == (count, row)
+            and all(0 <= state < d for state in self.split.tolist())
+        )
+
+
+@cache
+def _layout(shapes: tuple[tuple[int, ...], ...]) -> tuple[Array, Array, int]:
+    """Return the kernels' layout for weights of these shapes, where each weight goes, and the size of all."""
+    layout = tracker.layout_of(list(shapes))
+    places = [
+        start + tracker.padded(columns) * np.arange(rows)[:, None] + np.arange(columns)
+        for start, rows, columns in layout[:, :3]
+    ]
+    size = layout[-1, 0] + tracker.padded(shapes[-1][0]) * tracker.padded(shapes[-1][1])
+    return layout, np.concatenate([block.ravel() for block in places]), int(size)

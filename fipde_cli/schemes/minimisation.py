@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fipde_cli.arrays import Array, packed
-from fipde_cli.kernels import minimisation, proximal, threads
+from fipde_cli.kernels import minimisation, newton, proximal, threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.open_loop import scattered
@@ -16,13 +16,14 @@ from fipde_cli.montecarlo.open_loop import scattered
 _NEIGHBOURS, _SCATTERED = {1: 6, 2: 2, 3: 2}, {1: 10, 2: 2, 3: 1}
 _DECADES, _ROUNDS = (-1.5, 2.0), 8
 _THOROUGH_SCATTERED, _THOROUGH_DECADES, _THOROUGH_ROUNDS = 32, (-6.0, 6.0), 40
-_NANOSECONDS = 150  # for each node and state
+_NANOSECONDS = 50  # for each node and state
+_NO_TRUST_REGION = 1e12  # a radius, for a quadratic model that is exact
 
 
 @dataclass(frozen=True)
 class Minimum:
     controls: Array
-    ends: Array
+    ends: Array  # the feet of their characteristics, if the Q-value interpolates a value function there
     q_values: Array
     initial_q_values: Array  # of the controls that the search started from
 
@@ -42,14 +43,13 @@ class Minimiser:
     def __init__(self, problem: Problem, sizes: Array, random: np.random.Generator) -> None:
         self.problem, self.sizes, self.random = problem, sizes, random
         self.zero_control = zero_control(problem)(0.0, np.zeros((problem.states, 1)))
-        tables = problem.nonsmooth.to_arrays()
-        self._limits = np.vstack([tables["components"], sizes])
-        self._groups = tables["controls"][[not penalty.separable for penalty in problem.nonsmooth.penalties]]
+        limits, self._groups = problem.nonsmooth.tables
+        self._limits = np.vstack([limits, sizes])
         for penalty in problem.nonsmooth.penalties:
             if penalty.simplex:
                 self._limits[1, penalty.rows] = 0.0
         # A kernel that this model has no use for is not compiled.
-        self._kernels = minimisation.newton.address, proximal.of_group.address if self._groups.size else 0
+        self._project = proximal.of_group.address if self._groups.size else 0
 
     def __call__(
         self,
@@ -69,17 +69,25 @@ class Minimiser:
         step = q_function.step
         pool, neighbours = self._candidates(nodes, thorough) if nodes else (self.zero_control, np.empty(0, np.int64))
         start = self.problem.nonsmooth.prox(start, 0.0) if self._groups.size else start
-        out = np.empty_like(start), np.empty_like(x), np.empty((2, x.shape[1]))
+        out = (
+            np.empty_like(start),
+            np.empty((len(x) if q_function.spline[1].size else 0, x.shape[1])),
+            np.empty((2, x.shape[1])),
+        )
         rules = *self._tables(step[2][:, 0].mean()), pool, neighbours, _THOROUGH_ROUNDS if thorough else _ROUNDS
-        kernels = (q_function.address, *self._kernels), q_function.callees
+        kernels = (
+            (q_function.address, minimisation.learn.address, newton.step.address, self._project),
+            q_function.callees,
+        )
         arguments = *kernels, step, q_function.spline, *rules, x, cells, w, start, *out
         threads.split(minimisation.minimise, x.shape[1], _NANOSECONDS * len(x), *arguments)
         return Minimum(out[0], out[1], *out[2])
 
     def of_quadratic(self, a: Array, gradient: Array, hessian: Array, dt: float, t: float) -> Array:
         """Minimise a quadratic expansion at `a` plus dt times the nonsmooth cost. Arrays have the points last."""
-        out = np.empty(a.shape)
-        minimisation.minimise_quadratic(self._kernels, dt, *self._tables(t), *map(packed, (a, gradient, hessian)), out)
+        out, work = np.empty(a.shape), np.empty((newton.WORK_ROWS + len(a), a.shape[1]))
+        model = packed(a), np.full(a.shape[1], _NO_TRUST_REGION), packed(gradient), packed(hessian)
+        newton.step(self._project, a.shape[1], dt, *self._tables(t), *model, out, work)
         return out
 
     def _tables(self, t: float) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ class Profile:
     by_paths: bool = False  # whether collocation can take it
     exact_end: bool = False  # whether each agent must end at a given place, which makes the value function singular
     must_exit: bool = False  # whether it has an exit, and neither a horizon nor a discount makes staying an option
+    linear: bool = False  # whether the Hamiltonian is linear in every control
     norms: bool = False  # whether a control has an l1 or an l2 cost
 
 
@@ -138,6 +139,9 @@ def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
         return [Attempt(s), *polish, *afresh, *_by_paths(profile, s), *_without_a_grid(profile, s)]
     takes_over = When.BROKE_DOWN if s.fixes_work else When.FAILED
     if Feature.MANY_STATES not in features:
+        if profile.linear and not (s.fixes_work or s.base):  # Gradient steps have no curvature to scale them by.
+            steps = Attempt(s, When.FAILED, Start.GIVEN, Keep.IF_PASSED)
+            return [Attempt(on_own_sizes("hjb", s)), steps, *_without_a_grid(profile, s)]
         response = Attempt(on_own_sizes("hjb", s), takes_over, Start.BEST)
         further = _restart_if_stuck(profile, s) if s.fixes_work else _without_a_grid(profile, s)
         return [Attempt(s), response, *further]

@@ -16,12 +16,15 @@ from fipde_cli.kernels import (
     characteristics,
     heap,
     helpers,
+    heun,
     markov_chain,
     minimisation,
+    newton,
     piecewise,
     stencil,
     stretched,
     threads,
+    tracker,
 )
 from fipde_cli.kernels.jit import Kernel
 from fipde_cli.model.language.features import GRID_STATES
@@ -111,14 +114,14 @@ def _solved(context: Context) -> tuple[Outcome, float | None]:
             reference, unbounded = exact_value(problem)
             if unbounded:
                 return _unbounded(context, f"The problem is unbounded below: {unbounded}."), reference
-        noisy = len({state for state, _ in problem.noise_entries}) == problem.states
         profile = Profile(
             problem.model.features,
             problem.states,
             exact=reference is not None,
             continuous=not any(discontinuity_warnings(problem.model)),
-            smooth=noisy and is_smooth(problem),
+            smooth=problem.noisy and is_smooth(problem),
             by_paths=by_paths,
+            linear=bool(problem.linear.all()),
             norms=any(any(penalty.l1) or penalty.l2 for penalty in model.nonsmooth.penalties),
         )
         if may_split(profile, s) and (parts := independent_parts(problem.model)):
@@ -154,15 +157,18 @@ def _limits_met(memory_wanted: float | None, limit: TimeLimit) -> str | None:
 
 
 def _large_kernels(job: Job) -> list[Kernel]:
-    """Return those that a job on a grid will probably need: the largest, and then from the last to be needed."""
+    """Return those that the job will probably need: the largest, and then from the last to be needed."""
     if job.model.extended:
         return [piecewise.trust_region_step] if job.settings.method == "hjb" else []
     if job.model.needs_cells:
-        return [minimisation.minimise, markov_chain.slopes, minimisation.newton, markov_chain.step]
+        return [minimisation.minimise, markov_chain.slopes, minimisation.learn, newton.step, markov_chain.prepare]
     kernels: list[Kernel] = []
     if len(job.model.states) <= GRID_STATES and (not job.model.linear_quadratic or job.settings.method == "hjb"):
         kernels += [minimisation.minimise, characteristics.q_value, characteristics.diffuse]
-        kernels += [stretched.linear, stretched.spline_coefficients, stretched.cubic, minimisation.newton]
+        kernels += [stretched.linear, stretched.spline_of, stretched.cubic, minimisation.learn, newton.step]
+    if len(job.model.states) > GRID_STATES and not job.model.linear_quadratic and not job.spec.rival:
+        kernels += [] if job.model.mean_field else [heun.backward, heun.forward, heun.follow]
+        kernels += [tracker.backward, tracker.forward, tracker.at_points]
     if job.settings.variant == "grid" and not job.settings.paper:
         kernels.append(stencil.solve_lines)
     return kernels

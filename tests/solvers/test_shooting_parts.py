@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import TANGLED, problem_of
 from scipy.integrate import solve_ivp
+from scipy.special import softmax
 
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.montecarlo.euler import zero_control
@@ -15,14 +16,15 @@ from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.check import local_check
 from fipde_cli.solvers.shooting.initial_policy import first_policy, has_outgrown, linearised
 from fipde_cli.solvers.shooting.path_check import path_check
-from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
 from fipde_cli.solvers.shooting.population import fitted_to_population
+from fipde_cli.solvers.shooting.rollout import adjoint_of, cost_of, gradient_of
 from fipde_cli.solvers.shooting.scores import branches
 from fipde_cli.solvers.shooting.setup import Setup
 from fipde_cli.solvers.shooting.smoothing import SmoothedNorms
 from fipde_cli.solvers.shooting.soap import Optimiser
 from fipde_cli.solvers.shooting.starts import optimal_paths
-from fipde_cli.solvers.shooting.training import TrainingStage, _gradient, train
+from fipde_cli.solvers.shooting.training import TrainingStage, train
 from fipde_cli.solvers.shooting.wells import well_centres
 from fipde_cli.solving.certify import checking_task
 
@@ -68,8 +70,8 @@ def test_the_gradient_matches_finite_differences(text):
             problem, replace(policy, field=policy.field.with_weights(weights)), sample.start, times, sample.increments
         )
 
-    centre = paths(weights)
-    for layer, gradient in enumerate(_gradient(centre)):
+    (centre := paths(weights)).backward()
+    for layer, gradient in enumerate(centre.weight_gradient()):
         direction = (2e-4 * gradient / np.linalg.norm(gradient)).astype(np.float32)
         up, down = (
             paths([w + sign * direction if i == layer else w for i, w in enumerate(weights)]).cost for sign in (1, -1)
@@ -78,14 +80,87 @@ def test_the_gradient_matches_finite_differences(text):
     assert policy.field.split.tolist() == ([2] if text is SWING else [])
 
 
+def direct_shares(here, away):
+    lifted = np.concatenate([away, np.ones((len(away), 1, away.shape[2]))], axis=1)
+    return softmax(-np.einsum("pik,pij,pjk->pk", lifted, here.to_go, lifted), axis=0)
+
+
+def direct_feedback(field, t, x):
+    """The tracker's formula in NumPy and double precision."""
+    here, turning = field.at(t), field.box.periodic
+    rates, offset, away = 2 * np.pi / field.box.width[turning, None], x - here.centre, x - here.path
+    angles = rates * offset[turning]
+    offset[turning], away[:, turning] = np.sin(angles) / rates, np.angle(np.exp(1j * rates * away[:, turning])) / rates
+    scaled = np.clip(offset / here.spread, -6, 6)
+    waves = [wave(np.pi * scaled[state]) for state in field.split for wave in (np.sin, np.cos)]
+    inputs, ones = np.vstack([scaled, np.cos(angles), *waves]), np.ones(x.shape[1])
+    units = np.vstack([inputs, np.square(scaled).mean(axis=0) - 1, here.clock * ones, ones])
+    for layer in field.weights[:-2]:
+        units = np.vstack([np.tanh(layer @ units), ones])
+    plain, gates = np.split(field.weights[-2] @ units, 2)
+    shares = direct_shares(here, away)[:, None] if len(away) > 1 else 1
+    tracking = (shares * (here.control + here.gain @ away)).sum(axis=0)
+    return tracking + here.size * (plain + (1 + gates) * (field.weights[-1] @ inputs))
+
+
+def perturbed(policy, random):
+    weights = [w + random.normal(0, 0.05, w.shape).astype(np.float32) for w in policy.field.weights]
+    return replace(policy, field=policy.field.with_weights(weights))
+
+
+@pytest.mark.parametrize("hidden", [[], [5], [16, 33, 8]])
+@pytest.mark.parametrize("text", [SWING, FORK], ids=["an angle and two clumps", "several paths"])
+def test_the_compiled_feedback_is_its_formula(text, hidden):
+    problem, random = problem_of(text), np.random.default_rng(0)
+    sample = draw(problem.model, 128, TIMES, random)
+    policy = first_policy(problem, regulated(problem) if text is FORK else [], sample, 1.0, hidden, random)[0]
+    field, x = perturbed(policy, random).field, random.normal(1, 2, (problem.states, 77))
+    assert field(0.41, x) == pytest.approx(direct_feedback(field, 0.41, x), rel=1e-4, abs=1e-4)
+
+
+ROLLOUTS = {
+    "an angle and two clumps": (SWING, 0),
+    "several paths, with scores": (FORK.replace("noise: sigma", "noise: sigma*(1 + t)"), 8),
+    "norms and a discount": (PLAIN.replace("{a: {size: 4}}", "{a: {size: 4, l2: 0.5, ball: 1.5}}\ndiscount: 0.3"), 2),
+    "bounds and a switch": (
+        PLAIN.replace("{a: {size: 4}}", "{a: {size: 4, l1: 0.3, bounds: [-1, 2]}}").replace(
+            "a^2)/2", "a^2)*(1 + (t > 0.5))"
+        ),
+        0,
+    ),
+    "controlled noise and a barrier": (
+        PLAIN.replace("drift: a, noise: sigma", "drift: x*a, noise: x*(1 + a/4)").replace(
+            "normal(1, 0.3)", "uniform(1, 2)"
+        ),
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize(("text", "copies"), ROLLOUTS.values(), ids=ROLLOUTS)
+def test_the_compiled_time_loop_gives_what_the_steps_in_python_give(text, copies):
+    problem, random = problem_of(text), np.random.default_rng(0)
+    policy = perturbed(tracker(problem, TIMES, regulated(problem) if copies else ()), random)
+    sample = branches(problem, draw(problem.model, 10, 1, random).start, 8, TIMES[::2], random)
+    if copies == 2:
+        sample = branches(problem, sample.start[:, :37], 2, TIMES[::2], random)
+    paths = Paths(problem, policy, sample.start, sample.times, sample.increments)
+    y, z = paths.backward(copies)
+    found, plain = adjoint_of(problem, policy, sample, copies), cost_of(problem, policy, sample)
+    assert [*found[:2], *plain[:2]] == pytest.approx([paths.cost, paths.size] * 2, rel=1e-6)
+    wanted = paths.weight_gradient(held=bool(controlled_noise(problem)))
+    for ours, theirs in zip([found.y, found.z, *gradient_of(problem, policy, sample, copies)], [y, z, *wanted]):
+        assert np.linalg.norm(ours - theirs) <= 1e-4 * np.linalg.norm(theirs)
+
+
 def test_a_choice_between_paths_is_pulled_back_exactly():
     problem = problem_of(FORK, sigma=1)
     field, random = tracker(problem, TIMES, paths := regulated(problem)).field, np.random.default_rng(0)
-    here, x, (cotangent, direction) = field.at(0.5), random.normal(1, 0.3, (4, 50)), random.normal(size=(2, 4, 50))
-    tape = field.forward(here, x)[1]
-    ahead, behind = (field.forward(here, x + sign * 1e-5 * direction)[0] for sign in (1, -1))
-    assert len(paths) >= 2 and ((tape.choice.shares > 0.1) & (tape.choice.shares < 0.9)).any()
-    pulled = (field.pull_back(here, x, tape, cotangent) * direction).sum(axis=0)
+    x, (cotangent, direction) = random.normal(1, 0.3, (4, 50)), random.normal(size=(2, 4, 50))
+    ahead, behind = (field(0.5, x + sign * 1e-5 * direction) for sign in (1, -1))
+    shares = direct_shares(field.at(0.5), x - field.at(0.5).path)
+    assert len(paths) >= 2 and ((shares > 0.1) & (shares < 0.9)).any()
+    pulled = (field.pull_back(0.5, x, cotangent) * direction).sum(axis=0)
     assert pulled == pytest.approx((cotangent * (ahead - behind)).sum(axis=0) / 2e-5, abs=1e-5)
 
 
@@ -95,7 +170,9 @@ def test_scores_give_the_gradient_that_the_paths_give():
     paths = Paths(problem, policy, sample.start, sample.times, sample.increments)
     # With no control, the slope of E sum(x^2) is 2 x.
     assert paths.backward(copies=20_000)[0].mean(axis=1) == pytest.approx([2] * 4, rel=0.1)
-    scored, plain = _gradient(paths, 20_000)[-2], _gradient(paths)[-2]
+    scored = paths.weight_gradient()[-2]
+    paths.backward()
+    plain = paths.weight_gradient()[-2]
     assert np.linalg.norm(scored - plain) < 0.1 * np.linalg.norm(plain)
 
 
@@ -292,7 +369,7 @@ def test_a_network_that_its_particles_have_outgrown_becomes_a_linear_feedback():
     problem = problem_of(PLAIN)
     policy, far = constant(problem, [0] * 4), np.full((4, 1), 1e3)
     assert not has_outgrown(with_adjoint(problem, policy)[0])
-    policy.field.weights[-1][:] = 3 * np.eye(4)
+    policy = replace(policy, field=policy.field.with_weights([*policy.field.weights[:-1], 3 * np.eye(4)]))
     paths, here = with_adjoint(problem, policy)[0], policy.field.at(0.125)
     fitted = linearised(paths, [8, 8], np.random.default_rng(0))[0]
     assert has_outgrown(paths) and not has_outgrown(with_adjoint(problem, fitted)[0])

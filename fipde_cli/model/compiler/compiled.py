@@ -100,6 +100,19 @@ class Compiled:
         return self.running.places.program([add(*parts) for parts in moves], [d.running.cost])
 
     @cached_property
+    def stage(self) -> Program:
+        """The drift, the running cost, and what the Brownian increments in y add to each state."""
+        d, states = self.derivation, range(len(self.derivation.drift))
+        noise = [add(*(multiply(sigma, symbol("y", k)) for j, k, sigma in d.noise if j == i)) for i in states]
+        return self.running.places.program([*d.drift, d.running.cost, *noise])
+
+    @cached_property
+    def ending(self) -> Program:
+        """The terminal cost and its gradient."""
+        terminal = self.derivation.terminal
+        return self.terminal.places.program([terminal.cost, *terminal.gradient[: len(self.derivation.drift)]])
+
+    @cached_property
     def coefficients(self) -> Program:
         return self.running.places.program([*self.derivation.drift, *(sigma for _, _, sigma in self.derivation.noise)])
 

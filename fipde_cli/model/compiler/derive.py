@@ -40,6 +40,11 @@ class Derivation:
     reach: list[Term]
     quadratic: list[bool]
 
+    @property
+    def linear(self) -> list[bool]:
+        """For each control, whether the Hamiltonian is linear in it."""
+        return [curvature is ZERO for curvature in self.curvature]
+
 
 def derive(model: Definition, whole_pairs: bool = False) -> Derivation:
     lifter = Lifter(model.leaves, whole_pairs)

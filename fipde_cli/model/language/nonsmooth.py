@@ -147,6 +147,11 @@ class Nonsmooth:
             if not penalty.separable:
                 curvature[penalty.rows] = curvature[penalty.rows].max(axis=0)
 
+    @cached_property
+    def tables(self) -> tuple[Array, Array]:
+        """The limits of each component, and the controls whose components share a term, as the kernels read them."""
+        return self._limits, self.to_arrays()["controls"][[not penalty.separable for penalty in self.penalties]]
+
     def to_arrays(self) -> dict[str, Array]:
         return {
             "components": self._limits,

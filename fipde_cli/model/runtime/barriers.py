@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.kernels import barriers
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import linear_root, walk
 
@@ -22,7 +23,6 @@ _MOST_CANDIDATES = 4  # on each side of a state
 _AT, _CLOSE, _NEAR = 1e-12, 1e-9, 1e-6
 _VANISHES = 1e-4  # A square root falls to 1e-6 at the level, and anything that stays finite hardly falls.
 _POLE = 300.0  # From near to close, 1/x grows a thousandfold. What grows much less can be integrated across.
-_LAST_GAP = 1e-9  # of its distance, which no step takes from a state
 _SINGULAR = {"log", "sqrt", "pow", "div"}
 
 
@@ -64,29 +64,14 @@ class Barriers:
         return walls
 
     @cached_property
-    def holding(self) -> list[Barrier]:
-        return [barrier for barrier in self.all if barrier.holds]
+    def holding(self) -> Array:
+        """The barriers that hold, as `kernels.barriers` reads them."""
+        return np.array([(b.state, b.level, b.inward) for b in self.all if b.holds], float).reshape(-1, 3)
 
     def hold(self, before: Array, after: Array, drifted: Callable[[], Array]) -> None:
-        """Shorten, in place, the Euler steps that would go more than half the way to a barrier that holds.
-
-        Noise is shortened in both directions alike, so that its mean stays 0. `drifted()` is the step without it.
-        """
-        without_noise = None
-        for barrier in self.holding:
-            i, level, inward = barrier.state, barrier.level, barrier.inward
-            room, move = inward * (before[i] - level), after[i] - before[i]
-            # With less than this, neither the drift nor the noise can have gone far enough, unless they cancel.
-            if (close := np.flatnonzero((np.abs(move) > room / 3) & (room >= 0))).size:
-                without_noise = drifted() if without_noise is None else without_noise
-                fall, noise = inward * (before[i] - without_noise[i])[close], (after[i] - without_noise[i])[close]
-                left = room[close] - _short_of(room[close], fall)
-                after[i, close] = level + inward * left + np.copysign(_short_of(left, np.abs(noise)), noise)
-
-
-def _short_of(room: Array, move: Array) -> Array:
-    """The move as it is up to half the room, and from there ever less than all of it."""
-    return np.where(move > room / 2, room * (1 - np.maximum(np.exp(1 - 2 * move / room) / 2, _LAST_GAP)), move)
+        """Shorten, in place, the Euler steps that come near a barrier. `drifted()` is the step without its noise."""
+        if self.holding.size:
+            barriers.hold(self.holding, before, drifted(), after)
 
 
 def find_barriers(model: Definition, sample: Callable[[float, Array, Array, Array], Sampled]) -> Barriers:

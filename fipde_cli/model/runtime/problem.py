@@ -31,8 +31,8 @@ class Hamiltonian:
     def __init__(self, compiled: CompiledHamiltonian, parameters: list[float], nash: bool) -> None:
         self._compiled, self._nash = compiled, nash
         self._layers = [self._layer(plan) for plan in compiled.layers]
-        self._scalars = np.zeros(len(compiled.places.scalars))
-        self._scalars[2 : 2 + len(parameters)] = parameters
+        self.scalars = np.zeros(len(compiled.places.scalars))
+        self.scalars[2 : 2 + len(parameters)] = parameters
         self.work_rows = len(compiled.places.rows)
         # The rows of y and of z that `set_multipliers` reads.
         self.reads = [slice(min(rows), max(rows) + 1) if rows and not nash else slice(0) for rows in compiled.reads]
@@ -58,7 +58,7 @@ class Hamiltonian:
         `numbers` replace the parameters and what follows them, such as prices.
         """
         law = Law(
-            self._scalars.copy(), Points(x, a, np.empty((self.work_rows, x.shape[1]))), summer or PairSummer(), masses
+            self.scalars.copy(), Points(x, a, np.empty((self.work_rows, x.shape[1]))), summer or PairSummer(), masses
         )
         law.scalars[0] = t
         if numbers is not None:
@@ -124,14 +124,27 @@ class Problem:
         self.terminal = Hamiltonian(compiled.terminal, parameters, model.game)
         # Index pairs: (state, Brownian motion) for each row of the noise and of z; (i, l) for each slope du_i/dx_l.
         self.noise_entries = [(state, brownian) for state, brownian, _ in derivation.noise]
+        self.noisy = len({state for state, _ in self.noise_entries}) == self.states  # in every state
         self.z_entries, self.slope_entries = list(derivation.z), derivation.slopes
         self.pair_axes = max(self.running.pair_axes, self.terminal.pair_axes)
         self.mean_field = bool(
             compiled.running.layers or compiled.terminal.layers or (model.extended and model.mean_field)
         )
         self.game = model.game and self.mean_field
-        self.quadratic = np.array(derivation.quadratic)
-        self._periods = [(i, *state.domain) for i, state in enumerate(model.states) if state.periodic and state.domain]
+        self.quadratic, self.linear = np.array(derivation.quadratic), np.array(derivation.linear)
+        self.periods = [(i, *state.domain) for i, state in enumerate(model.states) if state.periodic and state.domain]
+
+    @cached_property
+    def at_full_speed(self) -> Array:
+        """For each control, whether the best one lies on the edge of its ball wherever the value has a slope.
+
+        That holds under noise, if the Hamiltonian is linear in the control.
+        """
+        marked = np.zeros(self.controls, bool)
+        for penalty in self.nonsmooth.penalties if self.noisy else ():
+            free = self.linear[penalty.rows].all() and not (penalty.l2 or any(penalty.l1))
+            marked[penalty.rows] = free and penalty.ball < math.inf
+        return marked
 
     @cached_property
     def barriers(self) -> Barriers:
@@ -153,7 +166,7 @@ class Problem:
         return self.wrap(moved) if wrap else moved, cost + self.nonsmooth.mean_cost(law.cloud.a, law.t)
 
     def wrap(self, x: Array) -> Array:
-        for i, low, high in self._periods:
+        for i, low, high in self.periods:
             x[i] -= (high - low) * np.floor((x[i] - low) / (high - low))
         return x
 

@@ -20,7 +20,7 @@ from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
 from fipde_cli.schemes.minimisation import Minimiser, QFunction
 from fipde_cli.schemes.scheme import BestResponse
 
-_NO_SPLINE = NO_ROWS, np.empty(0), np.empty(0)
+_NO_SPLINE = NO_ROWS, np.empty(0), np.empty(0), np.empty((0, 0), np.int64)
 _NO_ENTRIES = np.empty((0, 3), np.int64), np.empty(0, np.int64)
 # Policy iteration ends at an improvement below this part of a step's share in the cost, which leaves about its square.
 _SETTLED = 0.2

@@ -74,7 +74,7 @@ class MarkovChain:
         cells, means = self.cells, np.empty((self.cells.states, len(v)))
         grid = cells.n, self._periodic, self.least_viscosity(rows), cells.links, exit_costs, cells.beside
         dt = self.times[n + 1] - self.times[n]
-        left, paid = markov_chain.step(not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
+        left, paid = markov_chain.step(_kernels(), not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
         return means, left, paid
 
     def linear_step(self, n: int, rows: Array, v: Array, forward: bool) -> Array:
@@ -83,7 +83,7 @@ class MarkovChain:
         means, zeros = np.empty((cells.states, len(v))), np.zeros((4 * cells.states, len(v)))
         exit_costs = zeros[: 2 * cells.states].reshape(cells.states, 2, -1)
         grid = cells.n, self._periodic, zeros, cells.links, exit_costs, cells.beside
-        markov_chain.step(forward, *grid, rows, zeros, dt, _LINEAR_PARTS, v, means)
+        markov_chain.step(_kernels(), forward, *grid, rows, zeros, dt, _LINEAR_PARTS, v, means)
         return means
 
     def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:
@@ -151,6 +151,10 @@ def solve_forward(chain: MarkovChain, controls: Array) -> Flow:
         left=np.array(left),
         costs=np.add.reduceat(costs, np.r_[0, 1 : len(costs) : 2]),
     )
+
+
+def _kernels() -> tuple[int, int]:
+    return markov_chain.prepare.address, markov_chain.solve.address
 
 
 def _total(masses: Array, values: Array) -> float:

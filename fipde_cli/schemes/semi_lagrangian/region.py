@@ -3,6 +3,7 @@
 Three densities of nodes are added up. One follows the paths through time, one is even over the core that holds them
 all, and one thins out over tails that reach far beyond. Near a singular level, distances count by their logarithm.
 A third of the nodes gather at any discontinuity of the terminal cost, and likewise where a steep penalty begins.
+On request, half of the nodes follow the bulk of the population.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ _TAIL = 8.0  # its length, in half-widths of the core
 _LOG_TAIL = 1.5, 2.0  # the same where distances are logarithms, plus a length of its own. More would only overflow.
 _LONGEST_TAIL = 100.0  # in widths of the core, however far a control could still pay
 _BAND = 8  # The range of the paths at one time is about this many of their deviations.
+_BULK = 1.5  # Its half-width is this many times the distance between the quartiles, or two deviations of a normal law.
+_QUANTILE_POINTS = 256  # This many give the quartiles to a tenth of a deviation.
 _NARROWEST = 0.03  # of the core, for the band around the paths, which for a single path has no width of its own
 _NARROWING = 0.25  # the last part of the horizon, in which that band narrows further
 _BLUR = 0.05  # of the core: how far a jump is spread over the whole horizon, and so by the root of time
@@ -33,22 +36,26 @@ _MOST_LAYOUTS = 1024  # Each time has a table of its own. With more times, the n
 
 @dataclass(frozen=True)
 class Tube:
-    """The range of some paths: `ends` is (least or greatest, time, state)."""
+    """The range of some paths: `ends` is (least or greatest, time, state), and `quartiles` has three such rows."""
 
     times: Array
     ends: Array
+    quartiles: Array
 
     @classmethod
     def around(cls, path: Path) -> "Tube":
         ends = [[end(law.cloud.x, axis=1) for law in path.laws] for end in (np.min, np.max)]
-        return cls(np.array([law.t for law in path.laws]), np.array(ends))
+        some = np.sort([law.cloud.x[:, :_QUANTILE_POINTS] for law in path.laws], axis=2)
+        quartiles = np.moveaxis(some[:, :, some.shape[2] * np.arange(1, 4) // 4], 2, 0)
+        return cls(np.array([law.t for law in path.laws]), np.array(ends), quartiles)
 
     @property
     def hull(self) -> Array:
         return np.array([self.ends[0].min(axis=0), self.ends[1].max(axis=0)])
 
-    def at(self, times: Array) -> Array:
-        return np.array([[np.interp(times, self.times, row) for row in side.T] for side in self.ends]).swapaxes(1, 2)
+    def at(self, times: Array, quartiles: bool = False) -> Array:
+        sides = self.quartiles if quartiles else self.ends
+        return np.array([[np.interp(times, self.times, row) for row in side.T] for side in sides]).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -115,15 +122,16 @@ class Region:
     def has_discontinuities(self) -> bool:
         return bool(np.isfinite(self.discontinuities).any())
 
-    def axes(self, times: Array, nodes: int, tails: float = 1.0) -> Array:
-        """The nodes, as (time, state, node), with this share of the tails."""
+    def axes(self, times: Array, nodes: int, tails: float = 1.0, focused: bool = False) -> Array:
+        """Return the nodes as (time, state, node), with this share of the tails. If `focused`, half follow the bulk."""
         if len(times) > _MOST_LAYOUTS:
             chosen = np.unique(
                 np.r_[np.linspace(0, len(times) - 1, _MOST_LAYOUTS // 2).round(), len(times) - 2]
             ).astype(int)
-            some = self.axes(times[chosen], nodes, tails)
+            some = self.axes(times[chosen], nodes, tails, focused)
             return np.ascontiguousarray(np.apply_along_axis(lambda row: np.interp(times, times[chosen], row), 0, some))
         axes, band = np.empty((len(times), len(self.periodic), nodes)), self.tube.at(times)
+        quartiles = self.tube.at(times, quartiles=True)
         # Towards the end, what matters lies ever closer to where the paths end, and to any jump.
         left = 1 - np.minimum(times, times[-2]) / times[-1]
         narrowing = np.clip(left / _NARROWING, _NARROWEST, 1)
@@ -144,11 +152,16 @@ class Region:
             layers = [(layer.level, layer.width) for layer in self.layers if layer.state == i]
             x = warp.table(core, ends, fine + layers)
             place, (low, high), (least, most) = warp(x), warp(core), warp(band[:, :, i])
-            width = np.maximum((most - least) / _BAND, narrowing * _NARROWEST * (high - low))
+            narrowest = narrowing * _NARROWEST * (high - low)
+            width = np.maximum((most - least) / _BAND, narrowest)
             along = np.arcsinh((place - (least + most)[:, None] / 2) / width[:, None])
             across = _rising(_plateau(place, low, high)) + _rising(_plateau(x, *core))
             beyond = np.arcsinh((2 * place - low - high) / (high - low))
             shares = sum(share * _rising(part) for share, part in zip(_SHARES, (along, across, beyond)))
+            if focused:
+                first, median, third = warp(quartiles[:, :, i])
+                bulk = _BULK * np.maximum(third - first, narrowest)
+                shares = _rising(shares + _rising(np.arctan((place - median[:, None]) / bulk[:, None])))
             if discontinuities.size:
                 shares = _rising(
                     2 * shares + _rising(np.arcsinh((x - discontinuities[:, None, None]) / blur[:, None]).sum(axis=0))

@@ -16,6 +16,7 @@ from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.schemes.semi_lagrangian.backward import FrozenFlow, NodalResponse, solve_backward
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep
 
+_MAGNIFIED = 8.0  # The control then turns within this fraction of a cell, and stays continuous for the simulations.
 _SITES = 32  # Controls are compared at this many particles at each time. The mixing needs only their inner products.
 
 
@@ -71,7 +72,13 @@ class SemiLagrangianScheme:
 
 
 def nodal_policy(problem: Problem, grid: StretchedField, controls: Array, values: Array | None = None) -> Policy:
-    """Return the policy with these controls at the nodes, and with `values` as its cost to go."""
+    """Return the policy with these controls at the nodes, and with `values` as its cost to go.
+
+    Interpolated directions fall inside a ball, most of all around a target. So a control that should stay on the edge
+    of its ball is magnified, and the policy projects it back.
+    """
+    if problem.at_full_speed.any():
+        controls = controls * np.where(problem.at_full_speed, _MAGNIFIED, 1.0)[:, None]
     field = grid.with_values(controls).held_until(problem.model.timeline.is_break(grid.times))
     return Policy(field, problem.nonsmooth, cost_to_go=None if values is None else grid.with_values(values))
 

@@ -28,8 +28,7 @@ class ValueFunction:
 
     @cached_property
     def spline(self) -> stretched.Spline:
-        axes, table = stretched.spline_coefficients(self.axes, self.periods, self.values)
-        return axes, table, self.periods
+        return stretched.spline_of(self.axes, self.periods, self.values)
 
     def __call__(self, x: Array) -> Array:
         out = np.empty(x.shape[1])

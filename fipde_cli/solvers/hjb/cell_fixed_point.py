@@ -8,7 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.iteration.anderson import EquilibriumUpdate
-from fipde_cli.iteration.certificate import TOLERANCE, cost_scale
+from fipde_cli.iteration.certificate import AIM, cost_scale
 from fipde_cli.iteration.fixed_point import Progress, Update, fixed_point
 from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.policies.field import Policy
@@ -56,7 +56,7 @@ def solve_on_cells(
 ) -> CellSolution:
     """Iterate until the exploitability is this share of the cost's scale.
 
-    Once that has taken ample work, the exploitability need only leave the status in no doubt.
+    Once that has taken ample work, the exploitability need only be as small as the gap that refinement aims for.
     """
     problem = chain.problem
     scheme = MarkovChainScheme(chain, start.sizes, seed, near=start.dual is not None and not problem.game)
@@ -66,7 +66,7 @@ def solve_on_cells(
     most_iterates = most_iterates or min(tuning.MORE_IN_DOUBT * ample, tuning.MOST_CELL_ITERATES)
 
     def converged(progress: Progress[Flow]) -> bool:
-        aim = precision if progress.count < ample else max(precision, TOLERANCE / tuning.DOUBT_MARGIN)
+        aim = precision if progress.count < ample else max(precision, AIM)
         best = progress.best
         return math.isfinite(best.cost) and best.exploitability <= aim * flow_scale(chain, best.flow, start.gain)
 

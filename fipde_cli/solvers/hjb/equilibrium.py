@@ -9,6 +9,7 @@ to the accuracy, when the iteration does not converge, or when the next grid is 
 """
 
 import math
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +21,8 @@ from fipde_cli.errors import NumericalError, Unbounded
 from fipde_cli.iteration import multistart
 from fipde_cli.iteration.anderson import EquilibriumUpdate
 from fipde_cli.iteration.certificate import AIM, TOLERANCE, Certificate, cost_scale
-from fipde_cli.iteration.fixed_point import fixed_point
+from fipde_cli.iteration.fixed_point import Progress, fixed_point
+from fipde_cli.kernels import processes
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
 from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
@@ -28,7 +30,7 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.field import Policy
 from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.schemes.semi_lagrangian.region import Region
-from fipde_cli.schemes.semi_lagrangian.scheme import SemiLagrangianScheme, nodal_policy
+from fipde_cli.schemes.semi_lagrangian.scheme import ParticleFlow, SemiLagrangianScheme, nodal_policy
 from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.refinement import Grid, GridRefinement, GridState, control_sizes
 
@@ -94,7 +96,8 @@ class EquilibriumSolver(GridRefinement):
             return replace(state, moves=old.moves + 1)
         # At a fixed point, any exploitability that remains is the grid's error, and a finer grid lowers it.
         settled = found.residual <= tuning.ROUGH_EXPLOITABILITY
-        cycling = not (settled or found.exploitability <= TOLERANCE * state.scale)
+        improved = old.best is not None and found.exploitability < found.first_exploitability / tuning.FALL_PER_LEVEL
+        cycling = not (settled or improved or found.exploitability <= TOLERANCE * state.scale)
         close = gap <= self.aim * state.scale and error <= self.accuracy
         done = old.best is not None and (self.fixed or (old.level > 0 and (close or cycling)))
         return replace(state, level=old.level + 1, cycling=cycling, done=done)
@@ -129,13 +132,16 @@ class EquilibriumSolver(GridRefinement):
 
     def other_equilibria(self) -> list[multistart.Limit]:
         """Return the equilibria that constant controls lead to, on the coarsest grid."""
-        limits = []
-        for start in multistart.constant_starts(self.problem, self._setup.sizes):
+
+        def limit(start: Feedback) -> multistart.Limit | None:
             with suppress(NumericalError):
                 found = self._roughly_from(start)
                 if found.exploitability <= AIM * self._scale(found.path):
-                    limits.append(multistart.Limit(found.policy, found.path))
-        return limits
+                    return multistart.Limit(found.policy, found.path)
+            return None
+
+        starts = list(multistart.constant_starts(self.problem, self._setup.sizes))
+        return list(filter(None, processes.each(limit, starts, tuning.SECONDS_FROM_A_START)))
 
     def _roughly_from(self, start: Feedback) -> _Pass:
         for _ in range(tuning.MOST_REGION_MOVES // 2):
@@ -168,11 +174,16 @@ class EquilibriumSolver(GridRefinement):
             # So small an exploitability is partly the grid's own error. The residual still tells the progress.
             return min(residuals[-1], self.aim) * state.scale
 
-        progress = fixed_point(
-            EquilibriumUpdate(scheme, start, measure),
-            lambda so_far: min(so_far.best.exploitability / state.scale, residuals[-1]) <= precision,
-            most_iterates,
-        )
+        recent = deque[tuple[float, float]](maxlen=tuning.LEVEL_ITERATES)
+
+        def converged(so_far: Progress[ParticleFlow]) -> bool:
+            recent.append((so_far.latest.response.exploitability, so_far.latest.cost))
+            # Where a control switches, the residual never vanishes, and the grid's error stays in the exploitability.
+            if self.problem.linear.any() and _levelled_off(recent, so_far.best.response.exploitability):
+                return True
+            return min(so_far.best.exploitability / state.scale, residuals[-1]) <= precision
+
+        progress = fixed_point(EquilibriumUpdate(scheme, start, measure), converged, most_iterates)
         best = progress.best
         # A mixture has no exact zeros or switches, so where those matter the response itself is the answer.
         pure = best.flow.on_grid is None or self.problem.nonsmooth.present
@@ -188,10 +199,12 @@ class EquilibriumSolver(GridRefinement):
 
     def _around(self, state: GridState, path: Path) -> GridState:
         sizes = control_sizes(path)
+        sizes = np.where(sizes > 0, sizes, state.sizes)
+        self.problem.nonsmooth.share_curvature(sizes)  # The components of one norm have one size.
         return replace(
             state,
             region=Region.around(self.problem, path, self._setup.reach),
-            sizes=np.where(sizes > 0, sizes, state.sizes),
+            sizes=sizes,
             scale=self._scale(path),
             size=path.cost_size,
         )
@@ -202,3 +215,11 @@ class EquilibriumSolver(GridRefinement):
     def _paths_under(self, feedback: Feedback) -> Path:
         own = feedback.times if isinstance(feedback, Policy) else None
         return self.paths(feedback, subdivided(self._setup.times if own is None else own, 2))
+
+
+def _levelled_off(recent: deque[tuple[float, float]], least: float) -> bool:
+    """Tell whether the recent exploitabilities all lie near the least, and the costs differ by less than that."""
+    exploitabilities, costs = np.array(recent).T
+    return bool(
+        len(recent) == recent.maxlen and max(exploitabilities) <= tuning.LEVEL * least and np.ptp(costs) <= least
+    )

@@ -221,7 +221,7 @@ class GeneratorSolver(Solver[GeneratorState]):
         nodes = last.grid.size * 2 ** len(model.continuous) * (state.last.work if state.last else 1)
         steps = 2 * (len(last.times) - 1) + tuning.STATIONARY_STEPS[len(model.continuous)] * last.endless
         passes = tuning.PLANNER_PASSES if self.agent.running.hamiltonian.reads_adjoint else tuning.FIXED_POINT_PASSES
-        return (nodes + tuning.STEP_OVERHEAD) * steps * (passes if self.agent.coupled else 1)
+        return (nodes + tuning.GENERATOR_STEP_OVERHEAD) * steps * (passes if self.agent.coupled else 1)
 
     def _raised_sizes(self, state: GeneratorState) -> list[str]:
         used, texts = self._sizes(state), []

@@ -119,7 +119,10 @@ class GridRefinement(Solver[GridState]):
     def empty_field(self, state: GridState, grid: Grid, tails: float = 1.0) -> StretchedField:
         """Return a field that has the grid's times and nodes, and no values yet."""
         region = state.region
-        axes = region.axes(grid.times, grid.nodes, tails * (tuning.SHORTER_TAILS if state.level % 2 else 1.0))
+        tails *= tuning.SHORTER_TAILS if state.level % 2 else 1.0
+        # Without a curvature in the control, agents gather at kinks of the value function, which need many nodes.
+        focused = self.problem.at_full_speed.any() or (self.problem.game and self.problem.linear.all())
+        axes = region.axes(grid.times, grid.nodes, tails, bool(focused))
         return StretchedField(region.box(_reported_sides(self.problem, region)), grid.times, axes, np.empty(0))
 
     def hjb_step(self, state: GridState, random: np.random.Generator) -> HjbStep:

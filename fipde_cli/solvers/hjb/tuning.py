@@ -25,6 +25,9 @@ GAME_MOST_WORK, GAME_AMPLE_WORK = 3e6, 6e5  # These are for one response, of whi
 # The fixed point on a semi-Lagrangian grid
 
 MOST_ITERATES = 30  # Anderson acceleration that has not converged by then is limited by the grid or the particles.
+# A game's exploitability has levelled off when so many iterates in a row lie within this factor of the least.
+LEVEL_ITERATES, LEVEL = 4, 1.2
+SECONDS_FROM_A_START = 0.5  # about, to a rough equilibrium. This decides only when to use other processes.
 STAGNANT = 0.7  # The same holds for an exploitability that falls by less than this factor.
 GAP_PER_FRANK_WOLFE_GAP = 8  # The planner's gap may be this much larger, where agents gain by moving together.
 # A control errs by about the root of its exploitability. So the first gives 1%, for grids that only find the region
@@ -67,7 +70,6 @@ CELL_STEP_OVERHEAD, CELL_MOST_WORK, CELL_AMPLE_WORK = 1500, 1e7, 1.5e6
 # The iterates on one level aim for full precision within this work, and within these limits on their number.
 ITERATION_WORK, FEWEST_CELL_ITERATES, MOST_CELL_ITERATES = 1e7, 8, 300
 MORE_IN_DOUBT = 4  # This many times as many are allowed while the status is in doubt.
-DOUBT_MARGIN = 20  # It is not in doubt at this fraction of the tolerance. The exploitability counts twice in the gap.
 STEP_GROWTH = 1.5  # Each level first tries a longer step than the last, since the damping never grows by itself.
 # Each halving divides a control's loss by 2 where it switches, and by up to 16 where it is smooth. At most 8 is
 # trusted.
@@ -113,7 +115,7 @@ READ_VALUE, READ_LAW = 2e-4, 1e-3  # Errors above these are worth more work.
 DOUBTFUL_LAW = 0.02  # An error of the means above this gets a warning.
 # The work of a grid is its nodes times its time steps, with this many more nodes for the overhead of each step. A
 # stationary solve counts as so many steps, and a fixed point as so many passes.
-STEP_OVERHEAD, FIXED_POINT_PASSES = 600, 5
+GENERATOR_STEP_OVERHEAD, FIXED_POINT_PASSES = 600, 5
 PLANNER_PASSES = 25  # With the law in the dynamics, a planner takes damped steps.
 STATIONARY_STEPS = {0: 8, 1: 8, 2: 30, 3: 150}  # by the number of continuous states
 GENERATOR_WORK = (1e6, 1.2e7, 4e7)  # at most: for the aims, for the digits that users read, and for the status

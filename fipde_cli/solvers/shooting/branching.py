@@ -18,11 +18,13 @@ import numpy as np
 from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.schemes.minimisation import Minimiser
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
+from fipde_cli.solvers.shooting.rollout import adjoint_of
 from fipde_cli.solvers.shooting.scores import branches
 
 
@@ -112,8 +114,9 @@ class Branching:
         problem, scored, copies = self.problem, self._scored, 2 if self.problem.model.brownians else 1
         noise = branches(problem, x, copies if scored else 1, times, self._random).increments
         noise = noise if scored else np.concatenate([noise, -noise][:copies], axis=2)
-        paths = Paths(problem, self.policy, np.tile(x, copies), times, noise, within=self._within)
-        y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in paths.backward(copies if scored else 0))
+        sample = Sample(np.tile(x, copies), noise, times)
+        found = adjoint_of(problem, self.policy, sample, copies if scored else 0, self._within)
+        y, z = (v.reshape(len(v), copies, x.shape[1]).mean(axis=1) for v in (found.y, found.z))
         return y, z
 
     def _adjoint_and_slopes(self, law: Law, times: Array, fit: LinearSlopes) -> tuple[Array, Array]:
@@ -129,8 +132,8 @@ class Branching:
         for first in range(0, len(shifts), together):
             some = shifts[first : first + together]
             starts = np.hstack([x + sign * shift for shift in some for sign in (1, -1)])
-            paths = Paths(problem, self.policy, starts, times, np.tile(noise, len(some)), within=self._within)
-            adjoints += list(paths.backward()[0].reshape(len(x), len(some), 2, -1).swapaxes(0, 1))
+            found = adjoint_of(problem, self.policy, Sample(starts, np.tile(noise, len(some)), times), 0, self._within)
+            adjoints += list(found.y.reshape(len(x), len(some), 2, -1).swapaxes(0, 1))
         y = adjoints[0].mean(axis=1)
         slopes, (rows, columns) = fit(x, y), np.array(problem.slope_entries).T
         for state, shifted in zip(states, adjoints[1:]):

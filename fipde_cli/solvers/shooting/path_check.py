@@ -19,7 +19,7 @@ from fipde_cli.montecarlo.sample import draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.check import LocalCheck
-from fipde_cli.solvers.shooting.paths import Paths
+from fipde_cli.solvers.shooting.rollout import cost_of
 from fipde_cli.solvers.shooting.trajectories import Ilqr, Trajectories
 
 
@@ -32,7 +32,7 @@ def path_check(
     problem: Problem, policy: Policy, times: Array, particles: int, random: np.random.Generator
 ) -> LocalCheck:
     sample = draw(problem.model, 1 if problem.model.deterministic else particles, times, random)
-    whole = Paths(problem, policy, sample.start, times, sample.increments, keep=False)
+    whole = cost_of(problem, policy, sample)
     everyone = Ilqr(problem, times, np.ones(problem.controls)).closed_loop(sample.start.T, policy)
     if not np.isfinite(everyone.costs).all():
         return LocalCheck(whole.cost, whole.size, math.inf, math.inf)

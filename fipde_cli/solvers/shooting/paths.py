@@ -11,6 +11,7 @@ With G(X, Y) the total derivative of f + b . Y in X, through the feedback too, t
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import heun_corrector
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.in_time import between
-from fipde_cli.policies.tracker import Reference, Tape, TrackerField
+from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting.scores import Scores
 
 
@@ -40,8 +41,6 @@ class Stage:
     law: Law
     weight: float
     raw: Array  # before the proximal map
-    here: Reference | None = None
-    tape: Tape | None = None
     population: Law | None = None  # if the particles are single agents within this law
     slope: Any = None
     adjoint: Any = None  # at the start of a step
@@ -68,7 +67,7 @@ class Paths:
         self.problem, self.policy, self.increments, self.keep = problem, policy, increments, keep
         self.field = policy.field if isinstance(policy.field, TrackerField) else None
         self.stages: list[Stage] = []
-        self._summer, self._here = PairSummer(), (math.nan, None)
+        self._summer = PairSummer()
         self._populations = iter([stage.law for stage in within.stages[-2 * len(increments) :]] if within else ())
         self._final_population = within.final if within else None
         self.cost = self.size = 0.0
@@ -97,18 +96,13 @@ class Paths:
         return moved
 
     def _read(self, t: float, x: Array, weight: float) -> Stage:
-        here: Any = None
-        if self.field is None:
-            raw, tape = self.policy.field.nearest(t, x), None
-        else:
-            here = self._here[1] if self._here[0] == t else self.field.at(t)
-            self._here, (raw, tape) = (t, here), self.field.forward(here, x)
+        raw = self.policy.field.nearest(t, x)
         a = self.policy.from_raw(t, raw.copy()) if self.problem.nonsmooth.present else raw
         if population := next(self._populations, None):
             law = replace(population, cloud=self.problem.running.points(population, x, a))
         else:
             law = self.problem.running.law(t, x, a, self._summer)
-        stage = Stage(law, weight, raw, here, tape, population)
+        stage = Stage(law, weight, raw, population)
         if self.keep:
             self.stages.append(stage)
         return stage
@@ -135,6 +129,22 @@ class Paths:
             first.adjoint = y = at_predictor + self._total_derivative(first, at_predictor + corrector, z, noise)
         return y, z / 2  # The stage has half of the step's weight, and all of its noise.
 
+    def weight_gradient(self, held: bool = False) -> list[Array]:
+        """Return the gradient of the particles' total cost in the weights. Call `backward` first.
+
+        Where the proximal map holds a control, the exact gradient is 0. So this one ignores the map, and can free it.
+
+        In Heun's rule the first control of a step bears all of its noise, and the second earns half of its drift
+        without any. A network would exploit that, above all at the horizon. So if controls scale the noise, the
+        gradient should be that for a change which is `held` over each step.
+        """
+        field, read, unit = self.field, self.stages, 1 / (self.size or 1.0)
+        assert field is not None
+        if held:
+            read = [replace(first, slope=first.slope + second.slope) for first, second in zip(read[::2], read[1::2])]
+        parts = (field.weight_gradient(s.law.t, s.law.cloud.x, s.weight * s.slope, unit) for s in read)
+        return field.unpacked(reduce(np.add, parts))
+
     def own_costs(self) -> Array:
         """Return each particle's cost, less its control variate."""
         problem, costs = self.problem, self.problem.terminal.costs(self.final, self.final.cloud)
@@ -153,16 +163,16 @@ class Paths:
             problem.running.set_multipliers(law, y, z)
         derivatives = problem.running.gradient(stage.population or law, law.cloud, y, z)
         in_states, stage.slope = stage.weight * derivatives[: problem.states], derivatives[problem.states :]
-        if self.field is None or stage.here is None or stage.tape is None:
+        if self.field is None:
             return in_states
         nonsmooth, tau = problem.nonsmooth, self.policy.tau(law.t)
         if nonsmooth.present and self.policy.thresholds is not None:  # (raw - a) / tau is a subgradient of l.
             stage.slope = stage.slope + (stage.raw - law.cloud.a) / tau
         cotangent = stage.weight * stage.slope
         if nonsmooth.present:
-            cotangent = nonsmooth.pull_back(stage.raw, tau, cotangent, stage.here.size, law.t)
+            cotangent = nonsmooth.pull_back(stage.raw, tau, cotangent, self.field.at(law.t).size, law.t)
         if noise is not None and self.policy.variate_coefficients is not None:
             # Near the optimum the control variate cancels the noise in the adjoint, as it does in the cost.
             cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise
         stage.cotangent = cotangent
-        return in_states + self.field.pull_back(stage.here, law.cloud.x, stage.tape, cotangent)
+        return in_states + self.field.pull_back(law.t, law.cloud.x, cotangent, 1 / (self.size or 1.0))

@@ -44,10 +44,14 @@ class Scores:
 
         `variate_slopes` is the slope in that noise which the control variate has already taken out of the costs.
         """
-        entries = self.problem.coefficients(law, law.cloud)[1][:, 0]
-        sigma, inverse = _matrices(self.problem, tuple(entries.tolist()))
+        sigma, inverse = noise_matrices(self.problem, law)
         share = -math.expm1(-dt / (tuning.SCORE_MEMORY * self.problem.horizon))
         return y + share * inverse.T @ (variate_slopes + self.centred_costs * noise / dt - sigma.T @ y)
+
+
+def noise_matrices(problem: Problem, law: Law) -> tuple[Array, Array]:
+    """Return the noise matrix at the law's time, which is the same for all agents, and its pseudoinverse."""
+    return _matrices(problem, tuple(problem.coefficients(law, law.cloud)[1][:, 0].tolist()))
 
 
 @lru_cache(maxsize=1)

@@ -28,6 +28,7 @@ from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.initial_policy import boxed, first_policy, has_outgrown, linearised
 from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
+from fipde_cli.solvers.shooting.rollout import cost_of
 from fipde_cli.solvers.shooting.starts import Start, natural_sizes, optimal_paths
 
 
@@ -111,8 +112,7 @@ class Setup:
         for _ in range(halvings):
             sample = sample.halved()
         with suppress(NumericalError):
-            assert sample.times is not None
-            return Paths(self.problem, policy, sample.start, sample.times, sample.increments, keep=False).cost
+            return cost_of(self.problem, policy, sample).cost
         return math.inf
 
     def scale(self, cost: float, size: float) -> float:

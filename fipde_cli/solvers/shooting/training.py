@@ -3,20 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
-from fipde_cli.kernels import threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.sample import draw
 from fipde_cli.policies.field import Policy
-from fipde_cli.policies.tracker import Tape, TrackerField
+from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning
-from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
+from fipde_cli.solvers.shooting.rollout import gradient_of
 from fipde_cli.solvers.shooting.scores import branches, can_score
 from fipde_cli.solvers.shooting.soap import Optimiser
 
@@ -92,8 +90,7 @@ def _fresh_gradient(
         sample = branches(problem, starts, copies, times, random)
     else:
         sample = draw(problem.model, 1 if problem.model.deterministic else stage.batch, times, random)
-    paths = Paths(problem, policy, sample.start, times, boost * sample.increments)
-    return _gradient(paths, copies, held=bool(controlled_noise(problem)))
+    return gradient_of(problem, policy, replace(sample, increments=boost * sample.increments), copies)
 
 
 def _shifted(times: Array, random: np.random.Generator) -> Array:
@@ -101,34 +98,3 @@ def _shifted(times: Array, random: np.random.Generator) -> Array:
     steps = len(times) - 1
     places: Array = np.r_[0, np.arange(1, steps) + random.uniform(-0.5, 0.5), steps]
     return np.interp(places, np.arange(steps + 1), times)
-
-
-def _gradient(paths: Paths, copies: int = 0, held: bool = False) -> list[Array]:
-    """Where the proximal map holds a control, the exact gradient is 0. The proximal step can still free it.
-
-    In Heun's rule the first control of a step bears all of its noise, and the second earns half of its drift without
-    any. A network would exploit that, above all at the horizon. So if controls scale the noise, the gradient is that
-    for a change which is `held` over each step.
-    """
-    paths.backward(copies)
-    field: Any = paths.field
-    read = paths.stages
-    if held:
-        read = [replace(first, slope=first.slope + second.slope) for first, second in zip(read[::2], read[1::2])]
-    groups = [read[first : first + tuning.TAPES] for first in range(0, len(read), tuning.TAPES)]
-    unit = 1 / (paths.size or 1.0)  # keeps single precision in range
-
-    def of_groups(lo: int, hi: int) -> list[list[Array]]:
-        return [of_group(group) for group in groups[lo:hi]]
-
-    def of_group(stages: list[Any]) -> list[Array]:
-        cotangent = np.hstack([stage.slope * (unit * stage.weight * stage.here.size) for stage in stages]).astype(
-            np.float32
-        )
-        return field.weight_gradient(Tape.joined([stage.tape for stage in stages]), cotangent)
-
-    parts = [part for piece in threads.split(of_groups, len(groups), 1e6) for part in piece]
-    gradients = [np.array(layer, float).sum(axis=0) / unit for layer in zip(*parts)]
-    if not math.isfinite(sum(gradient.sum() for gradient in gradients)):
-        raise NumericalError("the gradient is not finite")
-    return gradients

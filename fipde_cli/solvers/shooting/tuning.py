@@ -65,7 +65,6 @@ BIMODAL_KURTOSIS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with 
 WARM_UP = 10  # The rate rises over this many steps, while the optimiser's second moments are still poor.
 COOLING = 0.7  # Boosted noise returns to its true size within this share of the steps, so training ends on the model.
 SETBACKS = 8  # Training stops after this many steps have left the finite numbers, each of which cut the rate.
-TAPES = 8  # The gradients of this many stages are taken in one matrix product, which is then large enough to be fast.
 MOMENTUM, MEMORY = 0.9, 0.98  # These are Adam's two averages. The second is short, since a stage has few steps.
 REFRESH = 8  # The eigenvectors turn slowly, and are recomputed after this many steps.
 CLIP = 3.0  # Gradients are cut to this many times their usual norm. A rare path near a ridge can give any norm at all.

@@ -1,0 +1,159 @@
+"""What shooting needs of a policy's paths when it needs no more: their cost, their first adjoint, or a gradient.
+
+For independent agents under a tracker, `kernels.heun` computes these in one call. Otherwise `Paths` takes the same
+scheme step by step.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fipde_cli import interrupts
+from fipde_cli.arrays import NO_ROWS, Array, packed
+from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import barriers, heun, machine, proximal, threads, tracker
+from fipde_cli.kernels.lanes import LANES
+from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.sample import Sample
+from fipde_cli.policies.field import Policy
+from fipde_cli.policies.tracker import TrackerField
+from fipde_cli.solvers.shooting import tuning
+from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
+from fipde_cli.solvers.shooting.scores import noise_matrices
+
+_PASSES = 3  # A backward pass and its gradient make the work this many times that of a forward pass.
+
+
+class Rollout(NamedTuple):
+    cost: float
+    size: float  # the cost with no cancellation between its terms
+    y: Array = NO_ROWS  # each particle's adjoint at the start
+    z: Array = NO_ROWS
+    gradient: list[Array] = []  # of the particles' total cost, in the weights  # noqa: RUF012
+
+
+def cost_of(problem: Problem, policy: Policy, sample: Sample) -> Rollout:
+    if _is_compiled(problem, policy):
+        return _compiled(problem, policy, sample, backward=False)
+    paths = _stepwise(problem, policy, sample, keep=False)
+    return Rollout(paths.cost, paths.size)
+
+
+def adjoint_of(
+    problem: Problem, policy: Policy, sample: Sample, copies: int = 0, within: Paths | None = None
+) -> Rollout:
+    """`copies` is as in `Paths.backward`."""
+    if _is_compiled(problem, policy, copies):
+        return _compiled(problem, policy, sample, copies=copies)
+    paths = _stepwise(problem, policy, sample, within=within)
+    return Rollout(paths.cost, paths.size, *paths.backward(copies))
+
+
+def gradient_of(problem: Problem, policy: Policy, sample: Sample, copies: int = 0) -> list[Array]:
+    """Return the gradient that `Paths.weight_gradient` describes."""
+    if _is_compiled(problem, policy, copies):
+        gradient = _compiled(problem, policy, sample, copies=copies, weights=True).gradient
+    else:
+        (paths := _stepwise(problem, policy, sample)).backward(copies)
+        gradient = paths.weight_gradient(held=bool(controlled_noise(problem)))
+    if not math.isfinite(sum(layer.sum() for layer in gradient)):
+        raise NumericalError("the gradient is not finite")
+    return gradient
+
+
+def _is_compiled(problem: Problem, policy: Policy, copies: int = 0) -> bool:
+    return isinstance(policy.field, TrackerField) and not problem.mean_field and LANES % (copies or 1) == 0
+
+
+def _stepwise(
+    problem: Problem, policy: Policy, sample: Sample, keep: bool = True, within: Paths | None = None
+) -> Paths:
+    assert sample.times is not None
+    return Paths(problem, policy, sample.start, sample.times, sample.increments, keep, within)
+
+
+def _compiled(
+    problem: Problem, policy: Policy, sample: Sample, backward: bool = True, copies: int = 0, weights: bool = False
+) -> Rollout:
+    field, times, count = policy.field, sample.times, sample.start.shape[1]
+    assert isinstance(field, TrackerField) and times is not None
+    # The copies of one start must lie in one block.
+    order: Any = np.arange(count).reshape(copies, -1).T.ravel() if copies else slice(None)
+    start, increments = problem.wrap(np.array(sample.start[:, order], order="C")), packed(sample.increments[..., order])
+    network, blocks = field.trainable if weights else field.network, -(-count // LANES)
+    (steps, brownians), d, m = increments.shape[:2], problem.states, problem.controls
+    sums, adjoint = np.zeros((blocks, steps + 2)), np.empty((d + len(problem.z_entries), count))
+    gradients, units = np.zeros((blocks, network[0].size if weights else 0), np.float32), np.ones(blocks)
+    passes = heun.forward.address, heun.backward.address if backward else 0
+    given = (
+        _kernels(problem, field, backward),
+        _model(problem),
+        _nonsmooth(problem),
+        _feedback(problem, policy, network),
+    )
+    paths = packed(times), start, increments, _scores(problem, times, copies), bool(controlled_noise(problem))
+    kept, (tape, choice) = 2 * steps if backward else 1, field.rows(network)
+
+    def follow(lo: int, hi: int) -> None:
+        interrupts.check()
+        x, a, raw, choices = (np.empty((kept, rows, LANES)) for rows in (d, m, m, choice))
+        stages = x, a, raw, np.zeros((kept * tape, LANES), np.float32), choices
+        work = stages, np.empty((steps, brownians, LANES)), np.empty((d + 1 + len(adjoint), LANES))
+        heun.follow(lo, hi, passes, *given, *paths, sums, adjoint, gradients, units, *work)
+
+    threads.split(follow, blocks, 2 * steps * (_PASSES if backward else 1) * field.nanoseconds(network))
+    *parts, cost = (sums.sum(axis=0) / count).tolist()
+    if not math.isfinite(cost):
+        raise NumericalError("the cost of the paths is not finite")
+    adjoint[:, order] = adjoint.copy()
+    y, z = adjoint[: problem.states], adjoint[problem.states :] / 2
+    return Rollout(cost, sum(map(abs, parts)), y, z, field.unpacked((1 / units) @ gradients) if weights else [])
+
+
+def _kernels(problem: Problem, field: TrackerField, backward: bool) -> heun.Kernels:
+    """A kernel that this model has no use for is not compiled."""
+    return (
+        machine.evaluate.address,
+        barriers.hold.address if problem.barriers.holding.size else 0,
+        proximal.of_group.address if problem.nonsmooth.tables[1].size else 0,
+        field.kernels(backward),
+    )
+
+
+def _model(problem: Problem) -> heun.Model:
+    stage, gradient, ending = problem.compiled.stage, problem.compiled.running.gradient, problem.compiled.ending
+    return (
+        (stage.code, stage.numbers, problem.running.scalars),
+        (gradient.code, gradient.numbers, problem.running.scalars),
+        (ending.code, ending.numbers, problem.terminal.scalars),
+        problem.barriers.holding,
+        np.array([(i, low, high - low) for i, low, high in problem.periods], float).reshape(-1, 3),
+        np.array(problem.z_entries, np.int64).reshape(-1, 2),
+        0.5 if problem.model.timeline.switches else 0.0,
+    )
+
+
+def _nonsmooth(problem: Problem) -> heun.Nonsmooth:
+    return *problem.nonsmooth.tables, float(problem.nonsmooth.discount), problem.nonsmooth.present
+
+
+def _feedback(problem: Problem, policy: Policy, network: tracker.Network) -> heun.Feedback:
+    field, steps, coefficients = policy.field, policy.thresholds, policy.variate_coefficients
+    assert isinstance(field, TrackerField)
+    table = np.zeros((1, 1 + problem.controls)) if steps is None else steps
+    if steps is not None and coefficients is not None and coefficients.shape[2] == problem.model.brownians:
+        table = np.hstack([steps, coefficients.reshape(len(steps), -1)])
+    own = packed(table[:, 0]), packed(table[:, 1:])
+    return network, packed(field.times), field.reference.table, *own, steps is not None
+
+
+def _scores(problem: Problem, times: Array, copies: int) -> heun.Scores:
+    if not copies:
+        return 0, 0.0, NO_ROWS, NO_ROWS
+    varies = any("t" in sigma.symbols for _, _, sigma in problem.compiled.derivation.noise)
+    moments = times[:-1] + np.diff(times) / 2 if problem.model.timeline.switches else times[:-1]
+    x, a = np.zeros((problem.states, 1)), np.zeros((problem.controls, 1))
+    pairs = [noise_matrices(problem, problem.running.law(t, x, a)) for t in (moments if varies else moments[:1])]
+    sigmas, inverses = (packed([matrix.ravel() for matrix in matrices]) for matrices in zip(*pairs))
+    return copies, 1 / (tuning.SCORE_MEMORY * problem.horizon), sigmas, inverses
