@@ -21,6 +21,7 @@ from fipde_cli.iteration.outcome import Outcome
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.iteration.settings import Settings
 from fipde_cli.iteration.task import Base, Task
+from fipde_cli.kernels import processes
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.nonsmooth import Penalty
 from fipde_cli.model.language.smoothness import discontinuity_warnings
@@ -40,6 +41,7 @@ _MOST_CHEAP_STEPS = 512  # Trajectory optimisation on more time steps than this 
 _PARTICLES, _FEW_PARTICLES = 1024, 256  # The differences of costs on common noise need far fewer than the costs do.
 _COORDINATES = 8192  # A particle with many states tells as much as several with few.
 _FEWEST_STEPS = 64  # A solver's own steps may be too long to show what its control loses.
+_SEARCH_SECONDS = 0.5  # about, for the other starts. This decides only when to use another process.
 _RESOLVED = 0.05  # A best response whose gap is above this share of the scale may have missed a better basin.
 
 
@@ -185,21 +187,32 @@ def _in_many_states(
     from fipde_cli.solvers.shooting.solver import gain_from_other_starts
 
     assert outcome.policy is not None
+    # A control that is locally the best may lie in the wrong basin.
+    searches = _thorough(problem, s) and not (problem.game or _convex(problem))
+    policy = outcome.policy
+
+    def search() -> tuple[float, dict[str, int]]:
+        return gain_from_other_starts(checking_task("shooting", problem, s.seed, observer), policy)
+
+    with processes.beside(search, _SEARCH_SECONDS if searches else 0.0) as other_starts:
+        outcome.certificate = local = _locally(problem, s, outcome, refined_on_a_grid)
+        if local.passed and searches:
+            with suppress(NumericalError):
+                gain, outcome.starts = other_starts()
+                if local.tolerance * local.scale < gain < math.inf:
+                    outcome.certificate = replace(local, gap=gain)
+
+
+def _locally(problem: Problem, s: Settings, outcome: Outcome, refined_on_a_grid: bool) -> Certificate:
+    assert outcome.policy is not None
     local, found = check_locally(problem, outcome.policy, outcome.used["time_steps"], s.seed)
     if outcome.control_error is None:
         outcome.control_error = found.control_error
     elif refined_on_a_grid and not local.passed and found.gap <= _SIGNIFICANT * found.standard_error:
         # The check is too noisy to tell. A stationary control loses about the square of its relative error.
         gap = outcome.control_error**2 * max(found.size, local.scale)
-        local = replace(local, gap=min(gap, local.gap), checked_by="refinement")
-    outcome.certificate = local
-    # A control that is locally the best may lie in the wrong basin.
-    if local.passed and _thorough(problem, s) and not (problem.game or _convex(problem)):
-        with suppress(NumericalError):
-            task = checking_task("shooting", problem, s.seed, observer)
-            gain, outcome.starts = gain_from_other_starts(task, outcome.policy)
-            if local.tolerance * local.scale < gain < math.inf:
-                outcome.certificate = replace(local, gap=gain)
+        return replace(local, gap=min(gap, local.gap), checked_by="refinement")
+    return local
 
 
 def _thorough(problem: Problem, s: Settings) -> bool:

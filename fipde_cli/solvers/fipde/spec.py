@@ -38,6 +38,12 @@ def _adam_numbers(model: Definition, s: Any) -> float:
     return perceptron_numbers(model, s, 3 * states * (2 + model.brownians)) + pool
 
 
+def _for_features(model: Definition, given: Settings) -> dict[str, Any]:
+    """Without a mean field the particles only place the collocation points, so fewer save memory in many states."""
+    fewer = {"particles": 1024} if len(model.states) > 64 and not model.mean_field else {}
+    return {"width": 160, "tolerance": 2e-3} | fewer
+
+
 def _linear_numbers(model: Definition, s: Any) -> float:
     states = len(model.states)
     features = 2.5 * s.width + 6 * states + states * s.width / 40
@@ -62,7 +68,7 @@ LINEAR = MethodSpec(
     solver="fipde_cli.solvers.fipde.on_network:OnNetwork",
     features=ON_PARTICLES | {Feature.MANY_STATES},
     reads=_LOOP_SETTINGS | {"adjoint", "trainer", "candidate", "width"},
-    defaults=lambda model, given: {"width": 160, "tolerance": 2e-3},
+    defaults=_for_features,
     numbers=_linear_numbers,
 )
 ADAM = replace(

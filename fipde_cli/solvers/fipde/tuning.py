@@ -70,6 +70,7 @@ STORED_TIMES = (
 POINTS_PER_FEATURE = 6  # Least squares on fewer points fit the points and not the equation.
 RIDGE = 1e-8  # Random features are nearly dependent, and their normal equations need this much regularisation.
 EXACT_FIT = 1e-7  # A misfit of the affine features below this is rounding, so the adjoint is affine.
+MOST_MEASURED = 2**19  # values of the control, for its residual. The momentum keeps about fifteen arrays of this size.
 STEPS_PER_KNOT = 4  # Away from the final time the adjoint changes slowly, so one solve serves this many Euler steps.
 DRIFTED = 0.25  # Until the particles move this share of their spread, the points stay, and so do half of the factors.
 # Adam draws its batches from a fixed pool of so many times and points, with the law taken from so many particles. The

@@ -48,6 +48,7 @@ class ShootingState:
     rate_factor: float = 1.0  # a factor of the learning rate, which falls with each stage that does harm
     work: float = 0.0
     last_gain: float = math.inf  # of the last stage of training that was kept
+    error_before: float = math.inf  # of the control, before that stage
 
     @property
     def checked(self) -> LocalCheck:
@@ -96,7 +97,9 @@ class ShootingSolver(Solver[ShootingState]):
         if given.max_iterations or not trained:
             return False
         stagnant = state.last_gain <= self._aim * self._scale(state) and not (given.tolerance or self.problem.game)
-        if stagnant and accurate and gap <= self._tolerance:
+        # An error that a whole stage hardly lowers comes from the time step or the check, and not from the training.
+        at_its_least = state.checked.control_error > tuning.SLIGHT_FALL * state.error_before and not given.accuracy
+        if stagnant and (accurate or at_its_least) and gap <= self._tolerance:
             return True
         if state.rate_factor < 1 and any(discontinuity_warnings(self.problem.model)):
             return True  # The gradient cannot see a discontinuity, so a lower rate would not mend the harm.
@@ -189,7 +192,8 @@ class ShootingSolver(Solver[ShootingState]):
             # The local check is blind to where the ridges lie, and sees only a part of what a wrong way to the right
             # spread loses. Each stage gains about half of what is left.
             check = replace(check, gap=max(check.gap, (leader.cost - cost) / 2))
-        return replace(old, leader=replace(start, policy=policy, cost=cost), check=check, last_gain=leader.cost - cost)
+        old = replace(old, last_gain=leader.cost - cost, error_before=old.checked.control_error)
+        return replace(old, leader=replace(start, policy=policy, cost=cost), check=check)
 
     def _stage(self, state: ShootingState) -> TrainingStage:
         s, given, leader, check, times = self.settings, self.task.given, state.leader, state.checked, state.times

@@ -14,6 +14,7 @@ CONTENDER = 0.5  # A first control that costs this share more than the best is n
 NOISE_BOOST, LONGER_FROM_NOTHING = 2.0, 3
 RATE_PER_ERROR, LEAST_RATE = 3.0, 0.2  # The learning rate follows the control's error, down to this share of the first.
 RATE_CUT = 3  # A stage that does harm is dropped, and the rate is divided by this.
+SLIGHT_FALL = 0.9  # Twice the steps lower a control's error by a factor of about 0.7, while training is what limits it.
 DOUBTFUL_ERROR = 0.15  # An L2 error of twice the aim gets a warning.
 BATCH_COORDINATES = 2048  # A batch has about this many, since a particle with many states tells as much as several.
 # Where controls scale the noise, or the cost is stiff in the law, the gradient's noise soon limits training. Then a

@@ -177,8 +177,9 @@ class CollocationSolver:
             curvature = np.quantile(metric, 0.9, axis=1, keepdims=True)
             target[j, :, :1] = 1 / curvature
             target[j, :, 1:] = knot.projection.fit(knot.at.a - derivatives[states:] / curvature)
-            reached = problem.nonsmooth.prox(target[j, :, 1:] @ values, 1 / curvature, knot.law.t)
-            samples.append((knot.at.a, reached, np.broadcast_to(curvature, reached.shape)))
+            every = math.ceil(len(self.times) * knot.at.a.size / tuning.MOST_MEASURED)
+            reached = problem.nonsmooth.prox(target[j, :, 1:] @ values[:, ::every], 1 / curvature, knot.law.t)
+            samples.append((packed(knot.at.a[:, ::every]), reached, np.broadcast_to(curvature, reached.shape)))
         control, reached, curvature = (np.stack(part, axis=1) for part in zip(*samples))
         measures = protocol.stationarity(problem, control, reached, curvature, control.shape[2] // 3)
         start = _padded(psi, target)
