@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 from fipde_cli.errors import IllPosed, InputError, NumericalError, Unbounded
 from fipde_cli.interrupts import OutOfTime
@@ -28,8 +29,10 @@ from fipde_cli.solving.certify import certify
 from fipde_cli.solving.choice import Choice
 from fipde_cli.solving.equilibria import equilibria_warnings, other_equilibria
 from fipde_cli.solving.plan import Attempt, Profile, Start, When, plan, seeks_other_equilibria
+from fipde_cli.solving.status import finer_sizes
 
 _ROUGH_ON_A_GRID = 0.02  # A control's error above this, four times the default accuracy, is worth a second method.
+_NEARLY = 4  # A grid that is 1.4 times as fine divides a smooth control's loss by about this.
 _SCREENING = {"iterations": 0, "time_steps": 64}
 
 
@@ -96,15 +99,18 @@ class Attempts:
         with context.limit.searching():
             if not self._holds(place, attempt) or (attempt.start is Start.OTHER_EQUILIBRIUM and not self._others):
                 return
-            if self._made or attempt.settings.method != self.settings.method:
-                context.observer.stage(f"Trying the method {attempt.settings.method}")
-            task = context.task(attempt.settings, self._base(attempt.start))
+            settings = self._finer(attempt.settings) if attempt.finer else attempt.settings
+            if self._made or settings.method != self.settings.method:
+                context.observer.stage(f"Trying the method {settings.method}{self._reason()}")
+            task = context.task(settings, self._base(attempt.start))
             try:
                 outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
             except IllPosed as error:
                 if not self._refuted(error, attempt):
                     raise
                 return
+        if attempt.finer:  # Nobody asked for these sizes, so it is no news if they were rounded up.
+            outcome.warnings = [text for text in outcome.warnings if not text.startswith("--")]
         outcome.warnings += _sizes_left_out(self.settings, attempt.settings)
         self._made[place], self._found_by_check = (attempt, outcome.policy is not None), None
         with context.limit.checking():
@@ -114,6 +120,24 @@ class Attempts:
                 check(outcome)
             else:
                 self.best = Choice(self.problem, self.settings, check).between(self.best, outcome, attempt.keep)
+
+    def _finer(self, settings: Settings) -> Settings:
+        assert self.best is not None
+        sizes: dict[str, Any] = finer_sizes(self.best)
+        return replace(settings, **sizes)
+
+    def _reason(self) -> str:
+        """Say why another method is tried."""
+        if (best := self.best) is None:
+            return ""
+        cause = (
+            "found no control"
+            if best.policy is None
+            else "left some doubt"
+            if best.passed
+            else "did not pass its check"
+        )
+        return f", since {best.method} {cause}"
 
     def _refuted(self, finding: IllPosed, attempt: Attempt) -> bool:
         """Tell whether an attempt's finding that there is no solution says nothing of the problem itself."""
@@ -146,6 +170,10 @@ class Attempts:
                 return best.passed and error > NETWORK_ACCURACY
             case When.ROUGH_ON_A_GRID:
                 return known is not None and known.gap < known.scale and (not best.passed or error > _ROUGH_ON_A_GRID)
+            case When.NEARLY:
+                near = known is not None and not best.passed and replace(known, gap=known.gap / _NEARLY).passed
+                sizes = finer_sizes(best) if near and len(self._made) == 1 and not self.settings.accuracy else {}
+                return bool(sizes) and self.context.task(attempt.settings, None).affords(doubtful=True, **sizes)
             case When.STUCK:
                 return len(self._made) == 1 and not best.passed and len(best.history) < 2
             case When.AFTER_PREVIOUS:
@@ -181,7 +209,7 @@ class Attempts:
         return other_equilibria(self.problem, self.settings.seed, self.context.observer, known)
 
     def _features_fit(self, settings: Settings) -> bool:
-        self.context.observer.stage("Trying the adjoint's features")
+        self.context.observer.stage("Testing whether FIPDE's network can fit the adjoint")
         task = self.context.task(settings.with_defaults(**_SCREENING), self._given_start)
         residual = run_method(replace(task, observer=Observer())).pde_residual
         return residual is not None and residual <= NETWORK_ACCURACY

@@ -72,7 +72,7 @@ def solve_job(
             outcome.warnings[:0] = discontinuity_warnings(job.model)
         outcome.warnings[:0] = [*job.model.remarks, *job.warnings]
         if outcome.policy is not None:
-            observer.stage("Valuing the control on fresh noise")
+            observer.stage("Valuing the control")
         value_outcome(problem, outcome, seed, limit)
         statistics, particles = describe_outcome(problem, outcome, seed, limit)
     memory_wanted = min(refused, default=None)

@@ -61,14 +61,16 @@ def _judged(outcome: Outcome, settings: Settings, rival: bool, suggests_remedy: 
     return Verdict("completed", None, failed_check)
 
 
+def finer_sizes(outcome: Outcome) -> dict[str, int]:
+    """Return the sizes of a somewhat finer grid. They are multiples of 4, since a check halves them twice."""
+    used = outcome.used
+    return {name: 4 * math.ceil(_FINER * used[name] / 4) for name in ("nodes", "time_steps") if used.get(name)}
+
+
 def _remedy(outcome: Outcome, settings: Settings) -> str:
     assert outcome.policy is not None and outcome.certificate is not None
     if outcome.method == "hjb":
-        sizes = (
-            f"{flag(name)} {round(_FINER * size)}"
-            for name in ("nodes", "time_steps")
-            if (size := outcome.used.get(name))
-        )
+        sizes = (f"{flag(name)} {size}" for name, size in finer_sizes(outcome).items())
         return f"A finer grid may come closer: try --method hjb {' '.join(sizes)}."
     if outcome.method == "collocation":
         return ""

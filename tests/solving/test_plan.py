@@ -29,6 +29,8 @@ def route(model, settings):
         (profile(2, NOISE, MEAN_FIELD, GAME, WALLS), [("hjb", When.ALWAYS)]),
         (profile(9, NOISE, MEAN_FIELD, GAME, exact=True), [("riccati", When.ALWAYS)]),
         (profile(2), [("hjb", When.ALWAYS)]),
+        (profile(2, NOISE, WALLS), [("hjb", When.ALWAYS), ("hjb", When.NEARLY)]),
+        (profile(2, NOISE, MEAN_FIELD, linear=True), [("hjb", When.ALWAYS), ("fipde", When.FAILED)]),
         (profile(2, continuous=True), [("hjb", When.ALWAYS), ("shooting", When.FAILED)]),
         (
             profile(2, NOISE, continuous=True, smooth=True),
