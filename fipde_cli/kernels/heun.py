@@ -11,25 +11,22 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.kernels import tracker
+from fipde_cli.kernels.dynamics import Nonsmooth, Program, prox, run, wrap
 from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.lanes import LANES, add, add_product, assign, clear, fill, load, store
 from fipde_cli.kernels.primitives import call
-from fipde_cli.kernels.proximal import FIRST, L1, LOWER, SIZE, UPPER, add_costs
-from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, SingleMatrix, SingleVector, Tensor, Vector
+from fipde_cli.kernels.proximal import add_costs
+from fipde_cli.kernels.signatures import IntMatrix, Matrix, SingleMatrix, SingleVector, Tensor, Vector
 from fipde_cli.kernels.tracker import Network
 
 _DIFFERENCE = 1e-6  # of a control's size, for the derivative of the proximal map
 
 # The addresses of `machine.evaluate`, `barriers.hold`, `proximal.of_group`, and the tracker's kernels.
 Kernels = tuple[int, int, int, tracker.Kernels]
-# A program's code and numbers, and its scalars, which start with the time.
-Program = tuple[IntVector, Vector, Vector]
 # The programs for a stage (drift, cost, and each state's noise), for the Hamiltonian's gradient, and for the end (cost
 # and gradient); the barriers that hold; (state, start, period) for each angle; (state, Brownian motion) for each row
 # of z; and the share of a step by which its ends are moved inwards.
 Model = tuple[Program, Program, Program, Matrix, Matrix, IntMatrix, float]
-# The tables of `proximal`, the discount, and whether there is any such term at all.
-Nonsmooth = tuple[Matrix, Matrix, float, bool]
 # The network; times and rows of its reference; times and rows of the proximal steps, which the control variate's
 # coefficients follow; and whether there are such steps.
 Feedback = tuple[Network, Vector, Matrix, Vector, Matrix, bool]
@@ -61,34 +58,10 @@ def _time(times: Array, stage: int, inward: float) -> tuple[float, float]:
 
 
 @inline
-def _run(
-    evaluate: int, program: Program, t: float, inputs: tuple[Array, ...], out: Array, space: tuple[Array, ...]
-) -> None:
-    (code, numbers, given), (x, a, y, z), (shared, registers, scalars) = program, inputs, space
-    for k in range(given.size):
-        scalars[0, k] = given[k] if k else t
-    call(evaluate, (0, LANES, code, numbers, scalars[0, : given.size], x, a, a, y, z, z, out, shared, registers))
-
-
-@inline
 def _space(model: Model) -> tuple[Array, ...]:
     stage, gradient, end = model[0], model[1], model[2]
     shared, registers = max(stage[0][1], gradient[0][1], end[0][1]), max(stage[0][2], gradient[0][2], end[0][2])
     return np.empty((shared, 1)), np.empty((registers, LANES)), np.empty((1, max(stage[2].size, end[2].size)))
-
-
-@inline
-def _prox(project: int, nonsmooth: Nonsmooth, tau: Array, t: float, steps: Array, a: Array) -> None:
-    limits, groups, weight, n = nonsmooth[0], nonsmooth[1], math.exp(-nonsmooth[2] * t), a.shape[1]
-    for k in range(a.shape[0]):
-        threshold, lower, upper = weight * tau[k] * limits[L1, k], limits[LOWER, k], limits[UPPER, k]
-        for i in range(np.uint64(n)):
-            value = 0.0 if abs(a[k, i]) <= threshold else a[k, i] - math.copysign(threshold, a[k, i])
-            a[k, i] = lower if value < lower else upper if value > upper else value
-    for g in range(groups.shape[0]):
-        first = int(groups[g, FIRST])
-        fill(steps, 0, weight * tau[first])
-        call(project, (LANES, a[first : first + int(groups[g, SIZE])], steps, groups[g]))
 
 
 @kernel(exact=True, inner=True, outer=False)
@@ -127,8 +100,8 @@ def forward(
         call(reads[0], (reads[1], network, here, x, tapes[slot * size : (slot + 1) * size], choices[slot], raw))
         assign(a, 1.0, raw)
         if nonsmooth[3]:
-            _prox(project, nonsmooth, own, t, spare, a)
-        _run(evaluate, model[0], t, (x, a, increments, increments), rows, space)
+            prox(project, nonsmooth, own, t, spare, a)
+        run(evaluate, model[0], t, (x, a, increments, increments), rows, space)
         add_costs(LANES, math.exp(-nonsmooth[2] * t), nonsmooth[0], nonsmooth[1], a, spare[0], rows[d])
         for i in range(np.uint64(n)):
             costs[i] += dt / 2 * rows[d, i]
@@ -152,11 +125,8 @@ def forward(
             add(x, 1.0, rows[d + 1 :])
         if holding.size:
             call(hold, (holding, before, x if stage % 2 else drifted, x))
-        for row in range(periods.shape[0]):
-            angle, low, period = x[int(periods[row, 0])], periods[row, 1], periods[row, 2]
-            for i in range(np.uint64(n)):
-                angle[i] -= period * np.floor((angle[i] - low) / period)
-    _run(evaluate, model[2], times[-1], (x, x, x, x), end, space)
+        wrap(periods, x)
+    run(evaluate, model[2], times[-1], (x, x, x, x), end, space)
     for i in range(count):
         sums[-2] += end[0, i]
         sums[-1] += end[0, i] + costs[i]
@@ -191,7 +161,7 @@ def _through_prox(
         for j in range(m):
             for i in range(np.uint64(n)):
                 moved[j, i] = raw[j, i] + (1 - 2 * side) * cotangent[j, i] / length[i]
-        _prox(project, nonsmooth, tau, t, work[-1:], moved)
+        prox(project, nonsmooth, tau, t, work[-1:], moved)
     for j in range(m):
         for i in range(np.uint64(n)):
             cotangent[j, i] = 0.5 * (work[j, i] - work[m + j, i]) * length[i]
@@ -250,7 +220,7 @@ def backward(
         assign(given, 1.0, y)
         if predicts:
             add(given, 1.0, change)
-        _run(evaluate, model[1], t, (states[stage], controls[stage], given, z), derivatives, space)
+        run(evaluate, model[1], t, (states[stage], controls[stage], given, z), derivatives, space)
         for j in range(m if nonsmooth[3] and stepped else 0):  # (raw - a) / tau is a subgradient of l.
             for i in range(np.uint64(n)):
                 slope[j, i] += (raw[j, i] - controls[stage, j, i]) / own[j]

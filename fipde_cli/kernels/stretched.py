@@ -115,7 +115,7 @@ def _cube(v: Array, k: int, plane: int, row: int, step: int, s: float, t: float,
     return near + s * (_square(v, k + plane, row, step, t, u) - near)
 
 
-@kernel(allocates=False)
+@kernel(allocates=False, inner=True)
 def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: Matrix, out: Matrix) -> None:
     """Points outside the grid take the value at the nearest point of it."""
     cells, row = _cells_of_a_block(), np.uint64(axes.shape[1])

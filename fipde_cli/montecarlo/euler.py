@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo import compiled
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.field import Policy
+from fipde_cli.policies.stretched import SoonAfter, StretchedField
 
 Feedback = Callable[[float, Array], Array]
 
@@ -54,7 +57,15 @@ def simulate(
     own_variate = None
     if value_function is None and isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
         own_variate = feedback
-    for (start, dt), increments in zip(sample.clock(problem.horizon), sample.increments):
+    steps, running = list(zip(sample.clock(problem.horizon), sample.increments)), 0.0
+    if not keep and isinstance(value_function, SoonAfter) and (field := _plain_field(problem, feedback)):
+        phases = [phase, 1 - phase] if heun else [phase]
+        x, costs, paid, variate = compiled.follow(
+            problem, field, value_function.field, sample, phases, _DIFFERENCE_STEP
+        )
+        steps, own, running, size = [], own + paid, float(costs.sum()), float(np.abs(costs).sum())
+        cost = running
+    for (start, dt), increments in steps:
         interrupts.check()
         t = start + phase * dt
         if own_variate:
@@ -68,7 +79,7 @@ def simulate(
             x, more = heun_corrector(problem, law, problem.running.law(later, x, feedback(later, x), summer), dt)
             running = (running + more) / 2
         if value_function is not None:
-            variate += _control_variate(problem, law, increments, dt, value_function)
+            variate += _control_variate(problem, law, increments, dt, partial(value_function, start + dt))
             own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t))
         if keep:
             laws.append(law)
@@ -92,6 +103,15 @@ def simulate(
     return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
 
 
+def _plain_field(problem: Problem, feedback: Feedback) -> StretchedField | None:
+    """Return the feedback's field, if the compiled time loop can follow it."""
+    if problem.mean_field or not (problem.model.brownians and isinstance(feedback, Policy)):
+        return None
+    plain = feedback.thresholds is None and feedback.guard is None
+    same_limits = feedback.nonsmooth.constraints == problem.nonsmooth.constraints
+    return feedback.field if plain and same_limits and isinstance(feedback.field, StretchedField) else None
+
+
 def heun_corrector(problem: Problem, first: Law, predicted: Law, dt: float) -> tuple[Array, float]:
     """Return the particles after Heun's step from `first`, and the mean running cost at its Euler predictor."""
     ahead, running = problem.advance(
@@ -102,15 +122,16 @@ def heun_corrector(problem: Problem, first: Law, predicted: Law, dt: float) -> t
     return problem.wrap(moved), running
 
 
-def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, value_function: Feedback) -> Array:
+def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, later: Callable[[Array], Array]) -> Array:
     """Return the change of V under each particle's noise, to second order, less its mean.
 
-    V is differenced at a fixed distance in the noise's direction, so the differences are independent of its length.
+    `later` is V after the step. It is differenced at a fixed distance in the noise's direction, so the differences are
+    independent of the noise's length.
     """
     length, distance = np.sqrt(np.square(increments).sum(axis=0)), _DIFFERENCE_STEP * math.sqrt(dt)
     shift = increments * (distance / np.maximum(length, 1e-300))
     ends = np.hstack([problem.advance(law, sign * shift, dt)[0] for sign in (1, -1, 0)])
-    ahead, behind, centre = value_function(law.t + dt, ends).reshape(3, -1)
+    ahead, behind, centre = later(ends).reshape(3, -1)
     excess = (length**2 - len(increments) * dt) / distance**2
     return (ahead - behind) * length / (2 * distance) + (ahead + behind - 2 * centre) * excess / 2
 

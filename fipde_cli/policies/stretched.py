@@ -1,5 +1,6 @@
 """Fields on grids whose nodes crowd where they are needed, and move with time."""
 
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -33,7 +34,7 @@ class StretchedField:
 
     def __init__(self, box: Box, times: Array, axes: Array, values: Array) -> None:
         self.box, self.times, self.axes, self.values = box, times, axes, values
-        self._times, self._periods = times.tolist(), box.periodic * box.width
+        self._times, self.periods = times.tolist(), box.periodic * box.width
 
     def __call__(self, t: float, x: Array) -> Array:
         index, fraction = bracket(self._times, t)
@@ -43,12 +44,11 @@ class StretchedField:
     nearest = __call__
 
     def at(self, index: int, x: Array) -> Array:
-        return interpolate(self.axes[index], self._periods, self.values[index], x)
+        return interpolate(self.axes[index], self.periods, self.values[index], x)
 
-    def soon_after(self, t: float, x: Array) -> Array:
-        """The values at the first of its own times from t on."""
-        index, fraction = bracket(self._times, t)
-        return self.at(index + 1 if fraction else index, x)
+    @property
+    def soon_after(self) -> "SoonAfter":
+        return SoonAfter(self)
 
     def with_values(self, values: Array) -> "StretchedField":
         return StretchedField(self.box, self.times, self.axes, values)
@@ -74,3 +74,14 @@ class StretchedField:
         if not fits or axes.shape[2] < 2 or values.shape[::2] != (len(times), axes.shape[2] ** len(box.low)):
             raise ValueError("the grid does not match its box")
         return cls(box, times, axes, values)
+
+
+@dataclass(frozen=True)
+class SoonAfter:
+    """A field's values at the first of its own times from t on."""
+
+    field: StretchedField
+
+    def __call__(self, t: float, x: Array) -> Array:
+        index, fraction = bracket(self.field._times, t)
+        return self.field.at(index + 1 if fraction else index, x)

@@ -14,6 +14,7 @@ from fipde_cli.iteration.settings import PROXIMAL_METHODS
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import (
     characteristics,
+    euler,
     heap,
     helpers,
     heun,
@@ -164,6 +165,7 @@ def _large_kernels(job: Job) -> list[Kernel]:
         return [minimisation.minimise, markov_chain.slopes, minimisation.learn, newton.step, markov_chain.prepare]
     kernels: list[Kernel] = []
     if len(job.model.states) <= GRID_STATES and (not job.model.linear_quadratic or job.settings.method == "hjb"):
+        kernels += [euler.follow] if job.model.brownians and not job.model.mean_field else []
         kernels += [minimisation.minimise, characteristics.q_value, characteristics.diffuse]
         kernels += [stretched.linear, stretched.spline_of, stretched.cubic, minimisation.learn, newton.step]
     if len(job.model.states) > GRID_STATES and not job.model.linear_quadratic and not job.spec.rival:

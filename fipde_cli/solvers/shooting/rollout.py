@@ -12,9 +12,10 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import NO_ROWS, Array, packed
 from fipde_cli.errors import NumericalError
-from fipde_cli.kernels import barriers, heun, machine, proximal, threads, tracker
+from fipde_cli.kernels import heun, threads, tracker
 from fipde_cli.kernels.lanes import LANES
 from fipde_cli.model.runtime.problem import Problem
+from fipde_cli.montecarlo.compiled import model_kernels, nonsmooth_of, periods_of, stage_of
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.tracker import TrackerField
@@ -87,9 +88,9 @@ def _compiled(
     gradients, units = np.zeros((blocks, network[0].size if weights else 0), np.float32), np.ones(blocks)
     passes = heun.forward.address, heun.backward.address if backward else 0
     given = (
-        _kernels(problem, field, backward),
+        (*model_kernels(problem), field.kernels(backward)),
         _model(problem),
-        _nonsmooth(problem),
+        nonsmooth_of(problem),
         _feedback(problem, policy, network),
     )
     paths = packed(times), start, increments, _scores(problem, times, copies), bool(controlled_noise(problem))
@@ -111,31 +112,17 @@ def _compiled(
     return Rollout(cost, sum(map(abs, parts)), y, z, field.unpacked((1 / units) @ gradients) if weights else [])
 
 
-def _kernels(problem: Problem, field: TrackerField, backward: bool) -> heun.Kernels:
-    """A kernel that this model has no use for is not compiled."""
-    return (
-        machine.evaluate.address,
-        barriers.hold.address if problem.barriers.holding.size else 0,
-        proximal.of_group.address if problem.nonsmooth.tables[1].size else 0,
-        field.kernels(backward),
-    )
-
-
 def _model(problem: Problem) -> heun.Model:
-    stage, gradient, ending = problem.compiled.stage, problem.compiled.running.gradient, problem.compiled.ending
+    gradient, ending = problem.compiled.running.gradient, problem.compiled.ending
     return (
-        (stage.code, stage.numbers, problem.running.scalars),
+        stage_of(problem),
         (gradient.code, gradient.numbers, problem.running.scalars),
         (ending.code, ending.numbers, problem.terminal.scalars),
         problem.barriers.holding,
-        np.array([(i, low, high - low) for i, low, high in problem.periods], float).reshape(-1, 3),
+        periods_of(problem),
         np.array(problem.z_entries, np.int64).reshape(-1, 2),
         0.5 if problem.model.timeline.switches else 0.0,
     )
-
-
-def _nonsmooth(problem: Problem) -> heun.Nonsmooth:
-    return *problem.nonsmooth.tables, float(problem.nonsmooth.discount), problem.nonsmooth.present
 
 
 def _feedback(problem: Problem, policy: Policy, network: tracker.Network) -> heun.Feedback:
