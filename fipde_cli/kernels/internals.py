@@ -33,6 +33,11 @@ def host_cpu() -> str:
 
 class _KernelPipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
+        # The passes over the whole module repeat those over each function.
+        self.state.library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
+        layout = self.state.library.codegen._data_layout
+        self.state.library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+        self.state.library.enable_object_caching()
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _UNUSED_PASSES]
         pipeline.finalize()
@@ -43,9 +48,10 @@ class _PartPipeline(_KernelPipeline):
     """Leaves a part's loops to be vectorised within each kernel that uses it, where more is known of the arrays."""
 
     def define_pipelines(self) -> list[Any]:
+        pipelines = super().define_pipelines()
         self.state.library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
         self.state.library._optimize_final_module = lambda: None
-        return super().define_pipelines()
+        return pipelines
 
 
 def kernel_options(allocates: bool, inner: bool, outer: bool) -> dict[str, Any]:

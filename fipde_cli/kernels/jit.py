@@ -107,6 +107,9 @@ class Kernel:
             raise InputError(f"FIPDE_KERNELS cannot be {quoted(_mode)}. {suggest(_mode, MODES)}")
         interrupts.check_signals()
         with interrupts.uncounted():
+            # While a helper has this kernel, one that no helper has begun is compiled here.
+            while (order := orders.get(self)) and order.running() and (spare := _unclaimed()):
+                _ = spare.compiled
             given_up = time.monotonic() + PATIENCE
             while (order := orders.get(self)) and not (order.cancel() or wait([order], _PAUSE).done):
                 interrupts.check_signals()
@@ -169,6 +172,11 @@ class Kernel:
 
 def kernel(**options: bool) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, **options)
+
+
+def _unclaimed() -> Kernel | None:
+    """Take back the last order that is still waiting for a helper."""
+    return next((known for known, order in reversed(orders.items()) if not order.done() and order.cancel()), None)
 
 
 def _options(fastmath: set[str], mode: str) -> dict[str, Any]:

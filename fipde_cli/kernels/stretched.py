@@ -17,7 +17,7 @@ from fipde_cli.kernels.signatures import IntMatrix, Matrix, Vector
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
 _TWO: Any = np.uint64(2)
-_BINS_PER_NODE, _MOST_BINS = 4, 4096  # of the table that finds the cell of a point. It should stay in the cache.
+_BINS_PER_NODE, _MOST_BINS = 8, 4096  # of the table that finds the cell of a point. It should stay in the cache.
 _QUAD: Any = np.uint64(4)  # A node has its value and a curvature along each of up to three axes.
 _REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
 _SAFETY = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
@@ -120,7 +120,7 @@ def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: M
     """Points outside the grid take the value at the nearest point of it."""
     cells, row = _cells_of_a_block(), np.uint64(axes.shape[1])
     corner, part = cells[:2]
-    wanted = min(_BINS_PER_NODE * axes.shape[1], _MOST_BINS) if hi - lo > axes.shape[1] else 1
+    wanted = min(_BINS_PER_NODE * axes.shape[1], _MOST_BINS, hi - lo) if hi - lo > axes.shape[1] else 1
     bins = scratch((axes.shape[0], wanted + 1), np.int64)
     _fill_bins(axes, bins)
     for first in range(lo, hi, _BLOCK):

@@ -122,7 +122,9 @@ def heun_corrector(problem: Problem, first: Law, predicted: Law, dt: float) -> t
     return problem.wrap(moved), running
 
 
-def _control_variate(problem: Problem, law: Law, increments: Array, dt: float, later: Callable[[Array], Array]) -> Array:
+def _control_variate(
+    problem: Problem, law: Law, increments: Array, dt: float, later: Callable[[Array], Array]
+) -> Array:
     """Return the change of V under each particle's noise, to second order, less its mean.
 
     `later` is V after the step. It is differenced at a fixed distance in the noise's direction, so the differences are

@@ -13,22 +13,10 @@ from fipde_cli.iteration.progress import Observer, Snapshot
 from fipde_cli.iteration.settings import PROXIMAL_METHODS
 from fipde_cli.iteration.time_limit import TimeLimit
 from fipde_cli.kernels import (
-    characteristics,
-    euler,
     heap,
     helpers,
-    heun,
-    markov_chain,
-    minimisation,
-    newton,
-    piecewise,
-    stencil,
-    stretched,
     threads,
-    tracker,
 )
-from fipde_cli.kernels.jit import Kernel
-from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.parts import independent_parts
 from fipde_cli.model.language.smoothness import discontinuity_warnings
 from fipde_cli.model.runtime.problem import Problem
@@ -40,6 +28,7 @@ from fipde_cli.solvers.riccati.spec import LONG_RUN
 from fipde_cli.solving.attempts import Attempts, Context
 from fipde_cli.solving.certify import is_smooth
 from fipde_cli.solving.job import Job
+from fipde_cli.solving.likely_kernels import likely_kernels
 from fipde_cli.solving.measure import describe_outcome, value_outcome
 from fipde_cli.solving.parts import by_parts
 from fipde_cli.solving.plan import Profile, may_split
@@ -63,7 +52,7 @@ def solve_job(
         refused += journal.get("shortages") or []
         journal.put("shortages", refused)
         observer.stage("Compiling the model")
-        helpers.compile_ahead(_large_kernels(job))
+        helpers.compile_ahead(likely_kernels(job))
         problem = Problem(job.model)
         outcome, reference = _solved(Context(problem, job.settings, observer, job.base, journal, limit))
         heap.return_freed_memory()
@@ -155,22 +144,3 @@ def _limits_met(memory_wanted: float | None, limit: TimeLimit) -> str | None:
     if limit.reached:
         texts.append("The time limit ended the work early. Repeat the run with a larger --time-limit to go on.")
     return " ".join(texts) or None
-
-
-def _large_kernels(job: Job) -> list[Kernel]:
-    """Return those that the job will probably need: the largest, and then from the last to be needed."""
-    if job.model.extended:
-        return [piecewise.trust_region_step] if job.settings.method == "hjb" else []
-    if job.model.needs_cells:
-        return [minimisation.minimise, markov_chain.slopes, minimisation.learn, newton.step, markov_chain.prepare]
-    kernels: list[Kernel] = []
-    if len(job.model.states) <= GRID_STATES and (not job.model.linear_quadratic or job.settings.method == "hjb"):
-        kernels += [euler.follow] if job.model.brownians and not job.model.mean_field else []
-        kernels += [minimisation.minimise, characteristics.q_value, characteristics.diffuse]
-        kernels += [stretched.linear, stretched.spline_of, stretched.cubic, minimisation.learn, newton.step]
-    if len(job.model.states) > GRID_STATES and not job.model.linear_quadratic and not job.spec.rival:
-        kernels += [] if job.model.mean_field else [heun.backward, heun.forward, heun.follow]
-        kernels += [tracker.backward, tracker.forward, tracker.at_points]
-    if job.settings.variant == "grid" and not job.settings.paper:
-        kernels.append(stencil.solve_lines)
-    return kernels
