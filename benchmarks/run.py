@@ -1,84 +1,24 @@
 """Every speed and memory target, as ratios within one run.
 
-    python benchmarks/run.py [GROUP...] [--torch PYTHON] [--mfgsolver PYTHON] [--casadi PYTHON] [--repeats N]
+    python benchmarks/run.py [GROUP...] [--RIVAL PYTHON]... [--repeats N]
 
-The rivals are optional: name the interpreter of an environment that has each. Contenders run in turn, and
-the best of the repeats counts, since other load on the machine only ever adds time.
+The rivals are optional: give `torch`, `mfgsolver`, `casadi`, `reachability` or `quantlib` the interpreter of an
+environment that has it. Contenders run in turn, and the best of the repeats counts, since other load on the machine
+only ever adds time.
 """
 
 import argparse
-import compileall
 import csv
-import json
-import os
 import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-HERE = Path(__file__).parent.resolve()
-FIRST_RELEASE = "10f760d"
-NOT_CONVERGED = 3
-
-# What was measured, the figures behind it, the ratio, and the target that the ratio is held to.
-Row = tuple[str, str, float, str]
-
-
-@dataclass(frozen=True)
-class Measured:
-    seconds: float
-    megabytes: float
-    printed: Any
-
-
-def measure(*command: Any, cache: str | None = None, code: Path | None = None) -> Measured:
-    """One whole process, in a folder of its own."""
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
-        env = os.environ | ({"FIPDE_CACHE_DIR": f"{folder}/{cache}"} if cache else {})
-        env |= {"PYTHONPATH": str(code)} if code else {}
-        started = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), cwd=folder, env=env, stdout=out, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        if os.waitstatus_to_exitcode(status) not in (0, NOT_CONVERGED):
-            raise SystemExit(f"This failed: {' '.join(map(str, command))}")
-        out.seek(0)
-        return Measured(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), json.load(out))
-
-
-def fipde(
-    words: str, plots: bool = False, cache: str | None = None, code: Path | None = None
-) -> Callable[[], Measured]:
-    flags = ["--json", "--quiet", *([] if plots else ["--no-plots"])]
-    return partial(measure, sys.executable, "-m", "fipde_cli", *words.split(), *flags, cache=cache, code=code)
-
-
-def baseline(words: str) -> Callable[[], Measured]:
-    return partial(measure, sys.executable, HERE / "baseline.py", *words.split())
-
-
-def in_turn(repeats: int, *contenders: Callable[[], Measured]) -> list[list[Measured]]:
-    rounds = [[contender() for contender in contenders] for _ in range(repeats)]
-    return [list(results) for results in zip(*rounds)]
-
-
-def fastest(results: list[Measured]) -> float:
-    return min(result.seconds for result in results)
-
-
-def per_iteration(results: list[Measured]) -> float:
-    return min(r.printed.get("seconds_per_iteration") or r.printed["seconds"]["per_iteration"] for r in results)
-
-
-def against(label: str, first: float, second: float, target: str) -> Row:
-    return label, f"{first:.3g} s / {second:.3g} s", first / second, target
+from measuring import HERE, Measured, Row, against, baseline, fastest, fipde, in_turn, measure, per_iteration
+from releases import cold, cores, long_runs, release, short_runs, sizes
 
 
 def iterations(options: argparse.Namespace) -> Iterator[Row]:
@@ -107,35 +47,6 @@ def processes(options: argparse.Namespace) -> Iterator[Row]:
         fipde(words)()
         compiling = f"{fipde(words, plots=True, cache='cold')().megabytes:.0f} MB with a cold cache"
         yield f"peak MB of {words}, with figures", compiling, fipde(words, plots=True)().megabytes, "<= 400"
-
-
-def release(options: argparse.Namespace) -> Iterator[Row]:
-    """Against release 1.0, on the same libraries."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for code in (Path(folder), HERE.parent):  # as an install does
-            compileall.compile_dir(code / "fipde_cli", quiet=1)
-        for words, plots, cache, target in (
-            ("liquidation --k2 1", True, None, 1.3),
-            ("liquidation --k2 1", True, "cold", 1),
-            ("cs2d --beta 10", False, None, 2),
-            ("cs6d --gamma2 0.3", False, None, 1.5),
-            ("cs6d --beta 1", False, None, 1.5),
-            ("log-target --d 30", False, None, 3),
-        ):
-            old, new = in_turn(
-                options.repeats, *(fipde(f"run {words}", plots, cache, code) for code in (Path(folder), None))
-            )
-            label = f"1.0 / now, {words}{', with figures' * plots}{', cold' * bool(cache)}"
-            yield against(label, fastest(old), fastest(new), f">= {target}")
-        model, text, edits = Path(folder) / "edited.yaml", (HERE.parent / "experiments/tracking.yaml").read_text(), []
-        for weight in range(3, 3 + options.repeats):
-            model.write_text(text.replace("x^2 / 2", f"x^2 / {weight}.1"))
-            edits.append(in_turn(1, *[fipde(f"run {model}")] * 2))
-        yield against(
-            "a run after a formula is edited / warm", *(min(fastest(e[i]) for e in edits) for i in (0, 1)), "<= 1.3"
-        )
 
 
 def crowds(options: argparse.Namespace) -> Iterator[Row]:
@@ -263,6 +174,22 @@ def rivals(options: argparse.Namespace) -> Iterator[Row]:
     yield "peak MB of run cs6d --d 10 --gamma2 0.1", f"{large.seconds:.3g} s", large.megabytes, "<= 2000"
 
 
+def specialists(options: argparse.Namespace) -> Iterator[Row]:
+    """Tools that are made for one kind of problem. Both sides count the solve alone, and not their imports."""
+    dubins = HERE.parent / "tests/problems/textbook/dubins.yaml"
+    for python, script, name, words, exact, target in (
+        (options.reachability, "reachability_dubins", "hj-reachability", f"run {dubins}", 3.56914, ">= 2"),
+        (options.quantlib, "quantlib_put", "QuantLib", "run american-put", 4.486674, ""),
+    ):
+        if python:
+            ours = in_turn(1 + options.repeats, fipde(words))[0]
+            error = abs(ours[0].printed["value"] / exact - 1)
+            theirs = in_turn(options.repeats, partial(measure, python, HERE / f"rivals/{script}.py", exact, error))[0]
+            errors = f"errors {abs(theirs[0].printed['value'] / exact - 1):.1e}, {error:.1e}"
+            seconds = min(result.printed["seconds"] for result in theirs)
+            yield against(f"{name} / fipde on {Path(words[4:]).stem} ({errors})", seconds, _solving(ours), target)
+
+
 def _tenfold(
     repeats: int, what: str, usual: str, sizes: dict[str, str], seconds: Callable[[list[Measured]], float]
 ) -> Iterator[Row]:
@@ -339,7 +266,22 @@ def kernels(options: argparse.Namespace) -> Iterator[Row]:
     yield from measure(sys.executable, HERE / "kernels.py").printed
 
 
-_SPEED = iterations, processes, release, crowds, textbook, networks, rivals, studies
+_SPEED = (
+    iterations,
+    processes,
+    release,
+    short_runs,
+    long_runs,
+    cold,
+    sizes,
+    cores,
+    crowds,
+    textbook,
+    networks,
+    rivals,
+    specialists,
+    studies,
+)
 GROUPS = {
     group.__name__: group
     for group in (*_SPEED, constraints, stationary, jumps, files, scaling, threads, sweeps, kernels)
@@ -349,7 +291,7 @@ GROUPS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; by default all")
-    for rival in ("torch", "mfgsolver", "casadi"):
+    for rival in ("torch", "mfgsolver", "casadi", "reachability", "quantlib"):
         parser.add_argument(
             f"--{rival}", metavar="PYTHON", type=lambda name: Path(shutil.which(name) or name).absolute()
         )

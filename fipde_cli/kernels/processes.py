@@ -26,7 +26,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # A fork, and the pages that both sides then copy, take about a third of this time.
-_WORTH_A_FORK = 0.06
+WORTH_A_FORK = 0.06
 _GROWTH = 2  # A process may come to need this many times the most memory that its parent has used.
 _PAUSE = 0.05  # seconds between looks for a signal, while another process works
 _PARENT_DEATH_SIGNAL = 1  # from prctl.h
@@ -34,10 +34,10 @@ _PARENT_DEATH_SIGNAL = 1  # from prctl.h
 
 def available(seconds: float) -> int:
     """Return how many more processes may help with work of this length."""
-    if not (heap.is_ours() and sys.platform == "linux" and seconds > _WORTH_A_FORK):
+    if not (heap.is_ours() and sys.platform == "linux" and seconds > WORTH_A_FORK):
         return 0
     used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 2**10
-    return max(int(min(threads.allowed(), memory_limit() / (_GROWTH * used), 1 + seconds / _WORTH_A_FORK)) - 1, 0)
+    return max(int(min(threads.allowed(), memory_limit() / (_GROWTH * used), 1 + seconds / WORTH_A_FORK)) - 1, 0)
 
 
 def each(task: Callable[[Item], Result], items: Sequence[Item], seconds: float) -> list[Result]:

@@ -17,7 +17,7 @@ from fipde_cli.kernels.signatures import IntMatrix, Matrix, Vector
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
 _TWO: Any = np.uint64(2)
-_BINS_PER_NODE, _MOST_BINS = 8, 4096  # of the table that finds the cell of a point. It should stay in the cache.
+_BINS_PER_NODE, _MOST_BINS = 4, 4096  # of the table that finds the cell of a point. It should stay in the cache.
 _QUAD: Any = np.uint64(4)  # A node has its value and a curvature along each of up to three axes.
 _REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
 _SAFETY = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
