@@ -15,7 +15,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.fixed_point import BACKTRACKING, SHORTEST_STEP, Iterate, Progress, Update
-from fipde_cli.montecarlo.euler import Feedback
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.scheme import AnyFlow, BestResponse, Residual, Scheme
 
 _RANK_CUTOFF = 1e-6  # Residuals that are dependent to this precision carry no further information.

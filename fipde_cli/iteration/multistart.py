@@ -7,8 +7,8 @@ import numpy as np
 from fipde_cli.arrays import Array, golden
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import difference
-from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
-from fipde_cli.policies.field import Policy
+from fipde_cli.montecarlo.euler import Path, zero_control
+from fipde_cli.policies.field import Feedback, Policy
 
 DISTINCT = 0.2  # The errors of two rough solutions cannot explain a relative distance above this.
 

@@ -8,10 +8,10 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import threads
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate
 from fipde_cli.montecarlo.sample import Stream, draw, generator
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy, distance
+from fipde_cli.policies.field import Feedback, Policy, distance
 
 MOST_STEPS = 1024
 TOLERATED_ESCAPE = 0.01  # of the width of the box

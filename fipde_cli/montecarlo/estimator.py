@@ -8,9 +8,10 @@ from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, zero_control
+from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import Stream, draw, generator, subdivided
 from fipde_cli.montecarlo.valuation import extrapolated_cost
+from fipde_cli.policies.field import Feedback
 
 # Euler steps to a step of the best response. A single path is cheap, and has no noise to hide their error.
 _PARTS, _PARTS_WITHOUT_NOISE, _MOST_PARTS = 2, 4, 32

@@ -15,10 +15,8 @@ from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import compiled
 from fipde_cli.montecarlo.sample import Sample
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.stretched import SoonAfter, StretchedField
-
-Feedback = Callable[[float, Array], Array]
 
 _HARMFUL = 2.0  # A control variate that spreads the costs this much comes from a wrong V, and is left out.
 _DIFFERENCE_STEP = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid

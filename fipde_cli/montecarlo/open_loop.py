@@ -17,8 +17,9 @@ from fipde_cli.errors import NumericalError, Unbounded
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate, zero_control
+from fipde_cli.montecarlo.euler import Path, simulate, zero_control
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
+from fipde_cli.policies.field import Feedback
 
 _FEWEST_STEPS, _RATE_PARTICLES = 32, 256
 _PIECES = 8

@@ -20,9 +20,9 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import processes, threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import MOST_STEPS
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.lattice import GridField
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.policies.tracker import TrackerField

@@ -15,6 +15,8 @@ from fipde_cli.policies.in_time import between
 if TYPE_CHECKING:
     from fipde_cli.policies.stretched import StretchedField
 
+Feedback = Callable[[float, Array], Array]  # a control, or any other function of a time and of points
+
 _TIMED = ("stretched", "tracker", "joined", "generator", "paths", "given")
 
 
@@ -100,7 +102,7 @@ class Policy:
         return "the control at the nearest point of the box"
 
     @property
-    def value_function(self) -> "Callable[[float, Array], Array] | None":
+    def value_function(self) -> Feedback | None:
         """A guess at the cost to go, which takes the noise out of a simulated cost."""
         return self.cost_to_go.soon_after if self.cost_to_go else None
 

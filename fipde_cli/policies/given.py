@@ -13,9 +13,7 @@ from fipde_cli.model.language.source import Source
 from fipde_cli.model.reading.document import parse_document
 from fipde_cli.model.runtime.formula import Formula
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy
-
-Feedback = Callable[[float, Array], Array]
+from fipde_cli.policies.field import Feedback, Policy
 
 
 class GivenField:

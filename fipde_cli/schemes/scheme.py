@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from fipde_cli.arrays import Array
-from fipde_cli.montecarlo.euler import Feedback
+from fipde_cli.policies.field import Feedback
 
 
 class LawFlow(Protocol):

@@ -130,14 +130,9 @@ class Attempts:
         """Say why another method is tried."""
         if (best := self.best) is None:
             return ""
-        cause = (
-            "found no control"
-            if best.policy is None
-            else "left some doubt"
-            if best.passed
-            else "did not pass its check"
-        )
-        return f", since {best.method} {cause}"
+        if best.policy is None:
+            return f", since {best.method} found no control"
+        return f", since {best.method} {'left some doubt' if best.passed else 'did not pass its check'}"
 
     def _refuted(self, finding: IllPosed, attempt: Attempt) -> bool:
         """Tell whether an attempt's finding that there is no solution says nothing of the problem itself."""

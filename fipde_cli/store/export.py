@@ -15,8 +15,8 @@ from fipde_cli.files import csv_text, replacing
 from fipde_cli.iteration.certificate import cost_scale
 from fipde_cli.model.language.features import GRID_STATES
 from fipde_cli.model.language.latex import GREEK_WORDS
-from fipde_cli.policies.field import distance
-from fipde_cli.policies.given import Feedback, given_policy, table_feedback
+from fipde_cli.policies.field import Feedback, distance
+from fipde_cli.policies.given import given_policy, table_feedback
 from fipde_cli.postprocess.closed_loop import scattered_times
 from fipde_cli.solving.measure import value_of
 from fipde_cli.store.npz import write_arrays

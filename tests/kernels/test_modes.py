@@ -82,6 +82,17 @@ def test_every_scheme_passes_the_checked_mode_with_the_fast_modes_value():
         ("aversion", "--game", "--nodes", 32),
         (PROBLEMS / "extended/battery-noisy.yaml", "--nodes", 33),
         (PROBLEMS / "extended/bryson-denham.yaml",),
+        (
+            PROBLEMS / "many-states/trap.yaml",
+            "--method",
+            "shooting",
+            "--iterations",
+            1,
+            "--adam-steps",
+            2,
+            "--particles",
+            40,
+        ),
     ]:
         fast, checked = (process("run", *words, *sizes, env={"FIPDE_KERNELS": mode}) for mode in ("fast", "checked"))
         assert "Traceback" not in checked.stderr

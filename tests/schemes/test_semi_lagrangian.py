@@ -112,3 +112,13 @@ def test_a_long_euler_step_keeps_a_state_positive_and_its_mean_right():
     problem = problem_of(LEVELS % ("drift: 0*a, noise: 3*sqrt(x)", "a"))
     path = simulate(problem, lambda t, x: 0 * x, draw(problem.model, 2**15, 4, generator(0, Stream.SOLVE)))
     assert path.final.cloud.x.min() > 0 and path.final.cloud.x.mean() == pytest.approx(0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("count", [3, 5000], ids=["bisection", "table"])
+@pytest.mark.parametrize("grading", [1, 4, 25])
+def test_a_point_finds_its_cell_however_the_nodes_are_graded(grading, count):
+    random, nodes = np.random.default_rng(grading), np.sinh(grading * np.linspace(-0.3, 1, 200))
+    values, inside = random.normal(size=(1, 200)), np.interp(random.uniform(0, 199, count), np.arange(200), nodes)
+    for x in (inside, random.choice([*nodes, -np.inf, np.inf, 2 * nodes[-1]], count)):
+        found = interpolate(nodes[None], np.zeros(1), values, x[None])[0]
+        assert found == pytest.approx(np.interp(x, nodes, values[0]), abs=1e-12)

@@ -55,3 +55,16 @@ def test_only_a_steep_penalty_within_the_region_draws_nodes(cost, levels):
     )
     path = simulate(problem, zero_control(problem), draw(problem.model, 1, 8, np.random.default_rng(0)))
     assert [layer.level for layer in penalty_layers(problem, path, np.array([[-3.0], [3.0]]))] == levels
+
+
+@pytest.mark.slow
+def test_a_bounded_speed_under_noise_is_used_in_full_up_to_the_target():
+    """Agents reach the target early. Their distance from it then has the density r exp(-2 speed r / sigma^2)."""
+    solution = solved_text("""\
+horizon: 1
+states: {x: {size: 2, drift: a, noise: 0.5}}
+controls: {a: {size: 2, ball: 4}}
+initial: {x: [1, 0.5]}
+cost: {terminal: sqrt(sum(x^2))}
+""")
+    assert solution.status == "converged" and solution.value == pytest.approx(0.5**2 / 4, rel=0.005)

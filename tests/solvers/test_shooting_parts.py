@@ -11,6 +11,7 @@ from scipy.special import softmax
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
+from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting.affine import law_stiffness
 from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.check import local_check
@@ -374,3 +375,12 @@ def test_a_network_that_its_particles_have_outgrown_becomes_a_linear_feedback():
     fitted = linearised(paths, [8, 8], np.random.default_rng(0))[0]
     assert has_outgrown(paths) and not has_outgrown(with_adjoint(problem, fitted)[0])
     assert fitted(0.125, far) == pytest.approx(3 * here.size * (far - here.centre) / here.spread, rel=0.02)
+
+
+def test_a_stored_network_that_does_not_fit_its_reference_is_refused():
+    field = tracker(problem_of(SWING), TIMES).field
+    arrays = field.to_arrays()
+    assert TrackerField.from_arrays(field.box, arrays).to_arrays().keys() == arrays.keys()
+    for name in ("layer1", "gain", "spread"):
+        with pytest.raises(ValueError, match="does not match"):
+            TrackerField.from_arrays(field.box, arrays | {name: arrays[name][..., :-1]})

@@ -20,7 +20,7 @@ from fipde_cli.model.language.graph import LAW_OPERATIONS
 from fipde_cli.model.runtime.law import Law, Points
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.markov_chain.cells import Cells, Occupancy
 from fipde_cli.schemes.markov_chain.initial_law import initial_masses
 

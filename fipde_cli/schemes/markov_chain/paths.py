@@ -7,8 +7,8 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.law import Law, Points
-from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.markov_chain.cells import Cells
 from fipde_cli.schemes.markov_chain.domain import Domain
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain

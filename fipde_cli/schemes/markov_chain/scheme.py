@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from fipde_cli.arrays import Array, golden
-from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.montecarlo.sample import Stream, generator
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.markov_chain.backward import improve_policy, solve_backward
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward
 from fipde_cli.schemes.minimisation import Minimiser

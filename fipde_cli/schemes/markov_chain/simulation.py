@@ -12,9 +12,9 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.montecarlo.sample import Stream, generator
 from fipde_cli.montecarlo.valuation import Valuation
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
 from fipde_cli.schemes.markov_chain.paths import walk
 

@@ -8,10 +8,9 @@ import numpy as np
 from fipde_cli.arrays import Array, packed
 from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.schemes.markov_chain.domain import Domain
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward

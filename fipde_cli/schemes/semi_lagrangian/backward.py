@@ -16,7 +16,7 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.law import Law
-from fipde_cli.montecarlo.euler import Feedback
+from fipde_cli.policies.field import Feedback
 from fipde_cli.policies.stretched import interpolate, nodes_of
 from fipde_cli.schemes.scheme import BestResponse
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep, ValueFunction

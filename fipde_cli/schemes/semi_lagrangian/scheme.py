@@ -8,9 +8,9 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate
 from fipde_cli.montecarlo.sample import Sample
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.stretched import StretchedField, nodes_of
 from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.schemes.semi_lagrangian.backward import FrozenFlow, NodalResponse, solve_backward

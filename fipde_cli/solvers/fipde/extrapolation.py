@@ -16,9 +16,9 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.certificate import TOLERANCE
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.coverage import difference
-from fipde_cli.montecarlo.euler import Feedback, simulate
+from fipde_cli.montecarlo.euler import simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.in_time import between
 from fipde_cli.policies.lattice import GridField, Lattice
 from fipde_cli.solvers.fipde import tuning

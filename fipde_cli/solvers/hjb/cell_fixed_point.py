@@ -10,8 +10,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.iteration.anderson import EquilibriumUpdate
 from fipde_cli.iteration.certificate import AIM, cost_scale
 from fipde_cli.iteration.fixed_point import Progress, Update, fixed_point
-from fipde_cli.montecarlo.euler import Feedback
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain, solve_forward
 from fipde_cli.schemes.markov_chain.scheme import MarkovChainScheme
 from fipde_cli.schemes.markov_chain.valuation import as_policy, held

@@ -25,9 +25,9 @@ from fipde_cli.iteration.fixed_point import Progress, fixed_point
 from fipde_cli.kernels import processes
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
-from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
+from fipde_cli.montecarlo.euler import Path, zero_control
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.schemes.scheme import BestResponse, Residual
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.scheme import ParticleFlow, SemiLagrangianScheme, nodal_policy

@@ -31,10 +31,10 @@ from fipde_cli.iteration.task import Task
 from fipde_cli.kernels import heap
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import EXPLODED, CostEstimator, Estimate, uncontrolled_cost
-from fipde_cli.montecarlo.euler import Feedback, Path
+from fipde_cli.montecarlo.euler import Path
 from fipde_cli.montecarlo.open_loop import OpenLoopResult
 from fipde_cli.montecarlo.sample import Stream, generator, subdivided
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.schemes.semi_lagrangian.backward import NodalResponse
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.scheme import (

@@ -20,10 +20,10 @@ from fipde_cli.iteration.settings import DEFAULT_ACCURACY
 from fipde_cli.iteration.task import Task
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.montecarlo.time_grid import final_layer, schedule
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.stretched import StretchedField
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep

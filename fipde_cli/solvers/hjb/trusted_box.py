@@ -7,8 +7,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import sobol
-from fipde_cli.montecarlo.euler import Feedback
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.solvers.hjb import tuning
 

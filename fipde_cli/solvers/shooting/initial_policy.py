@@ -15,10 +15,10 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import size_of
-from fipde_cli.montecarlo.euler import Feedback, zero_control
+from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import Reference, TrackerField
 from fipde_cli.solvers.fipde.adjoint import protocol

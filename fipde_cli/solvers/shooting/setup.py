@@ -18,10 +18,10 @@ from fipde_cli.model.compiler.terms import symbol
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage, open_loop
 from fipde_cli.montecarlo.estimator import uncontrolled_cost
-from fipde_cli.montecarlo.euler import Feedback, Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.montecarlo.time_grid import final_layer, schedule
-from fipde_cli.policies.field import Policy
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.guess import first_guess
 from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning

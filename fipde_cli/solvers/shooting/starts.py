@@ -6,7 +6,8 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
+from fipde_cli.montecarlo.euler import Path, zero_control
+from fipde_cli.policies.field import Feedback
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import controlled_noise
 from fipde_cli.solvers.shooting.trajectories import Expansion, Ilqr, Targets, Trajectories, convex_part, own_curvature

@@ -22,7 +22,7 @@ from fipde_cli import interrupts
 from fipde_cli.arrays import Array, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback
+from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.minimisation import Minimiser
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import controlled_noise

@@ -12,8 +12,8 @@ from fipde_cli.arrays import NO_ROWS, Array, golden
 from fipde_cli.kernels import passes, threads, vectors
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, Path, zero_control
-from fipde_cli.policies.field import Policy
+from fipde_cli.montecarlo.euler import Path, zero_control
+from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.lattice import GridField, Lattice
 from fipde_cli.solvers.fipde import tuning
 from fipde_cli.solvers.fipde.adjoint import protocol

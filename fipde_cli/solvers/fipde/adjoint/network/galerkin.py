@@ -13,10 +13,10 @@ from fipde_cli.arrays import Array, packed, rms
 from fipde_cli.model.runtime.law import Law, Points
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import sobol
-from fipde_cli.montecarlo.euler import Feedback, Path
+from fipde_cli.montecarlo.euler import Path
 from fipde_cli.montecarlo.sample import Stream, generator
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.field import CorrectedField, Field, Policy
+from fipde_cli.policies.field import CorrectedField, Feedback, Field, Policy
 from fipde_cli.policies.inputs import Inputs, Motion
 from fipde_cli.policies.perceptron import Perceptron, PerceptronField
 from fipde_cli.solvers.fipde import tuning

@@ -5,8 +5,8 @@ import numpy as np
 from fipde_cli.arrays import NO_ROWS, Array, rms
 from fipde_cli.model.runtime.law import Law, Points
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Feedback, Path
-from fipde_cli.policies.field import Field
+from fipde_cli.montecarlo.euler import Path
+from fipde_cli.policies.field import Feedback, Field
 from fipde_cli.solvers.fipde.adjoint.network.collocation import knots, scatter
 
 
