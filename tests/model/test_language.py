@@ -185,6 +185,7 @@ EXPORT = "\ufeffDay-ahead prices;;\r\n\r\nZeit;Last;Preis (EUR/MWh)\r\n" + "".jo
         *(pytest.param(CLEAN, "{file: prices.csv, steps: true}", m, marks=slow) for m in ("riccati",)),
     ],
 )
+@pytest.mark.slow
 def test_a_battery_against_a_days_prices(text, entry, method):
     Path("prices.csv").write_bytes(text.encode())
     t = (np.arange(24_000) + 0.5) / 1000

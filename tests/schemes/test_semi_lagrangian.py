@@ -60,6 +60,7 @@ def test_a_flat_valley_or_a_wall_is_far_less_hollow_than_under_a_spline(shape):
     assert ours > np.mean([min(CubicSpline(axes[0], values)(x).min(), 0) for values in samples]) / 5
 
 
+@pytest.mark.slow
 def test_the_control_converges_at_second_order_in_time():
     exact = solved("scalar", {"g": 2}, method="riccati").policy
     errors = [error_along_particles(solved("scalar", {"g": 2}, time_steps=n), exact) for n in (16, 32)]
@@ -78,6 +79,7 @@ def test_the_control_converges_at_second_order_in_time():
         ),
     ],
 )
+@pytest.mark.slow
 def test_best_responses_solve_mean_field_problems(model):
     solution, riccati = (solved(model, method=method) for method in ("hjb", "riccati"))
     assert solution.status == "converged" and error_along_particles(solution, riccati.policy) < 0.01

@@ -16,7 +16,8 @@ cost: {running: a^2/2, terminal: -2*x}
 """
 
 
-@pytest.mark.parametrize("method", ["collocation", pytest.param("hjb", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["collocation", "hjb"])
 def test_the_feedback_itself_keeps_a_bound(method):
     """From x the best speed is 0.5 - x, so the cost is E[(0.5 - x)^2]/2 - 1."""
     solution = solved_text(LIMITED, method=method)
@@ -46,6 +47,7 @@ def test_a_bound_against_free_noise_points_to_walls():
         solved_text(LIMITED.replace("drift: a,", "drift: a, noise: 0.1,"))
 
 
+@pytest.mark.slow
 def test_the_multiplier_of_a_final_mean_is_its_marginal_cost():
     """To move the mean by m costs m^2/2, whose slope is m."""
     text = "horizon: 1\nstates: {x: {drift: a, noise: 0.3}}\ncontrols: {a: {}}\ninitial: {x: 0}\n"
@@ -76,6 +78,7 @@ def test_a_battery_on_a_week_of_prices_matches_a_linear_programme():
 
 
 @pytest.mark.parametrize("horizon", ["horizon: 3", "horizon: inf\ndiscount: 0.2"])
+@pytest.mark.slow
 def test_a_control_that_lives_off_a_wall_is_pointed_to_bounds(horizon):
     text = "\nstates: {x: {drift: -sell, walls: [0, 1]}}\ncontrols: {sell: {}}\ninitial: {x: 'uniform(0, 1)'}\n"
     selling = solved_text(horizon + text + "reward: {running: sell - sell^2}")

@@ -101,6 +101,7 @@ def test_the_network_and_the_grid_agree_on_a_nonsmooth_cost():
         (0.3, 0.15855, [0.268, 0.228, 0.15]),
     ],
 )
+@pytest.mark.slow
 def test_six_states_on_the_whole_box(gamma2, value, band):
     solution = solved("cs6d", {"gamma2": gamma2}, base=None if gamma2 else "none")
     assert solution.value == pytest.approx(value, rel=3e-3) and solution.summary["pde_residual"] < 0.05

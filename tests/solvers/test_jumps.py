@@ -55,6 +55,7 @@ def test_shares_follow_the_matrix_exponential_and_mass_is_conserved():
     assert solution.observe("machine == broken", times) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_density_with_jumps_of_a_random_size_keeps_its_mass_and_its_moments():
     text = PLAIN.replace("a - x^3", "0*a") + "\njumps: [{rate: 2, to: {x: 'x + normal(0.1, 0.3)'}}]"
     solution, x = solved_text(text), np.linspace(-4, 5, 901)

@@ -14,7 +14,7 @@ from scipy.stats import norm, qmc
 slow = pytest.mark.slow
 FOLDER = PROBLEMS / "many-states"
 ANSWERS = list(csv.DictReader((FOLDER / "answers.csv").read_text().splitlines()))
-QUICK = ("corridor", "unicycle")
+QUICK = ("corridor",)
 AXIS = np.linspace(-8, 8, 801)
 default = cache(solved)
 

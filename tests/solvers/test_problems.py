@@ -73,7 +73,12 @@ def test_random_linear_quadratic_models(tenths):
 
 @pytest.mark.parametrize(
     ("model", "adjoint"),
-    [("waves", "grid"), ("ring", "grid"), ("ring", "network"), pytest.param("degenerate", "grid", marks=slow)],
+    [
+        ("waves", "grid"),
+        ("ring", "grid"),
+        pytest.param("ring", "network", marks=slow),
+        pytest.param("degenerate", "grid", marks=slow),
+    ],
 )
 def test_cole_hopf_problems(model, adjoint):
     solution = solved(model, adjoint=adjoint)

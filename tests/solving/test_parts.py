@@ -49,6 +49,7 @@ def test_whatever_is_read_together_stays_together_and_the_costs_add_up(old, new,
     assert not parts or total == pytest.approx(whole.running.mean_cost(law))
 
 
+@pytest.mark.slow
 def test_parts_are_solved_on_their_grids_and_stored_as_one_control(tmp_path):
     """The first state moves at half its start, and the others at the bound."""
     solution, spread = solved_text(MODEL), 0.1**2 / 12

@@ -58,6 +58,7 @@ def test_a_larger_limit_goes_on_to_the_unbroken_result(cli, ticks, words):
 
 
 @pytest.mark.parametrize(("model", "options"), [("cs6d", {}), ("aversion", {}), ("liquidation", {"method": "nnpg"})])
+@pytest.mark.slow
 def test_a_limit_may_fall_anywhere(ticks, model, options):
     options = options | ({"iterations": 2, "adam_steps": 2} if options else {})
     whole = length_of(ticks, lambda: solved(model, **options, threads=1, time_limit=1e9))
@@ -77,6 +78,7 @@ def test_a_limit_may_fall_anywhere(ticks, model, options):
     ],
     ids=lambda words: words[0],
 )
+@pytest.mark.slow
 def test_a_study_shares_its_limit_and_goes_on(cli, ticks, words):
     whole = length_of(ticks, lambda: cli(*words, *PLAIN, "--out", "unbroken", "--time-limit", 1e9))
     assert length_of(ticks, lambda: cli(*words, *PLAIN, "--out", "study", "--time-limit", whole // 3)) < whole

@@ -46,6 +46,7 @@ def test_local_sharded_and_single_runs_give_the_same_numbers(cli):
     assert len({row["value"] for row in rows("local")}) == 6 and Path("shards/sweep.png").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_point_stops_nothing_and_a_repeat_does_only_what_is_missing(cli):
     words = ("sweep", "price-impact", "--grid", "T=2,0.5", "method=fipde,ipde", "--quiet", "--out", "sweep")
     done = cli(*words)
