@@ -176,7 +176,7 @@ def rivals(options: argparse.Namespace) -> Iterator[Row]:
 
 def specialists(options: argparse.Namespace) -> Iterator[Row]:
     """Tools that are made for one kind of problem. Both sides count the solve alone, and not their imports."""
-    dubins = HERE.parent / "tests/problems/textbook/dubins.yaml"
+    dubins = HERE / "rivals/dubins.yaml"
     for python, script, name, words, exact, target in (
         (options.reachability, "reachability_dubins", "hj-reachability", f"run {dubins}", 3.56914, ">= 2"),
         (options.quantlib, "quantlib_put", "QuantLib", "run american-put", 4.486674, ""),
