@@ -4,15 +4,17 @@ They shorten a first run's compilation, a warm run's start, and calls between ke
 correct results: if this module fails to import, or anything in it raises, `jit` falls back on stock compilation.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils, compiler
+from numba.core import cgutils, compiler, environment
 from numba.extending import intrinsic, overload
 
 from fipde_cli.kernels.signatures import TILE_COLUMNS, TILE_ROWS
@@ -86,10 +88,26 @@ def load_cached(function: Callable[..., Any], signature: tuple[Any, ...], option
 
         dispatcher: Any = numba.njit(cache=True, **options)(function)
         runtime.rtsys.initialize(dispatcher.targetctx)
-        dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
+        with _without_imports():
+            dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
         dispatcher.disable_compile()
         return dispatcher
     return None
+
+
+@contextmanager
+def _without_imports() -> Iterator[None]:
+    """Numba would import each of its modules that a cached kernel was compiled from, for globals that none reads."""
+    usual = environment.importlib
+
+    def stand_in(name: str) -> Any:
+        return ModuleType(name) if name.startswith("numba.") and name not in sys.modules else usual.import_module(name)
+
+    environment.importlib = SimpleNamespace(import_module=stand_in)  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        environment.importlib = usual
 
 
 def address_of(dispatcher: Any, signature: tuple[Any, ...]) -> int:
@@ -230,6 +248,34 @@ def _row_from(rows: tuple[int, int, int], row: int, first_point: int) -> Any:
     return _pointer(start + to_row * row + to_point * first_point)
 
 
+def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+
+
+@intrinsic
+def _increment(context: Any, counts: Any, which: Any) -> Any:
+    def build(context: Any, builder: Any, *call: Any) -> Any:
+        return builder.atomic_rmw("add", _entry(context, builder, *call), ir.IntType(64)(1), "seq_cst")
+
+    return types.int64(counts, types.int64), build
+
+
+@intrinsic
+def _acquire(context: Any, counts: Any, which: Any) -> Any:
+    def build(context: Any, builder: Any, *call: Any) -> Any:
+        return builder.load_atomic(_entry(context, builder, *call), "acquire", 8)
+
+    return types.int64(counts, types.int64), build
+
+
+_yield_the_core = types.ExternalFunction("sched_yield", types.int32())
+
+
+def _wait_until(counts: Any, which: int, least: int) -> None:
+    while _acquire(counts, which) < least:
+        _yield_the_core()  # The other thread may be waiting for this very core.
+
+
 @intrinsic
 def _jump(context: Any, address: Any, arguments: Any) -> Any:
     def run(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -261,5 +307,7 @@ PRIMITIVES: dict[str, Any] = {
     "multiply_tile": _multiply_tile,
     "rows_of": compile_part(_rows_of),
     "row_from": compile_part(_row_from),
+    "increment": _increment,
+    "wait_until": compile_part(_wait_until),
     "call": _call,
 }

@@ -174,6 +174,11 @@ def kernel(**options: bool) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, **options)
 
 
+def allows_shared_counts() -> bool:
+    """Tell whether several threads may call `primitives.increment` on one count."""
+    return _mode == "fast"
+
+
 def _unclaimed() -> Kernel | None:
     """Take back the last order that is still waiting for a helper."""
     return next((known for known, order in reversed(orders.items()) if not order.done() and order.cancel()), None)

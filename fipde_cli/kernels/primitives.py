@@ -94,6 +94,19 @@ def row_from(rows: Any, row: int, first_point: int) -> Array:
 
 
 @primitive
+def increment(counts: Array, which: int) -> int:
+    """Add 1 to a count, and return what it was. Only the fast form is atomic, so see `jit.allows_shared_counts`."""
+    counts[which] += 1
+    return counts[which] - 1
+
+
+@primitive
+def wait_until(counts: Array, which: int, least: int) -> None:
+    """Wait for other threads to raise a count this far. One thread alone has nothing to wait for."""
+    assert counts[which] >= least
+
+
+@primitive
 def call(address: int, arguments: tuple[Any, ...]) -> None:
     """Run the kernel with this `Kernel.address`. Kernels that are compiled separately call each other in this way."""
     _through_python(address, arguments)

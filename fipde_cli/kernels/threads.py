@@ -120,17 +120,29 @@ def split(task: Callable[..., Result], count: int, nanoseconds: float, *argument
                 return
             results[piece] = task(edges[piece], edges[piece + 1], *arguments)
 
-    others = [_pool(_local.threads).submit(_quietly, work, left.pop) for _ in range(1, min(_local.threads, pieces))]
-    threads, _local.threads = _local.threads, 1
     try:
-        work(left.popleft)
+        _at_once(work, left.popleft, left.pop, pieces)
     finally:
         left.clear()  # After a signal or an error, the other threads take no further piece.
+    return [results[piece] for piece in range(pieces)]
+
+
+def together(kernel: Callable[..., None], most: int, *arguments: Any) -> None:
+    """Call a kernel on `most` threads at most. It must share out its work itself, and be able to do all of it."""
+    _at_once(lambda given: kernel(*given), arguments, arguments, most)
+
+
+def _at_once(work: Callable[[Item], None], ours: Item, theirs: Item, most: int) -> None:
+    """Work here and on other threads. A thread that has not begun by the time this one ends is not waited for."""
+    others = [_pool(_local.threads).submit(_quietly, work, theirs) for _ in range(1, min(_local.threads, most))]
+    threads, _local.threads = _local.threads, 1
+    try:
+        work(ours)
+    finally:
         _local.threads = threads
     for other in others:
         if not other.cancel():
             other.result()
-    return [results[piece] for piece in range(pieces)]
 
 
 def ahead(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

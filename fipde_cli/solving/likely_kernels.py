@@ -1,6 +1,7 @@
 """The large kernels that a job will probably need, which helpers can compile into a cold cache meanwhile."""
 
 from fipde_cli.kernels import (
+    chain_step,
     characteristics,
     euler,
     heun,
@@ -25,7 +26,7 @@ def likely_kernels(job: Job) -> list[Kernel]:
     if model.extended:
         return [piecewise.trust_region_step] if settings.method == "hjb" else []
     if model.needs_cells:
-        return [*_MINIMISATION, stretched.linear, markov_chain.slopes, markov_chain.step]
+        return [*_MINIMISATION, stretched.linear, markov_chain.slopes, chain_step.step]
     kernels: list[Kernel] = []
     if len(model.states) <= GRID_STATES and (not model.linear_quadratic or settings.method == "hjb"):
         kernels += [*_MINIMISATION, stretched.spline_of, characteristics.q_value]

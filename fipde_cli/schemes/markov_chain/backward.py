@@ -14,7 +14,7 @@ import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import NO_ROWS, Array
-from fipde_cli.kernels import machine, markov_chain
+from fipde_cli.kernels import machine, markov_chain, threads
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
 from fipde_cli.schemes.minimisation import Minimiser, QFunction
@@ -149,7 +149,8 @@ def _coefficients(chain: MarkovChain, law: Law, a: Array, w: Array) -> Array:
 
 def _slopes(chain: MarkovChain, exit_costs: Array, values: Array) -> Array:
     out = np.empty((_PER_AXIS * len(values), values.shape[1]))
-    markov_chain.slopes(chain.cells.links, exit_costs, chain.cells.beside, values, out)
+    cells = chain.cells
+    threads.split(markov_chain.slopes, len(values), 5 * cells.size, cells.links, exit_costs, cells.beside, values, out)
     return out
 
 

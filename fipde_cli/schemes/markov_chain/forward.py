@@ -15,7 +15,7 @@ import numpy as np
 from fipde_cli import interrupts
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.errors import NumericalError
-from fipde_cli.kernels import markov_chain
+from fipde_cli.kernels import chain_step, jit, markov_chain, threads
 from fipde_cli.model.language.graph import LAW_OPERATIONS
 from fipde_cli.model.runtime.law import Law, Points
 from fipde_cli.model.runtime.pairsum import PairSummer
@@ -59,9 +59,10 @@ class MarkovChain:
         Upwinding alone sends them all one way. With a cost of the density, no control is then a best response to
         itself.
         """
-        out, model = np.zeros((self.cells.states, self.cells.size)), self.problem.model
+        cells, model = self.cells, self.problem.model
+        out = np.zeros((cells.states, cells.size))
         if "density" in model.running.uses or "density" in model.terminal.uses:
-            markov_chain.entropy_fix(self.cells.links, self.cells.beside, rows, out)
+            threads.split(markov_chain.entropy_fix, len(out), 2 * out.shape[1], cells.links, cells.beside, rows, out)
         return out
 
     def step(
@@ -71,20 +72,25 @@ class MarkovChain:
 
         Return the means over the step, the mass that left, and the exit cost that it paid.
         """
-        cells, means = self.cells, np.empty((self.cells.states, len(v)))
-        grid = cells.n, self._periodic, self.least_viscosity(rows), cells.links, exit_costs, cells.beside
-        dt = self.times[n + 1] - self.times[n]
-        left, paid = markov_chain.step(_kernels(), not slopes.size, *grid, rows, slopes, dt, self.parts, v, means)
-        return means, left, paid
+        return self._step(n, not slopes.size, self.parts, self.least_viscosity(rows), exit_costs, rows, slopes, v)
 
     def linear_step(self, n: int, rows: Array, v: Array, forward: bool) -> Array:
         """Take a step in place, with no exit cost and no entropy fix. Return the means over it."""
-        cells, dt = self.cells, self.times[n + 1] - self.times[n]
-        means, zeros = np.empty((cells.states, len(v))), np.zeros((4 * cells.states, len(v)))
-        exit_costs = zeros[: 2 * cells.states].reshape(cells.states, 2, -1)
-        grid = cells.n, self._periodic, zeros, cells.links, exit_costs, cells.beside
-        markov_chain.step(_kernels(), forward, *grid, rows, zeros, dt, _LINEAR_PARTS, v, means)
-        return means
+        zeros = np.zeros((4 * self.cells.states, len(v)))
+        exit_costs = zeros[: 2 * self.cells.states].reshape(self.cells.states, 2, -1)
+        return self._step(n, forward, _LINEAR_PARTS, zeros, exit_costs, rows, zeros, v)[0]
+
+    def _step(
+        self, n: int, forward: bool, parts: int, least: Array, exit_costs: Array, rows: Array, slopes: Array, v: Array
+    ) -> tuple[Array, float, float]:
+        cells, kernels = self.cells, (chain_step.prepare.address, chain_step.solve.address)
+        space, means = chain_step.workspace(cells.states, cells.n), np.zeros((cells.states, len(v)))
+        grid = cells.n, self._periodic, least, cells.links, exit_costs, cells.beside
+        arguments = kernels, forward, *grid, rows, slopes, self.times[n + 1] - self.times[n], parts, space, v, means
+        found, step = space[1], chain_step.step.compiled
+        threads.together(step, found.shape[2] if jit.allows_shared_counts() else 1, *arguments)
+        left, paid = found[chain_step.LEFT :].sum(axis=(1, 2)).tolist()
+        return means, left, paid
 
     def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:
         """Return the rows with 0 outside the interior, where the model need not be defined."""
@@ -151,10 +157,6 @@ def solve_forward(chain: MarkovChain, controls: Array) -> Flow:
         left=np.array(left),
         costs=np.add.reduceat(costs, np.r_[0, 1 : len(costs) : 2]),
     )
-
-
-def _kernels() -> tuple[int, int]:
-    return markov_chain.prepare.address, markov_chain.solve.address
 
 
 def _total(masses: Array, values: Array) -> float:
