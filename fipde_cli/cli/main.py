@@ -1,7 +1,6 @@
 """The entry point: builds the commands, runs one, and turns errors into messages and exit statuses."""
 
 import atexit
-import gc
 import io
 import logging
 import os
@@ -58,8 +57,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Imports make many objects that live for ever, so collecting often is pure waste.
-    gc.set_threshold(100_000, 10, 10)
     heap.take_over()
     status = execute(sys.argv[1:])
     # A profiler or a coverage tool writes its results as this exit passes through it.

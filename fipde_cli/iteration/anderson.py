@@ -15,6 +15,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.fixed_point import BACKTRACKING, SHORTEST_STEP, Iterate, Progress, Update
+from fipde_cli.kernels import passes
 from fipde_cli.policies.field import Feedback
 from fipde_cli.schemes.scheme import AnyFlow, BestResponse, Residual, Scheme
 
@@ -29,14 +30,14 @@ _HIDDEN_RISE = 10  # Near the end, the Euler step's error may raise the cost by 
 
 
 class _History:
-    """The last few controls, with their residuals on the grid and at the sample points."""
+    """The last few controls, with the responses to them, and their residuals at the sample points."""
 
     def __init__(self, depth: int, step: float = 1.0) -> None:
         self.entries: list[tuple[Array, Array, Array]] = []
         self.depth, self.step = depth, step
 
     def add(self, controls: Array, response: BestResponse, residual: Residual) -> None:
-        entry = controls, response.controls - controls, residual.samples.ravel()
+        entry = controls, response.controls, residual.samples.ravel()
         self.entries = [*self.entries, entry][-1 - self.depth :]
 
     def proposal(self, weights: Array | float = 1.0) -> Array:
@@ -44,9 +45,12 @@ class _History:
         mixed = np.empty(0)
         if earlier:
             mixed = np.linalg.lstsq(last[:, None] - np.array(earlier).T, last, rcond=_RANK_CUTOFF)[0]
-        shares = zip([*mixed, 1 - mixed.sum()], self.entries)
-        first, *rest = (share * (controls + self.step * change) for share, (controls, change, _) in shares)
-        return sum(rest, first)
+        total = np.zeros(self.entries[0][0].shape)
+        for share, (controls, response, _) in zip([*mixed, 1 - mixed.sum()], self.entries):
+            for weight, part in ((1 - self.step, controls), (self.step, response)):
+                if weight:
+                    passes.combine(1.0, total, share * weight, part, total)
+        return total
 
 
 class EquilibriumUpdate(Update[AnyFlow]):

@@ -16,6 +16,7 @@ from fipde_cli.schemes.scheme import AnyFlow, BestResponse
 
 # A step that does harm is divided by this factor, and a rule stalls when its step falls below the shortest.
 BACKTRACKING, SHORTEST_STEP = 3, 1e-3
+_FAST = 1 / 3  # Below this rate, the rest of the series is at most half of the estimate that is taken for it.
 _PROGRESS = 0.8  # An iterate counts as progress if it lowers the exploitability by this factor.
 
 
@@ -38,16 +39,22 @@ class Progress(Generic[AnyFlow]):
         self.first_cost, self.first_exploitability = first.cost, first.exploitability
         self.least_before_latest = math.inf
         self.count, self.since_progress = 1, 0
-        self.cost_change = 0.0  # at the last improvement, which tells how much further iterates would change the cost
+        self.cost_change = 0.0  # an estimate of how much further iterates would change the best one's cost
+        self.contracts = False  # whether the latest iterate was so much better that this estimate can be trusted
         self._at_last_progress = first.exploitability
 
     def add(self, iterate: Iterate[AnyFlow] | None) -> None:
         self.count, self.since_progress = self.count + 1, self.since_progress + 1
+        self.contracts = False
         if iterate is None:
             return
         self.latest, self.least_before_latest = iterate, self.best.exploitability
         if iterate.exploitability < self.best.exploitability:
-            self.cost_change = abs(iterate.cost - self.best.cost) if math.isfinite(self.best.cost) else 0.0
+            change = abs(iterate.cost - self.best.cost) if math.isfinite(self.best.cost) else 0.0
+            # A control errs by about the root of its exploitability, which gives the rate of a geometric series.
+            rate = math.sqrt(max(iterate.exploitability, 0.0) / (abs(self.best.exploitability) or 1.0))
+            self.contracts = 0 < rate < _FAST
+            self.cost_change = change * rate / _FAST if self.contracts else change
             self.best = iterate
             if iterate.exploitability < _PROGRESS * self._at_last_progress:
                 self._at_last_progress, self.since_progress = iterate.exploitability, 0

@@ -1,5 +1,6 @@
 """What a method is asked to do."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,8 @@ class Task:
     base: Base | None = None
     journal: Journal = field(default_factory=Journal)  # A task that is not to be resumed has its own.
     assess: bool = True  # whether the control's error is estimated
+    own_sizes: bool = False  # whether the given sizes come from a plan, and not from the user
+    error_to_beat: float = math.inf  # A control with a larger error will not be kept.
 
     @property
     def settings(self) -> Any:

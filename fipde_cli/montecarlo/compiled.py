@@ -12,9 +12,8 @@ from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.in_time import brackets
 from fipde_cli.policies.stretched import StretchedField
 
-_AGENTS = (
-    512  # go through the steps together. They share the nodes that they read, and a few such groups fill the cores.
-)
+# So many agents go through the steps together. They share the nodes that they read, and a few groups fill the cores.
+_AGENTS = 512
 _STEPS = 256  # between looks for a signal
 _NANOSECONDS = 50  # for each agent, state and step
 

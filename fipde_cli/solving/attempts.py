@@ -28,7 +28,7 @@ from fipde_cli.solvers.riccati.solver import riccati_base
 from fipde_cli.solving.certify import certify
 from fipde_cli.solving.choice import Choice
 from fipde_cli.solving.equilibria import equilibria_warnings, other_equilibria
-from fipde_cli.solving.plan import Attempt, Profile, Start, When, plan, seeks_other_equilibria
+from fipde_cli.solving.plan import Attempt, Keep, Profile, Start, When, plan, seeks_other_equilibria
 from fipde_cli.solving.status import finer_sizes
 
 _ROUGH_ON_A_GRID = 0.02  # A control's error above this, four times the default accuracy, is worth a second method.
@@ -99,18 +99,19 @@ class Attempts:
         with context.limit.searching():
             if not self._holds(place, attempt) or (attempt.start is Start.OTHER_EQUILIBRIUM and not self._others):
                 return
-            settings = self._finer(attempt.settings) if attempt.finer else attempt.settings
+            finer = attempt.when is When.NEARLY
+            settings = self._finer(attempt.settings) if finer else attempt.settings
             if self._made or settings.method != self.settings.method:
                 context.observer.stage(f"Trying the method {settings.method}{self._reason()}")
-            task = context.task(settings, self._base(attempt.start))
+            task = replace(context.task(settings, self._base(attempt.start)), own_sizes=finer)
+            if attempt.keep is Keep.IF_MORE_ACCURATE and self.best:
+                task = replace(task, error_to_beat=self.best.control_error or math.inf)
             try:
                 outcome = run_method(replace(task, journal=context.journal.within(f"attempt {place}")))
             except IllPosed as error:
                 if not self._refuted(error, attempt):
                     raise
                 return
-        if attempt.finer:  # Nobody asked for these sizes, so it is no news if they were rounded up.
-            outcome.warnings = [text for text in outcome.warnings if not text.startswith("--")]
         outcome.warnings += _sizes_left_out(self.settings, attempt.settings)
         self._made[place], self._found_by_check = (attempt, outcome.policy is not None), None
         with context.limit.checking():

@@ -40,7 +40,7 @@ class When(Enum):
     UNSURE = auto()  # There is none yet, or it did not pass by a wide margin with an accurate control.
     PASSED_BUT_ROUGH = auto()  # It passed, but the control's error is large for a network.
     ROUGH_ON_A_GRID = auto()  # Its gap is below its scale, but it did not pass or its error is large for a grid.
-    NEARLY = auto()  # It is the first attempt's, and its gap is only a few times too large.
+    NEARLY = auto()  # It is the first attempt's, and its gap is only a few times too large. Finer sizes are tried.
     STUCK = auto()  # The first attempt did not pass, and never left its first guess.
     AFTER_PREVIOUS = auto()  # The previous attempt was made, and gave a control.
 
@@ -71,7 +71,6 @@ class Attempt:
     when: When = When.ALWAYS
     start: Start = Start.GIVEN
     keep: Keep = Keep.SMALLER_GAP
-    finer: bool = False  # whether its sizes are somewhat finer than those of the best outcome
 
 
 def first_method(features: frozenset[Feature]) -> str:
@@ -172,7 +171,7 @@ def _between_levels(profile: Profile, s: Settings) -> list[Attempt]:
     """Halving the cells may take too much work, where a part of that step would do for one agent under noise."""
     if Feature.MEAN_FIELD in profile.features or Feature.NOISE not in profile.features:
         return []
-    return [Attempt(on_own_sizes("hjb", s), When.NEARLY, finer=True)]
+    return [Attempt(on_own_sizes("hjb", s), When.NEARLY)]
 
 
 def _by_paths(profile: Profile, s: Settings) -> list[Attempt]:

@@ -13,8 +13,8 @@ from fipde_cli.solving.job import Job
 from fipde_cli.store.npz import read_arrays, write_arrays
 from fipde_cli.version import SOLVER, __version__
 
-_LEAST_INTERVAL = 0.5
-_LARGEST_SHARE = 0.02
+_LEAST_INTERVAL, _LARGEST_SHARE = 0.5, 0.02  # Saving comes at most this often, and takes this share of the time.
+_BYTES_PER_SECOND = 5e8  # A snapshot may be far larger than the last. No disk is expected to write it faster than this.
 _BUILD = f"{__version__}, solver {SOLVER}, journal"
 
 
@@ -26,16 +26,21 @@ class Checkpoints(Observer):
         self.history: list[Row] = []
         self._loaded = False
         self._snapshot: Callable[[], Snapshot] | None = None
-        self._due = time.monotonic() + _LEAST_INTERVAL
+        self._saved_at, self._interval = time.monotonic(), _LEAST_INTERVAL
 
     def stage(self, description: str) -> None:
         self.observer.stage(description)
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         self.history, self._snapshot = history, snapshot
-        if (started := time.monotonic()) > self._due:
+        if (waited := time.monotonic() - self._saved_at) > self._interval:
+            size = sum(np.asarray(array).nbytes for array in snapshot().values())
+            self._interval = max(self._interval, size / _BYTES_PER_SECOND / _LARGEST_SHARE)
+        if waited > self._interval:
+            started = time.monotonic()
             self.save(self.path)
-            self._due = time.monotonic() + max(_LEAST_INTERVAL, (time.monotonic() - started) / _LARGEST_SHARE)
+            self._saved_at = time.monotonic()
+            self._interval = max(_LEAST_INTERVAL, (self._saved_at - started) / _LARGEST_SHARE)
         self.observer.iteration(history, snapshot)
 
     def save(self, path: Path) -> bool:

@@ -36,5 +36,5 @@ def array_digest(arrays: Mapping[str, Array]) -> str:
     total = hashlib.sha256()
     for name in sorted(arrays):
         total.update(f"{name}{np.shape(arrays[name])}".encode())
-        total.update(np.asarray(arrays[name]).tobytes())
+        total.update(np.ascontiguousarray(arrays[name]).reshape(-1).view(np.uint8).data)
     return total.hexdigest()[:24]

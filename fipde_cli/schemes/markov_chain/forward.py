@@ -51,7 +51,10 @@ class MarkovChain:
 
     def sampled(self, feedback: Feedback) -> Array:
         """Return the feedback at the middles of the steps and cells, as (step, control, cell)."""
-        return np.array([feedback(t, self.cells.x) for t in self.middles])
+        controls = np.empty((len(self.middles), self.problem.controls, self.cells.size))
+        for n, t in enumerate(self.middles):
+            controls[n] = feedback(t, self.cells.x)
+        return controls
 
     def least_viscosity(self, rows: Array) -> Array:
         """Return Harten's entropy fix, which lets the agents on a ridge of the value function go both ways.

@@ -103,7 +103,7 @@ def as_policy(chain: MarkovChain, found: Flow, values: Array) -> Policy:
     cells, periodic = chain.cells, chain.cells.domain.periodic
     times = np.r_[0, chain.middles, chain.times[-1]]
     axes = np.hstack([cells.edges[:, :1], cells.centres, cells.edges[:, -1:]])
-    controls = _to_ends(cells.filled(np.array([law.cloud.a for law in found.laws])), 0, times, False)
+    controls = _to_ends(cells.filled(found.controls), 0, times, False)
     fields = []
     for table in (controls, np.where(cells.absorbed, cells.domain.exit_cost(cells.x), cells.filled(values))[:, None]):
         table = table.reshape(*table.shape[:2], *cells.shape)

@@ -14,6 +14,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.certificate import TOLERANCE
+from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo import coverage
 from fipde_cli.montecarlo.coverage import difference
 from fipde_cli.montecarlo.euler import simulate
@@ -109,7 +110,7 @@ def extrapolate(
         policy = _unless_harmful(_combined(fine, half), fine, half, point.path.cost_size)
         if target is None:
             return policy, None
-        iteration = 2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1)
+        iteration = iteration_error(problem, point)
         if stage.coarser and (growth := _growth(stage.coarser, policy)) > 1:
             left = difference(stage.coarser, policy, point.path) / (growth**_ORDER - 1)
             if (errors := Errors(left, left, stage.sampling_error, stage.boundary_error, iteration)).total <= target:
@@ -137,6 +138,11 @@ def extrapolate(
         boundary=boundary,
         iteration=iteration,
     )
+
+
+def iteration_error(problem: Problem, point: Point) -> float:
+    """Estimate how far the control is from the limit of the iteration."""
+    return 2 * point.residual * (point.state.stop.flatness if problem.quadratic.all() else 1)
 
 
 def time_step_error(descent: Descent, policy: Policy, point: Point) -> float:

@@ -15,7 +15,7 @@ from fipde_cli.solvers.fipde.adjoint.grid.solver import GridSolver
 from fipde_cli.solvers.fipde.adjoint.protocol import AdjointSolver
 from fipde_cli.solvers.fipde.adjoint.regression import RegressionSolver
 from fipde_cli.solvers.fipde.descent import Point
-from fipde_cli.solvers.fipde.extrapolation import Errors, extrapolate
+from fipde_cli.solvers.fipde.extrapolation import Errors, extrapolate, iteration_error
 from fipde_cli.solvers.fipde.solver import ProximalGradient
 from fipde_cli.solvers.fipde.stage import NextStage, Resolution, Stage
 
@@ -34,6 +34,9 @@ class OnGrid(ProximalGradient):
     def assess(self, outcome: Outcome, point: Point, stage: Stage, may_refine: bool) -> NextStage | None:
         s, level, descent = self.settings, stage.resolution, self.descent(stage.resolution)
         if s.paper or not point.acceptable:
+            return None
+        if not may_refine and (least := iteration_error(self.problem, point)) > self.task.error_to_beat:
+            outcome.control_error = least
             return None
         self.task.observer.stage("Extrapolating, and estimating the error")
         target = (s.accuracy or DEFAULT_ACCURACY) if self.task.assess else None

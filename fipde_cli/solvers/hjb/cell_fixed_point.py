@@ -31,6 +31,14 @@ class CellStart:
 
 
 @dataclass(frozen=True)
+class Precision:
+    """Where the iteration stops, in shares of the cost's scale."""
+
+    exploitability: float
+    cost_change: float = 0.0  # A fast iteration may stop sooner, once it has no more than this left to change.
+
+
+@dataclass(frozen=True)
 class CellSolution:
     chain: MarkovChain
     progress: Progress[Flow]
@@ -51,9 +59,9 @@ class CellSolution:
 
 
 def solve_on_cells(
-    chain: MarkovChain, start: CellStart, precision: float, seed: int, most_iterates: int | None = None
+    chain: MarkovChain, start: CellStart, precision: Precision, seed: int, most_iterates: int | None = None
 ) -> CellSolution:
-    """Iterate until the exploitability is this share of the cost's scale.
+    """Iterate to this precision.
 
     Once that has taken ample work, the exploitability need only be as small as the gap that refinement aims for.
     """
@@ -65,9 +73,11 @@ def solve_on_cells(
     most_iterates = most_iterates or min(tuning.MORE_IN_DOUBT * ample, tuning.MOST_CELL_ITERATES)
 
     def converged(progress: Progress[Flow]) -> bool:
-        aim = precision if progress.count < ample else max(precision, AIM)
-        best = progress.best
-        return math.isfinite(best.cost) and best.exploitability <= aim * flow_scale(chain, best.flow, start.gain)
+        best, scale = progress.best, flow_scale(chain, progress.best.flow, start.gain)
+        aim = precision.exploitability if progress.count < ample else max(precision.exploitability, AIM)
+        if progress.contracts and progress.cost_change + best.exploitability <= precision.cost_change * scale:
+            aim = max(aim, tuning.OF_THE_COARSER_LOSS * progress.first_exploitability / scale)
+        return math.isfinite(best.cost) and best.exploitability <= aim * scale
 
     if newton:
         return CellSolution(chain, fixed_point(newton, converged, most_iterates), 1.0, stiff=True)

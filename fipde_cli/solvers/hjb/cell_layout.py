@@ -22,6 +22,7 @@ from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.cell_fixed_point import (
     CellSolution,
     CellStart,
+    Precision,
     flow_distance,
     flow_scale,
     flow_sizes,
@@ -133,4 +134,4 @@ class LayoutSearch:
         return layout.following(solution.chain, solution.flow, self.fixed_steps, self.steps)
 
     def _roughly(self, chain: MarkovChain, start: CellStart, most_iterates: int | None = None) -> CellSolution:
-        return solve_on_cells(chain, start, tuning.ROUGH_EXPLOITABILITY, self.seed, most_iterates)
+        return solve_on_cells(chain, start, Precision(tuning.ROUGH_EXPLOITABILITY), self.seed, most_iterates)

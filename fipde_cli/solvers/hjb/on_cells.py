@@ -41,7 +41,14 @@ from fipde_cli.schemes.markov_chain.simulation import needs_simulation, simulate
 from fipde_cli.schemes.markov_chain.valuation import LEVELS, FlowSummary, extrapolated, layout_for
 from fipde_cli.schemes.semi_lagrangian.step import ValueFunction
 from fipde_cli.solvers.hjb import tuning
-from fipde_cli.solvers.hjb.cell_fixed_point import CellStart, cell_work, flow_distance, flow_scale, solve_on_cells
+from fipde_cli.solvers.hjb.cell_fixed_point import (
+    CellStart,
+    Precision,
+    cell_work,
+    flow_distance,
+    flow_scale,
+    solve_on_cells,
+)
 from fipde_cli.solvers.hjb.cell_layout import LaidOut, LayoutSearch, diffuses_numerically
 from fipde_cli.solvers.hjb.refinement import NO_FINER_GRID
 
@@ -149,7 +156,7 @@ class CellSolver(Solver[CellState]):
 
     def _raised_sizes(self, used: dict[str, int]) -> Iterator[str]:
         for name, size in used.items():
-            if self.fixed and size > (asked := getattr(self.task.given, name) or size):
+            if self.fixed and not self.task.own_sizes and size > (asked := getattr(self.task.given, name) or size):
                 yield (
                     f"{flag(name)} was raised from {asked} to {size}. The coarsest grid has 1/{2**self.halvings} as "
                     f"many, and needs a whole number, at least {tuning.FEWEST_CELLS}, and enough for every boundary."
@@ -208,15 +215,16 @@ class CellSolver(Solver[CellState]):
             return tuning.LEAST_FALL
         return float(np.clip(loss_before / (loss + 1e-300), tuning.LEAST_FALL, tuning.GREATEST_FALL))
 
-    def _precision(self, state: CellState) -> float:
-        """Return the exploitability to iterate to, which need only be far below the error of the grid."""
+    def _precision(self, state: CellState) -> Precision:
+        """The fixed point's error need only be far below that of the grid."""
         game = self.problem.game
         tightest = tuning.CELL_PRECISION_FOR_GAME if game else tuning.CELL_PRECISION_FOR_OPTIMUM
         tightest *= min(self.aim / AIM, 1)
         if len(state.levels) < 2:
-            return tightest
+            return Precision(tightest)
         allowed = tuning.OF_THE_GRIDS_ERROR * abs(state.levels[-1].cost - state.levels[-2].cost) / state.scale
-        return float(np.clip(allowed**2 if game else allowed, tightest, tuning.ROUGH_EXPLOITABILITY))
+        exploitability = float(np.clip(allowed**2 if game else allowed, tightest, tuning.ROUGH_EXPLOITABILITY))
+        return Precision(exploitability, min(allowed, tuning.ROUGH_EXPLOITABILITY))
 
     def _finer_dual(self, state: CellState, chain: MarkovChain) -> Array | None:
         """Interpolate the dual variable by cubics, since the population responds to its curvature."""
@@ -241,4 +249,5 @@ def exploitability_on_cells(problem: Problem, policy: Policy, cells: int, steps:
     domain = Domain(problem.model)
     layout = layout_for(problem, domain, policy, max(cells // 2, tuning.FEWEST_CELLS), max(steps // 2, 2))
     start = CellStart(policy, multistart.crossing_sizes(problem, layout.sides))
-    return solve_on_cells(layout.chain(problem, domain, 1), start, 0.0, seed, 1).progress.first_exploitability
+    chain = layout.chain(problem, domain, 1)
+    return solve_on_cells(chain, start, Precision(0.0), seed, most_iterates=1).progress.first_exploitability

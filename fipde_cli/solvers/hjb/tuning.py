@@ -64,6 +64,8 @@ FEWEST_CELLS = 4  # Extrapolating a control to the boundary takes three cells or
 # A game's value errs by the root of its exploitability, and the planner's by the Frank-Wolfe gap itself.
 CELL_PRECISION_FOR_OPTIMUM, CELL_PRECISION_FOR_GAME = 2e-6, 1e-7
 OF_THE_GRIDS_ERROR = 0.01  # The fixed point may leave this share of the last change of the cost between levels.
+# It may leave this share of what the coarser level's control loses, which is a tenth of that control's error.
+OF_THE_COARSER_LOSS = 0.01
 # The work is cells times steps, with this many cells for the rest of a step. The limits are those for one level
 # while the status is in doubt, and otherwise.
 CELL_STEP_OVERHEAD, CELL_MOST_WORK, CELL_AMPLE_WORK = 1500, 1e7, 1.5e6
