@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from fipde_cli import InputError
 from fipde_cli.kernels import machine
 from fipde_cli.model.compiler.compiled import PairPlan, compile_model
+from fipde_cli.model.compiler.equations import equations
 from fipde_cli.model.language.expand import read_number
 from fipde_cli.model.language.notation import Text
 from fipde_cli.model.language.smoothness import discontinuity_warnings
@@ -264,3 +265,35 @@ def test_any_accepted_expression_compiles_to_programs_that_stay_within_their_arr
                 namespace = {}
                 exec(layer.transposed.source, namespace)
                 assert set(namespace["_cores"].py_func.__code__.co_names) <= {*namespace, "abs", "min"}
+
+
+def with_cost(running, more=""):
+    return source_of(f"""\
+horizon: 1
+parameters: {{k: 0}}
+states: {{x: {{drift: a, noise: 1}}, y: {{drift: 0, noise: 1}}}}
+controls: {{a: {{}}}}
+initial: {{x: 0, y: 0}}
+cost:
+  running: {running}
+{more}""").definition
+
+
+def test_a_switch_in_time_may_hold_a_state_with_the_weight_zero():
+    assert with_cost("a^2 + where(t + k*x > 0.5, x^2, 0)").timeline.breaks == pytest.approx([0.5])
+
+
+def test_a_price_may_stand_beside_the_time_or_under_a_root():
+    assert with_cost("sqrt(a^2 + p^2) + (p + sin(20*t))*a", "prices: {p: {clears: mean(a)}}").timeline.equal_steps > 8
+
+
+@pytest.mark.parametrize("target", ["where(uniform(0, 1) < 0.3, 0, x)", "x + normal(0, 1 + t)"])
+def test_a_draw_may_stand_in_a_condition_or_beside_the_time(target):
+    model = with_cost("a^2 + x^2", f"jumps: {{rate: 1, to: {{x: '{target}'}}}}")
+    assert model.timeline.equal_steps == 1
+    assert not any(discontinuity_warnings(model))
+
+
+def test_the_equations_of_a_conditional_density_are_written():
+    model = with_cost("a^2 + density(x | y > 0)")
+    assert "E[where(y > 0, 1, 0) | x]" in str(list(equations(model, Text())))

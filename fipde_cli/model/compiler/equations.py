@@ -11,7 +11,7 @@ from sympy.printing.latex import LatexPrinter
 from fipde_cli.model.compiler import terms
 from fipde_cli.model.compiler.calculus import partials
 from fipde_cli.model.compiler.derive import Derivation, Derived, derive
-from fipde_cli.model.compiler.layers import Density, Moments, PairSums, primed
+from fipde_cli.model.compiler.layers import Density, Layer, Moments, PairSums, primed
 from fipde_cli.model.compiler.terms import Term, add, multiply
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import walk
@@ -44,7 +44,7 @@ class _Printer:
     """Each symbol's name is its own text in the notation. Means are written out, and pair sums are named."""
 
     def __init__(self, model: Definition, d: Derivation, part: Derived, notation: Text, first_pair: int) -> None:
-        self.model, self.part, self.n = model, part, notation
+        self.model, self.n = model, notation
         states = list(map(self.name, model.state_names))
         unknown = "V" if model.needs_cells else "u"
         self.adjoints = [self._partial(unknown, s) if model.needs_cells else self._below(unknown, s) for s in states]
@@ -152,13 +152,19 @@ class _Printer:
             self._atom(self.n.expected(self.written(theirs), other=True), True) if theirs.free_symbols else theirs
         )
 
-    def _name_symbols(self, layer: Moments | PairSums | Density) -> None:
+    def _weighted_density(self, layer: Density, term: Term) -> Any:
+        """The density of the layer's states, times the term's conditional mean given those states."""
+        weight, states = self.expression(term), ", ".join(self.name(self.model.state_names[i]) for i in layer.states)
+        if len(layer.states) < len(self.model.states) and weight.free_symbols & self.varying:
+            weight = self._atom(self.n.expected(f"{self.written(weight)} | {states}"), True)
+        return weight * self._atom(self.n.call("density", states), True)
+
+    def _name_symbols(self, layer: Layer) -> None:
         for integrand, symbol in layer.symbols.items():
             if isinstance(layer, Moments):
                 self.symbols[symbol.name] = self._mean(self.expression(integrand))
             elif isinstance(layer, Density):
-                states = ", ".join(self.name(self.model.state_names[i]) for i in layer.states)
-                self.symbols[symbol.name] = self._atom(self.n.call("density", states), True)
+                self.symbols[symbol.name] = self._weighted_density(layer, integrand)
             else:
                 self.pairs += 1
                 self.symbols[symbol.name] = self._atom(
@@ -166,16 +172,12 @@ class _Printer:
                 )
                 self.definitions.append(f"{self(symbol)} = {self.written(self._over_others(layer.core))}")
 
-    def _multipliers(self, layer: Moments | PairSums | Density, slopes: list[Term]) -> Iterator[Any]:
+    def _multipliers(self, layer: Layer, slopes: list[Term]) -> Iterator[Any]:
         cares = 0 if self.model.game else 1  # whether an agent minds what it does to the others
         if isinstance(layer, Moments):
             yield from (cares * self._linear_mean(self.expression(slope)) for slope in slopes)
         elif isinstance(layer, Density):
-            own = self.expression(slopes[0])
-            if len(layer.states) < len(self.model.states) and own.free_symbols & self.varying:
-                given = ", ".join(self.name(self.model.state_names[i]) for i in layer.states)
-                own = self._atom(self.n.expected(f"{self.written(own)} | {given}"), True)
-            yield cares * own * self.expression(layer.symbols[terms.ONE])
+            yield cares * self._weighted_density(layer, slopes[0])
         else:
             (weight,) = slopes
             yield from (self.expression(weight) * self._over_others(e) for e in partials(layer.core, layer.own))

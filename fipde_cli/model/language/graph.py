@@ -8,6 +8,7 @@ from typing import Any
 from fipde_cli.errors import InputError
 
 MOST_DEPTH = 100
+_GENERIC = 0.7  # a value that is seldom a root or a pole of a formula
 
 LAW_OPERATIONS = ("mean", "var", "pairwise", "density", "price")
 _FROM_MATH = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf", "floor")
@@ -97,13 +98,17 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
 
 
 def evaluate(node: Node, variables: Mapping[str, float]) -> float:
-    """The value where every node whose digest is in `variables` is given; NaN where it is undefined."""
+    """The value where every node whose digest is in `variables` is given; NaN where it is undefined.
+
+    Any other variable takes a generic value. So a function of the time may also hold a price, a draw, or 0*x.
+    """
     return _evaluate(node, dict(variables))
 
 
 def _evaluate(node: Node, known: dict[str, float]) -> float:
     if node.constant is None and node.digest not in known:
-        known[node.digest] = _apply(node, [_evaluate(argument, known) for argument in node.arguments])
+        values = [_evaluate(argument, known) for argument in node.arguments]
+        known[node.digest] = _apply(node, values) if values else _GENERIC
     return known[node.digest] if node.constant is None else node.constant
 
 

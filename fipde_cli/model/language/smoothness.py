@@ -45,8 +45,7 @@ def discontinuity_warnings(model: Definition) -> Iterator[str]:
 
 
 def _vanishes_when_idle(node: Node) -> bool:
-    leaves = (leaf for leaf in walk([node]) if leaf.operation in ("time", "state", "control"))
-    return evaluate(node, {leaf.digest: 0.0 if leaf.operation == "control" else 0.7 for leaf in leaves}) == 0
+    return evaluate(node, {leaf.digest: 0.0 for leaf in walk([node]) if leaf.operation == "control"}) == 0
 
 
 @lru_cache(maxsize=2**16)  # A solve asks several times, and a large model has many choices.
