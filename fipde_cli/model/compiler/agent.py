@@ -31,10 +31,8 @@ def chain_program(derived: Derived, places: Places, drift: Sequence[Term], varia
     added = {f"r{row}": row for row in range(len(places.rows), len(places.rows) + 5 * states)}
     given = list(map(terms.named, added))
     for axis, (b, variance) in enumerate(zip(own, own[states + 1 :])):
-        (slope, second_difference, rough, inverse_width), least = (
-            given[4 * axis : 4 * axis + 4],
-            given[4 * states + axis],
-        )
+        slope, second_difference, rough, inverse_width = given[4 * axis : 4 * axis + 4]
+        least = given[4 * states + axis]
         spread = multiply(variance, inverse_width)
         excess = terms.apply("max", subtract(terms.apply("max", terms.apply("abs", b), least), spread), terms.ZERO)
         moves = [multiply(b, slope), multiply(spread, second_difference), multiply(excess, rough)]

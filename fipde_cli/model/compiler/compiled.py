@@ -16,7 +16,8 @@ from fipde_cli.model.compiler.program import Places, Program
 from fipde_cli.model.compiler.terms import ONE, STEP, TIME, ZERO, Term, add, multiply, number, symbol
 from fipde_cli.model.language.definition import Definition
 
-_MOST_KEPT = 16
+FIRST_PARAMETER = 2  # among a program's scalars, after the time and the step
+_MOST_KEPT = 16  # compiled models, which bounds the memory of a long session
 
 
 @dataclass(frozen=True)

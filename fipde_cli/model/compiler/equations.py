@@ -266,13 +266,13 @@ def _generator_equations(model: Definition, n: Text) -> Iterator[tuple[str, list
     clock, star, rho = (r"\partial_t", "L^*", r"\rho") if latex else ("(d/dt)", "L*", "rho")
     moving = not endless or (model.mean_field and not model.stationary)
     value = "V" if "V" not in (*model.state_names, *model.parameters) else r"\mathcal{V}" if latex else "Value"
-    terms = [f"{rho} V"] * bool(model.nonsmooth.discount) + [f"- {clock} V"] * moving
-    left = n.word("average cost").strip() if model.averaged else " ".join(terms) or "0"
+    parts = [f"{rho} V"] * bool(model.nonsmooth.discount) + [f"- {clock} V"] * moving
+    left = n.word("average cost").strip() if model.averaged else " ".join(parts) or "0"
     right = r"\min_a \left[ L V + f \right]" if latex else "min over the allowed controls of [L V + f]"
     lines = [f"{left} = {right if model.controls else 'L V + f'}"]
-    lines += [
-        n.word("where going on costs less than stopping, and elsewhere the value is the cost of stopping").strip()
-    ] * bool(model.stop_cost)
+    if model.stop_cost:
+        words = "where going on costs less than stopping, and elsewhere the value is the cost of stopping"
+        lines.append(n.word(words).strip())
     lines[0] = re.sub(r"\bV\b", lambda _: value, lines[0])
     rate = ", rho the discount rate" if model.nonsmooth.discount else ""
     yield f"One agent's value (L is the generator{rate}, and f the rate of all its costs and charges)", lines

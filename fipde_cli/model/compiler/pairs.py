@@ -34,16 +34,8 @@ _FORMS = {
     "negative": "-{0}", "multiply": "{0} * {1}", "divide": "{0} / {1}", "square": "{0} * {0}",
     "max": "larger({0}, {1})", "min": "-larger(-{0}, -{1})",
 }  # fmt: skip
-_SLOW = {
-    "exp": 30,
-    "log": 30,
-    "power": 60,
-    "tanh": 30,
-    "sin": 150,
-    "cos": 150,
-    "atan2": 500,
-    "erf": 500,
-}  # in multiplications
+# The time that each slow function takes, in multiplications.
+_SLOW = {"exp": 30, "log": 30, "power": 60, "tanh": 30, "sin": 150, "cos": 150, "atan2": 500, "erf": 500}
 _NANOSECONDS = 0.03  # of one multiplication
 # The time to compile a kernel grows faster than its length, and neither a signal nor a time limit can end it. This many
 # operations and sums take about ten seconds. A longer kernel is interpreted, and sums by matrix products.

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from fipde_cli.errors import InputError
-from fipde_cli.model.language.expand import Scope, is_condition
-from fipde_cli.model.language.graph import Node, evaluate, is_own, linear_root, number
-from fipde_cli.model.language.syntax import Tree, parse
+from fipde_cli.model.language.expand import Scope, is_condition, tree_of
+from fipde_cli.model.language.graph import Node, evaluate, is_own, linear_root, negated, number
+from fipde_cli.model.language.syntax import Tree
 from fipde_cli.model.reading.document import Entry
 
 
@@ -45,20 +44,12 @@ class Constraint:
         return state, int(rises), level
 
 
-def negated(node: Node) -> Node:
-    return Node("mul", number(-1.0), node)
-
-
 def read_constraints(section: Entry | None, scope: Scope, final: bool) -> list[Constraint]:
     if section is None or section.value is None:
         return []
     found = []
     for entry in section.value if isinstance(section.value, list) else [section]:
-        try:
-            tree = parse(entry.text())
-        except InputError as error:
-            raise entry.error(str(error)) from None
-        for left, right, equality in _comparisons(entry, tree, scope):
+        for left, right, equality in _comparisons(entry, tree_of(entry), scope):
             found.append(_checked(entry, Constraint(entry.text(), left, right, equality, final)))
     return found
 

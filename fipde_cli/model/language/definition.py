@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -12,12 +12,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.model.language.constraints import Constraint
 from fipde_cli.model.language.features import EXTENSIONS, GRID_STATES, IN_RICCATI, ONLY_ON_CELLS, Feature
-from fipde_cli.model.language.graph import (
-    LAW_OPERATIONS,
-    Node,
-    stored_digest,
-    under_dirac_law,
-)
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, stored_digest, under_dirac_law
 from fipde_cli.model.language.jumps import Jump, Values
 from fipde_cli.model.language.nonsmooth import Nonsmooth
 from fipde_cli.model.language.offset import Offset, Split, discount_factor, has_lower_bound
@@ -25,7 +20,7 @@ from fipde_cli.model.language.rewards import in_terms_of_reward
 from fipde_cli.model.language.timeline import Timeline
 
 NO_WALLS = (-math.inf, math.inf)
-_RARE = 4.5  # standard deviations
+_RARE = 4.5  # standard deviations. A few draws in a million lie beyond.
 
 
 @dataclass(frozen=True)
@@ -47,6 +42,10 @@ class State:
     periodic: bool
     walls: tuple[float, float] = NO_WALLS
     values: Values | None = None  # of a discrete state
+
+    def mapped(self, change: Callable[[Node], Node]) -> "State":
+        """The state with this change made to its drift and to each coefficient of its noise."""
+        return replace(self, drift=change(self.drift), noise={k: change(e) for k, e in self.noise.items()})
 
 
 @dataclass(frozen=True)
@@ -321,10 +320,8 @@ class Definition:
     def with_dirac_law(self) -> "Definition":
         """The model of an agent who is the whole population."""
         change = partial(under_dirac_law, known={})
-        states = [
-            replace(s, drift=change(s.drift), noise={k: change(e) for k, e in s.noise.items()}) for s in self.states
-        ]
-        return replace(self, states=tuple(states), running=change(self.running), terminal=change(self.terminal))
+        states = tuple(state.mapped(change) for state in self.states)
+        return replace(self, states=states, running=change(self.running), terminal=change(self.terminal))
 
     def deterministic_from(self, start: Array) -> "Definition":
         """The model of one agent who starts at this point, and has no noise."""

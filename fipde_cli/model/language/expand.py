@@ -305,6 +305,15 @@ def _filled(tree: Tree, values: dict[str, Vector]) -> Tree:
     return "built in" if tree[0] == "call" else tree[0], *parts
 
 
+def tree_of(entry: Entry) -> Tree:
+    """Parse the entry, so that a mistake in it names its line."""
+    text = entry.text()
+    try:
+        return parse(text)
+    except InputError as error:
+        raise entry.error(str(error)) from None
+
+
 def read_number(text: str, what: str) -> float:
     """A number as a user may type it on a command line, such as 1e-3 or 1/6."""
     return Scope().number(Entry(text, what, 0, ""))

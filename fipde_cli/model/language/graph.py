@@ -60,15 +60,22 @@ def number(value: float) -> Node:
     return Node("number", leaf=value, constant=value)
 
 
+def negated(node: Node) -> Node:
+    return Node("mul", number(-1.0), node)
+
+
 def under_dirac_law(node: Node, known: dict[str, Node]) -> Node:
     """The expression in a population of one, whose density counts as 1."""
     if node.uses.isdisjoint(("other", *LAW_OPERATIONS)):
         return node
     if node.digest not in known:
         arguments = [under_dirac_law(argument, known) for argument in node.arguments]
-        own = arguments[0] if node.operation in ("mean", "pairwise", "other") else None
-        flat = {"var": 0.0, "density": 1.0}.get(node.operation)
-        known[node.digest] = own or Node(node.operation, *arguments, leaf=node.leaf) if flat is None else number(flat)
+        if node.operation in ("mean", "pairwise", "other"):
+            known[node.digest] = arguments[0]
+        elif node.operation in ("var", "density"):
+            known[node.digest] = number(0.0 if node.operation == "var" else 1.0)
+        else:
+            known[node.digest] = Node(node.operation, *arguments, leaf=node.leaf)
     return known[node.digest]
 
 

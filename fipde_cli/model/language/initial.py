@@ -8,11 +8,10 @@ import numpy as np
 
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.language.definition import Marginal, MixtureComponent, Rows, State
-from fipde_cli.model.language.expand import FUNCTIONS, Scope
+from fipde_cli.model.language.expand import FUNCTIONS, Scope, tree_of
 from fipde_cli.model.language.given import ROWS_KEYS
 from fipde_cli.model.language.jumps import Values
 from fipde_cli.model.language.shaped import FORM, shaped_laws
-from fipde_cli.model.language.syntax import parse
 from fipde_cli.model.reading.document import Entry
 from fipde_cli.model.reading.layout import is_statistic, is_total
 from fipde_cli.model.reading.table import Table
@@ -140,9 +139,7 @@ def table_rows(table: Table, names: list[str], file: str) -> Rows:
 
 def _without_totals(table: Table, file: str) -> Table:
     """A row that is labelled as a total is no agent. One that only adds up like a total may be, so it stays."""
-    labels = [[cell.strip() for cell in row] for row in zip(*(cells for _, cells in table.others))] or [[]] * len(
-        table.lines
-    )
+    labels = [[cells[row].strip() for _, cells in table.others] for row in range(len(table.lines))]
     totals = np.array([any(map(is_total, row)) for row in labels])
     # Further statistics may follow a total at the end of the table.
     summary = np.logical_and.accumulate([any(map(is_statistic, row)) for row in reversed(labels)])[::-1]
@@ -167,11 +164,7 @@ def _without_totals(table: Table, file: str) -> Table:
 def _marginals(entry: Entry, scope: Scope, slot: range) -> list[Marginal]:
     if isinstance(entry.value, list):
         return [marginal for item in entry.value for marginal in _marginals(item, scope, slot)]
-    text = entry.text()
-    try:
-        tree = parse(text)
-    except InputError as error:
-        raise entry.error(str(error)) from None
+    text, tree = entry.text(), tree_of(entry)
     if tree[0] != "call" or tree[1] in FUNCTIONS:
         return [Marginal("point", value) for value in scope.numbers(entry)]
     _, kind, *arguments = tree

@@ -9,10 +9,10 @@ from typing import Literal
 
 import numpy as np
 
-from fipde_cli.errors import InputError, quoted, suggest
+from fipde_cli.errors import quoted, suggest
 from fipde_cli.model.language.arrays import Matrix, described
-from fipde_cli.model.language.expand import Scope
-from fipde_cli.model.language.graph import Node, number
+from fipde_cli.model.language.expand import Scope, tree_of
+from fipde_cli.model.language.graph import Node, negated, number
 from fipde_cli.model.language.series import Series
 from fipde_cli.model.language.syntax import Tree, is_name, parse
 from fipde_cli.model.reading.document import Entry
@@ -146,7 +146,7 @@ def read_jump(entry: Entry, scope: Scope, slots: dict[str, range], values: list[
     if draws[1:]:
         raise fields["to"].error(f"a jump may hold one draw, and this has {len(draws)}.")
     amounts = [_scalar(fields["cost"], scope)] if "cost" in fields else []
-    amounts += [Node("mul", number(-1.0), _scalar(fields["reward"], scope))] if "reward" in fields else []
+    amounts += [negated(_scalar(fields["reward"], scope))] if "reward" in fields else []
     return Jump(rate, targets, Node("add", number(0.0), *amounts), draws[0] if draws else None, entry.field)
 
 
@@ -181,8 +181,4 @@ def _with_draw(entry: Entry, scope: Scope, draws: list[StandardLaw]) -> Tree:
         draws.append(law)
         return replaced(parse(formula), dict(zip("pq", parts[2:])) | {"variable": ("value", [Node("draw")])})
 
-    try:
-        tree = parse(entry.text())
-    except InputError as error:
-        raise entry.error(str(error)) from None
-    return replaced(tree, {})
+    return replaced(tree_of(entry), {})

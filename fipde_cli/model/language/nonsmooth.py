@@ -90,7 +90,8 @@ class Nonsmooth:
         """Apply the proximal map to `a` in place. With tau = 0 it is the projection onto the constraints."""
         if not self.present:
             return a
-        (threads, proximal, _), tau = _kernels(), tau * self.weight(t) if self.discount else tau
+        threads, proximal, _ = _kernels()
+        tau = tau * self.weight(t) if self.discount else tau
         count, tau = a.shape[1], packed(tau if np.shape(tau) == a.shape else np.full(a.shape, tau))
         for penalty in self.penalties:
             block, step = a[penalty.rows], tau[penalty.rows]

@@ -23,7 +23,7 @@ from fipde_cli.model.language.given import (
     read_array,
     read_data,
 )
-from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, number
+from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, negated, number
 from fipde_cli.model.language.initial import fit, is_stationary, parts, read_initial
 from fipde_cli.model.language.jumps import labels_in, read_jump
 from fipde_cli.model.language.nonsmooth import Nonsmooth
@@ -106,8 +106,7 @@ class Reader(VariableReader):
             game=self._is_game(),
             obstacle=self._region("obstacle"),
             exit=self._region("exit"),
-            exit_cost=(exit_cost := self._exit_cost(costs.get("exit")))
-            and self._weighted(exit_cost, rate, Node("time")),
+            exit_cost=self._exit_cost(costs.get("exit"), rate),
             maximised="reward" in self.sections,
             start=tuple(node for name, slot in controls.items() for node in self._start(name, slot)),
             arrays=self.arrays,
@@ -178,7 +177,7 @@ class Reader(VariableReader):
 
     def _weighted(self, amount: Node, rate: float, time: Node) -> Node:
         """As a cost at time 0."""
-        amount = Node("mul", number(-1.0), amount) if "reward" in self.sections else amount
+        amount = negated(amount) if "reward" in self.sections else amount
         return Node("mul", discount_factor(rate, time), amount) if rate else amount
 
     def _start(self, name: str, slot: range) -> list[Node | None]:
@@ -197,13 +196,13 @@ class Reader(VariableReader):
             raise self.sections[name].error(f"the {name} may depend on the states and the parameters alone.")
         return node
 
-    def _exit_cost(self, entry: Entry | None) -> Node | None:
+    def _exit_cost(self, entry: Entry | None, rate: float) -> Node | None:
         if entry is not None and "exit" not in self.sections:
             raise entry.error("there is a cost of leaving, but no way out. Add `exit: CONDITION` to the model.")
         node = self._cost(entry)
         if entry is not None and node.uses & {"control", *LAW_OPERATIONS}:
             raise entry.error("the cost of leaving may depend on the time, the states and the parameters alone.")
-        return node if "exit" in self.sections else None
+        return self._weighted(node, rate, Node("time")) if "exit" in self.sections else None
 
     def _section(self, name: str) -> dict[str, Entry]:
         return self.sections[name].mapping() if name in self.sections else {}

@@ -24,12 +24,12 @@ def in_regime(model: Definition, point: Array) -> Definition:
     def own(node: Node) -> Node:
         return substituted(node, known)
 
-    states = [model.states[i] for i in model.continuous]
+    states = tuple(model.states[i].mapped(own) for i in model.continuous)
     growth = math.exp(model.nonsmooth.discount * model.horizon) if model.horizon < math.inf else 1.0
     return replace(
         model,
         horizon=model.horizon if model.horizon < math.inf else 1.0,
-        states=tuple(replace(s, drift=own(s.drift), noise={k: own(e) for k, e in s.noise.items()}) for s in states),
+        states=states,
         nonsmooth=replace(model.nonsmooth, discount=0.0),
         initial=(MixtureComponent(1.0, dict.fromkeys(range(len(states)), Marginal("point", 0.0)), ()),),
         running=own(model.current(model.running)),

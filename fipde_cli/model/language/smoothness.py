@@ -1,5 +1,6 @@
 """Checks that the smooth part of a model is smooth enough for its gradient to be right."""
 
+import math
 import random
 from collections.abc import Iterator
 from functools import lru_cache
@@ -9,6 +10,9 @@ from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import LAW_OPERATIONS, Node, evaluate, steps_in, walk
 
 _FREE = ("time", "state", "control", "other", *LAW_OPERATIONS)
+_CROSSINGS = 4  # of a threshold that are tried, since the branches may meet at one by chance
+_BISECTIONS = 60  # enough to reach the rounding of a double
+_GAP = 1e-7  # of the branches' size. A smaller difference between them is rounding.
 
 
 def misplaced_norm(cost: Node) -> str | None:
@@ -39,8 +43,8 @@ def discontinuity_warnings(model: Definition) -> Iterator[str]:
         if stairs or any(map(_jumps, choices)):
             yield (
                 f"A {'step' if stairs else 'where(...)'} in {name} jumps as a state or control crosses its threshold. "
-                "Gradients cannot see a "
-                "jump, so the control may be far from optimal. Use a smooth step such as (1 + tanh(x/width))/2."
+                "Gradients cannot see a jump, so the control may be far from optimal. "
+                "Use a smooth step such as (1 + tanh(x/width))/2."
             )
 
 
@@ -58,20 +62,16 @@ def _jumps(choice: Node) -> bool:
     for attempt in range(400):
         scale = 10 ** (generator.uniform(-1, 1) * attempt / 50)
         point = {name: scale * generator.gauss(0, 1) for name in names}
-        if (value := evaluate(margin, point)) == value:
+        if not math.isnan(value := evaluate(margin, point)):
             sides[value > 0].append(point)
-        if min(map(len, sides.values())) >= 4:
+        if min(map(len, sides.values())) >= _CROSSINGS:
             break
-    for above, below in islice(zip(sides[True], sides[False]), 4):
-        scale = sum(
-            abs(value)
-            for point in (above, below)
-            for branch in (then, otherwise)
-            if (value := evaluate(branch, point)) == value
-        )
-        for _ in range(60):
+    for above, below in islice(zip(sides[True], sides[False]), _CROSSINGS):
+        values = [evaluate(branch, point) for point in (above, below) for branch in (then, otherwise)]
+        scale = sum(abs(value) for value in values if not math.isnan(value))
+        for _ in range(_BISECTIONS):
             middle = {name: (above[name] + below[name]) / 2 for name in names}
             above, below = (middle, below) if evaluate(margin, middle) > 0 else (above, middle)
-        if abs(evaluate(then, above) - evaluate(otherwise, below)) > 1e-7 * scale:
+        if abs(evaluate(then, above) - evaluate(otherwise, below)) > _GAP * scale:
             return True
     return False

@@ -222,7 +222,7 @@ class Statement:
             case "matrix product":
                 return n.row(tree(rest[0], _PRODUCT), n.sign("@"), tree(rest[1], _POWER))
             case "power":
-                return n.power(tree(rest[0], _ATOM), tree(rest[1], _ATOM if self.flat else 0))
+                return n.power(tree(rest[0], _ATOM), tree(rest[1], _ATOM if self.flat else _OR))
             case "index":
                 return n.index(tree(rest[0], _ATOM), self._joined(",", list(map(tree, rest[1:]))))
             case "slice":
@@ -243,7 +243,7 @@ class Statement:
         """At the horizon, what varies has T below it, and the time is the horizon itself."""
         if not self._at_end:
             return self.n.name(name)
-        if name == "t" and "t" not in self._section("parameters"):
+        if name == "t":
             self._at_end = False
             text, self._at_end = self.entry(self.sections["horizon"], _ATOM), True
             return text
@@ -260,7 +260,7 @@ class Statement:
         text = self.tree(first, _OR if divided and not self.flat else _PRODUCT)
         for factor in factors[1:]:
             if factor[0] == "invert":
-                text = n.fraction(text, self.tree(factor[1], _POWER if self.flat else 0))
+                text = n.fraction(text, self.tree(factor[1], _POWER if self.flat else _OR))
             else:
                 numeral = not self.flat and (factor[1] if factor[0] == "power" else factor)[0] == "number"
                 text = n.row(text, n.sign("." if numeral else "*"), self.tree(factor, _POWER))

@@ -19,6 +19,7 @@ from fipde_cli.model.reading.text import as_written, plain, read_bytes
 
 MOST_BYTES = 256 * 2**20
 TOP = 200  # lines, from which the delimiter and the layout are found
+NO_DELIMITER = "\0"  # No text holds it, so each line is one cell.
 NUMBER, TIME, WORD, MISSING = "NTW-"
 _REMARK = re.compile(r"#(\s|$)|```")  # but not a spreadsheet's #N/A
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，：／＋％", "0123456789.,:/+%")

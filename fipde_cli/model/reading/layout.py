@@ -14,6 +14,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, quoted, suggest
 from fipde_cli.model.reading.cells import (
     MISSING,
+    NO_DELIMITER,
     NUMBER,
     TIME,
     TOP,
@@ -151,7 +152,6 @@ def lay_out(document: Document, form: Form, delimiter: str | None = None, series
 
 def find_delimiter(document: Document) -> str:
     """Return the first delimiter that cuts values out of many rows."""
-
     if document.sheet is not None:
         return "\t"
 
@@ -161,7 +161,7 @@ def find_delimiter(document: Document) -> str:
         return sum(len(pattern) > 1 for pattern in cut)
 
     fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
-    lines = [row for _, row in document.tidy_rows("\0", top_only=True)]
+    lines = [row for _, row in document.tidy_rows(NO_DELIMITER, top_only=True)]
     if fits[" "] and all(kind(row[0]) == NUMBER for row in lines[1:]) and any("," in row[0] for row in lines):
         fits[" "] = 0  # The spaces group thousands, or come before a sign.
     return next(delimiter for delimiter, count in fits.items() if 2 * count >= max(fits.values()))

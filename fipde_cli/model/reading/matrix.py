@@ -8,7 +8,7 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, quoted
-from fipde_cli.model.reading.cells import NUMBER, Document, folded, is_remark, kind, open_document
+from fipde_cli.model.reading.cells import NO_DELIMITER, NUMBER, Document, folded, is_remark, kind, open_document
 from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.layout import Layout, find_delimiter, is_total, lay_out
 
@@ -24,7 +24,7 @@ class MatrixFile:
 
 def read_matrix(path: Path, form: Form) -> MatrixFile:
     document = open_document(path, form)
-    layout = lay_out(document, form, "\0" if _one_column(document, form) else None)
+    layout = lay_out(document, form, NO_DELIMITER if _one_column(document, form) else None)
     used = [i for i in range(len(layout.columns)) if NUMBER in layout.kinds[i] and not (i == 0 and is_index(layout))]
     if not used:
         raise InputError(f"{layout.file} has labels but no numbers.")
@@ -61,7 +61,7 @@ def _one_column(document: Document, form: Form) -> bool:
     """Tell whether lines such as `0,2` are single numbers with decimal commas, and not pairs of whole numbers."""
     if document.sheet is not None or form.decimal == "." or find_delimiter(document) != ",":
         return False
-    rows = [(line, row[0]) for line, row in document.tidy_rows("\0") if not is_remark(row)]
+    rows = [(line, row[0]) for line, row in document.tidy_rows(NO_DELIMITER) if not is_remark(row)]
     start = next((i for i, (_, text) in enumerate(rows) if re.match(r"[-+−(]?[$€£]?\d", text)), 0)
     texts, heads = [text for _, text in rows[start:]], [text for _, text in rows[:start]]
     if any(kind(text) != NUMBER or re.search(r",\d*\.", text) for text in texts) or "," in "".join(heads[-1:]):

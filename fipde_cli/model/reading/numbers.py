@@ -54,7 +54,7 @@ def decimal_mark(
     lines: Sequence[int],
     file: str,
     continental: bool,
-    others: Mapping[str, Sequence[str]] | None = None,
+    others: Mapping[str, Sequence[str]],
 ) -> str:
     """Return the mark that the numbers prove to be decimal. `1,234` alone proves nothing.
 
@@ -70,7 +70,7 @@ def decimal_mark(
     if "." in doubts and not (doubt or proofs) and (continental or any(map(_looks_grouped, columns.values()))):
         doubt = doubts["."]
     if doubts and not proofs:
-        proofs = _evidence(others or {}, lines)[0]
+        proofs = _evidence(others, lines)[0]
         proofs = proofs if len(proofs) == 1 else {}
         if doubt and not proofs:
             place, digits = doubt

@@ -15,10 +15,8 @@ from fipde_cli.model.reading.matrix import is_index
 from fipde_cli.model.reading.numbers import fault
 from fipde_cli.model.reading.wide import upright
 
-_CODES, _CODE_DISTANCE = (
-    (-999, -999.9, -999.99, -9999, -9999.9, -99999),
-    5,
-)  # Weather services write these for no value.
+_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -99999)  # Weather services write these for no value.
+_CODE_DISTANCE = 5  # times the largest other value. A code that lies nearer may be a real value.
 STORED_HEADER = ["argument", "value"]  # of the copy in a run folder, whose form is fixed whatever the model's keys say
 
 
@@ -62,9 +60,9 @@ def read_series(path: Path, form: Form) -> SeriesFile:
     if form.skip_missing:
         found = SeriesFile(places[~absent], values[~absent], account)
     else:
-        where, cells = f"{layout.file}, line {{}}, column {layout.name(value)}", layout.columns[value]
+        name, cells = layout.name(value), layout.columns[value]
         missing = {
-            int(i): f"{where.replace('{}', str(layout.lines[rows[i]]), 1)}: {_fault(cells[rows[i]])}"
+            int(i): f"{layout.file}, line {layout.lines[rows[i]]}, column {name}: {_fault(cells[rows[i]])}"
             for i in np.flatnonzero(absent)
         }
         found = SeriesFile(places, values, account, missing)

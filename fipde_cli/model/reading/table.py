@@ -10,13 +10,23 @@ import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError, quoted, suggest
-from fipde_cli.model.reading.cells import NUMBER, WORD, Document, Row, is_remark, kind, open_document, tidy, uncollected
+from fipde_cli.model.reading.cells import (
+    NO_DELIMITER,
+    NUMBER,
+    WORD,
+    Document,
+    Row,
+    is_remark,
+    kind,
+    open_document,
+    tidy,
+    uncollected,
+)
 from fipde_cli.model.reading.form import Form
 from fipde_cli.model.reading.layout import is_dimensionless, is_total, refuse_wider, without_footer
 from fipde_cli.model.reading.numbers import decimal_mark, is_missing, read_numbers
 
 _DELIMITERS = ",;\t| "
-_NO_DELIMITER = "\0"
 
 
 @dataclass(frozen=True)
@@ -37,8 +47,8 @@ def read_table(path: Path, names: Sequence[str], form: Form, labels: Labels | No
     return _table(open_document(path, form, names), names, form, labels or {})
 
 
-def parse_table(text: str, names: Sequence[str], file: str, labels: Labels | None = None) -> Table:
-    return _table(Document(file, text), names, Form(), labels or {})
+def parse_table(text: str, names: Sequence[str], file: str) -> Table:
+    return _table(Document(file, text), names, Form(), {})
 
 
 def _table(document: Document, names: Sequence[str], form: Form, labels: Labels) -> Table:
@@ -65,13 +75,10 @@ def _table(document: Document, names: Sequence[str], form: Form, labels: Labels)
         for position, label in enumerate(header)
         if position not in positions.values()
     ]
-    columns = {
-        name: np.array(
-            [label_number(cell, labels[name], f"{file}, line {line}, column {name}") for cell, line in pairs]
-        )
-        for name in cells.keys() & labels.keys()
-        for pairs in [zip(cells.pop(name), lines)]
-    }
+    columns = {}
+    for name in cells.keys() & labels.keys():
+        places = (f"{file}, line {line}, column {name}" for line in lines)
+        columns[name] = np.array([label_number(cell, labels[name], at) for cell, at in zip(cells.pop(name), places)])
     unread = {f"{i}": list(map(tidy, column)) for i, (_, column) in enumerate(others)}
     decimal = form.decimal or decimal_mark(cells, lines, file, delimiter == ";", unread)
     columns |= {name: read_numbers(column, lines, decimal, file, name) for name, column in cells.items()}
@@ -126,7 +133,7 @@ def _find_header(document: Document, names: Sequence[str]) -> tuple[str, int, li
         hint = suggest(re.split("[,;\t|]", rows[0][2][0])[0] if rows else "", names)
         raise InputError(f"{document.file} has no header with any of the columns {', '.join(names[:12])}. {hint}")
     # A single column has no delimiter, so its commas are decimal.
-    return (_NO_DELIMITER if len(best[2]) == 1 else best[0]), best[1], best[2]
+    return (NO_DELIMITER if len(best[2]) == 1 else best[0]), best[1], best[2]
 
 
 def _match(header: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:

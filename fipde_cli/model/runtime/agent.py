@@ -1,13 +1,13 @@
 """One agent's coefficients on arrays of points, given the mean-field terms, and those terms given a law."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array
-from fipde_cli.model.compiler.compiled import DensityPlan, MomentPlan
+from fipde_cli.model.compiler.compiled import FIRST_PARAMETER, DensityPlan, MomentPlan
 from fipde_cli.model.compiler.extended import Terms, noise_pairs, running_terms, terminal_terms
 from fipde_cli.model.compiler.program import Program
 from fipde_cli.model.compiler.terms import ZERO
@@ -19,7 +19,6 @@ from fipde_cli.model.runtime.formula import Formula
 from fipde_cli.model.runtime.law import Law, Masses
 from fipde_cli.model.runtime.problem import Hamiltonian, Problem
 
-_FIRST_PARAMETER = 2  # among a program's scalars, after the time and the step
 _DIFFERENCE = 1e-6  # of a moment's size, for the slope of a condition in it
 
 
@@ -54,11 +53,11 @@ class Coefficients:
             if sensitivity is not ZERO
         }
         read = {terms.places.scalars.get(name) for group in terms.groups.values() for e in group for name in e.symbols}
-        moments, end = [slot for slot in self._moments if slot in read], _FIRST_PARAMETER + len(self._numbers)
+        moments, end = [slot for slot in self._moments if slot in read], FIRST_PARAMETER + len(self._numbers)
         self.unknown = np.array([*range(end - self.conditions, end), *moments, *self._multipliers], np.int64)
         self.moments = slice(self.conditions, self.conditions + len(moments))  # in z
         self._blank = np.zeros(len(compiled.places.scalars))
-        self._blank[_FIRST_PARAMETER:end] = self._numbers
+        self._blank[FIRST_PARAMETER:end] = self._numbers
         self._programs: dict[tuple[str, ...], tuple[Program, list[slice]]] = {}
 
     @property
@@ -74,7 +73,7 @@ class Coefficients:
         scalars = self._blank.copy()
         scalars[0], scalars[self.unknown] = t, z
         if prices is not None:
-            scalars[_FIRST_PARAMETER + len(self.model.parameters) :][: len(prices)] = prices
+            scalars[FIRST_PARAMETER + len(self.model.parameters) :][: len(prices)] = prices
         return Given(scalars, rows)
 
     def __call__(self, names: tuple[str, ...], given: Given, x: Array, a: Array = NO_ROWS) -> list[Array]:
@@ -90,7 +89,7 @@ class Coefficients:
 
     def law(self, given: Given, x: Array, a: Array = NO_ROWS, masses: Masses | None = None) -> Law:
         """Return the law of these points, under the prices and the constraints' multipliers that are given."""
-        numbers = given.scalars[_FIRST_PARAMETER : _FIRST_PARAMETER + len(self._numbers)]
+        numbers = given.scalars[FIRST_PARAMETER : FIRST_PARAMETER + len(self._numbers)]
         return self.hamiltonian.law(given.scalars[0], x, a, None, masses, numbers)
 
     def implied(self, law: Law, y: Array = NO_ROWS) -> tuple[Array, Array]:
@@ -179,18 +178,12 @@ class Agent:
         prices = {
             Node("price", leaf=len(model.parameters) + i).digest: number(p.start) for i, p in enumerate(model.prices)
         }
-        states = tuple(
-            replace(
-                state,
-                drift=substituted(state.drift, prices),
-                noise={k: substituted(node, prices) for k, node in state.noise.items()},
-                periodic=state.periodic or state.values is not None,  # No barrier is sought on a periodic state.
-            )
-            for state in model.states
-        )
-        costs = {name: substituted(getattr(model, name), prices) for name in ("running", "terminal")}
-        plain = replace(model, states=states, horizon=min(model.horizon, 1.0), prices=(), jumps=(), **costs)  # type: ignore[arg-type]
-        found = Problem(replace(plain, constraints=()), as_stated=True).barriers.all
+        priced = partial(substituted, known=prices)
+        # No barrier is sought on a periodic state, so the discrete ones are marked as such.
+        states = tuple(replace(s.mapped(priced), periodic=s.periodic or s.values is not None) for s in model.states)
+        plain = replace(model, states=states, running=priced(model.running), terminal=priced(model.terminal))
+        plain = replace(plain, horizon=min(model.horizon, 1.0), prices=(), jumps=(), constraints=())
+        found = Problem(plain, as_stated=True).barriers.all
         jumping = {i for jump in model.jumps for i in jump.targets}
         return [b for b in found if b.forbids or (b.holds and (b.singular or b.state not in jumping))]
 

@@ -69,9 +69,8 @@ class PairSummer:
         # These sizes and their successors fill whole vector registers.
         first = (16 if MESH_AXES in (axes, other_axes) else 64) if meshed else self._knots
         nodes, calls = self._state.get(key, (first, 0))
-        while (
-            3 * nodes ** (axes + other_axes) if meshed else _knot_work(nodes, count, sources)
-        ) < count * sources.count:
+        direct_work = count * sources.count
+        while (3 * nodes ** (axes + other_axes) if meshed else _knot_work(nodes, count, sources)) < direct_work:
             out = (kernel.on_mesh if meshed else kernel.through_knots)(c, targets, sources, nodes)
             # Early calls are all checked, since a cloud that starts as a point spreads fast.
             if (calls > 1 and calls % _CHECK_EVERY) or _agrees(kernel, c, targets, sources, out):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fipde_cli.arrays import NO_ROWS, Array
 from fipde_cli.model.compiler.compiled import (
+    FIRST_PARAMETER,
     CompiledHamiltonian,
     DensityPlan,
     MomentPlan,
@@ -32,7 +33,7 @@ class Hamiltonian:
         self._compiled, self._nash = compiled, nash
         self._layers = [self._layer(plan) for plan in compiled.layers]
         self.scalars = np.zeros(len(compiled.places.scalars))
-        self.scalars[2 : 2 + len(parameters)] = parameters
+        self.scalars[FIRST_PARAMETER : FIRST_PARAMETER + len(parameters)] = parameters
         self.work_rows = len(compiled.places.rows)
         # The rows of y and of z that `set_multipliers` reads.
         self.reads = [slice(min(rows), max(rows) + 1) if rows and not nash else slice(0) for rows in compiled.reads]
@@ -62,7 +63,7 @@ class Hamiltonian:
         )
         law.scalars[0] = t
         if numbers is not None:
-            law.scalars[2 : 2 + len(numbers)] = numbers
+            law.scalars[FIRST_PARAMETER : FIRST_PARAMETER + len(numbers)] = numbers
         for layer in self._layers:
             layer.forward(law, law.cloud)
         return law
