@@ -8,6 +8,7 @@ from typing import Any
 from fipde_cli.errors import InputError
 
 MOST_DEPTH = 100
+_GENERIC = 0.7  # a value that is seldom a root or a pole of a formula
 
 LAW_OPERATIONS = ("mean", "var", "pairwise", "density", "price")
 _FROM_MATH = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf", "floor")
@@ -59,15 +60,22 @@ def number(value: float) -> Node:
     return Node("number", leaf=value, constant=value)
 
 
+def negated(node: Node) -> Node:
+    return Node("mul", number(-1.0), node)
+
+
 def under_dirac_law(node: Node, known: dict[str, Node]) -> Node:
     """The expression in a population of one, whose density counts as 1."""
     if node.uses.isdisjoint(("other", *LAW_OPERATIONS)):
         return node
     if node.digest not in known:
         arguments = [under_dirac_law(argument, known) for argument in node.arguments]
-        own = arguments[0] if node.operation in ("mean", "pairwise", "other") else None
-        flat = {"var": 0.0, "density": 1.0}.get(node.operation)
-        known[node.digest] = own or Node(node.operation, *arguments, leaf=node.leaf) if flat is None else number(flat)
+        if node.operation in ("mean", "pairwise", "other"):
+            known[node.digest] = arguments[0]
+        elif node.operation in ("var", "density"):
+            known[node.digest] = number(0.0 if node.operation == "var" else 1.0)
+        else:
+            known[node.digest] = Node(node.operation, *arguments, leaf=node.leaf)
     return known[node.digest]
 
 
@@ -97,13 +105,17 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
 
 
 def evaluate(node: Node, variables: Mapping[str, float]) -> float:
-    """The value where every node whose digest is in `variables` is given; NaN where it is undefined."""
+    """The value where every node whose digest is in `variables` is given; NaN where it is undefined.
+
+    Any other variable takes a generic value. So a function of the time may also hold a price, a draw, or 0*x.
+    """
     return _evaluate(node, dict(variables))
 
 
 def _evaluate(node: Node, known: dict[str, float]) -> float:
     if node.constant is None and node.digest not in known:
-        known[node.digest] = _apply(node, [_evaluate(argument, known) for argument in node.arguments])
+        values = [_evaluate(argument, known) for argument in node.arguments]
+        known[node.digest] = _apply(node, values) if values else _GENERIC
     return known[node.digest] if node.constant is None else node.constant
 
 
