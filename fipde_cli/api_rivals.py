@@ -19,7 +19,7 @@ from fipde_cli.solvers.riccati.solver import exact_value
 from fipde_cli.solving.comparison import on_common_noise, refuse_given, sizes_for_given
 from fipde_cli.solving.evaluation import Evaluation, among_agents, frozen_prices, valuation_warnings
 from fipde_cli.solving.measure import value_of
-from fipde_cli.store.rivals import fitting
+from fipde_cli.store.rivals import common_settings, fitting
 
 __all__ = ["Evaluation", "compare", "evaluate"]
 
@@ -52,11 +52,8 @@ def evaluate(
             else:
                 own = value_of(problem, control, used)
                 texts = valuation_warnings(problem, control, own)
-                texts += (
-                    frozen_prices(source.definition, policy._run.source.definition)
-                    if isinstance(policy, Solution)
-                    else []
-                )
+                if isinstance(policy, Solution):
+                    texts += frozen_prices(source.definition, policy._run.source.definition)
                 found = Evaluation(source.definition.reported(own.value), own.error, warnings=texts)
         except NumericalError as error:
             found = Evaluation(math.nan, math.nan, warnings=[f"This control has no finite value: {error}."])
@@ -81,10 +78,7 @@ def compare(
     }
     runs = {name: rival._run for name, rival in own.items() if isinstance(rival, Solution) and rival._run.policy}
     functions = {name: rival for name, rival in own.items() if not isinstance(rival, Solution)}
-    used = next(iter(runs.values())).summary["settings"] if runs else sizes_for_given(source, {})
-    used = used | {
-        "time_steps": max([used["time_steps"], *(r.summary["settings"]["time_steps"] for r in runs.values())])
-    }
+    used = common_settings(runs.values()) if runs else sizes_for_given(source, {})
     with using(1 if functions else None):
         problem = Problem(source.definition)
         policies = {name: fitting(run, source, name) for name, run in runs.items()}

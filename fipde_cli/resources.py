@@ -55,9 +55,9 @@ def shortages() -> Iterator[list[float]]:
 
 
 def fits(size: float) -> bool:
-    if size > memory_limit():
+    if size > (limit := memory_limit()):
         _wanted.get([]).append(size)
-    return size <= memory_limit()
+    return size <= limit
 
 
 def _whole(variable: str) -> int:

@@ -23,6 +23,7 @@ from fipde_cli.studies.single import Manner
 from fipde_cli.studies.values import split_assignment
 
 PAPER_Q0_RANGE = ("0.5", "2.5")
+# A model that has a parameter of one of these names keeps the flag that it had in release 1.1.
 _NEWER = ("--time-limit", "--policy", "--agents", "--levels", "--refine")
 _NEWER_ON_EVALUATE = ("--out", "--force", "--no-plots")
 _SWITCHES = (
@@ -100,14 +101,10 @@ def spelled_out(command: str, arguments: Sequence[str]) -> list[str]:
         if name.startswith("--") and words[-1:] != ["--sbatch"]:
             name = unicodedata.normalize("NFKC", name).replace("_", "-")
             word = name + equals + value
-        if name == "--observe" and (equals or rest):
-            texts = [value if equals else rest.pop(0)]
-            run_to_come = positional(words) is None
-            while rest and not rest[0].startswith("--") and not (run_to_come and _is_run(rest[0])):
-                texts.append(rest.pop(0))
-            words += [f"--observe={text}" for text in texts]
-            continue
-        if (belongs := _LISTS.get((command, name))) and (equals or rest):
+        belongs = _LISTS.get((command, name))
+        if name == "--observe":  # Any word may be an expression, except the RUN if that is still to come.
+            belongs = (lambda text: not _is_run(text)) if positional(words) is None else (lambda text: True)
+        if belongs and (equals or rest):
             texts = [value if equals else rest.pop(0)]
             while rest and not rest[0].startswith("--") and belongs(rest[0]):
                 texts.append(rest.pop(0))
@@ -166,7 +163,7 @@ def with_model_flags(
     common = dict(inspect.signature(Common).parameters) if "common" in declared else {}
     own = [parameter for name, parameter in {**declared, **common}.items() if name not in ("chosen", "common")]
     users = set(map(flag, [*source.all_parameters, *source.scope.series])) if source else set()
-    own = [_yielded(parameter, users, bool(common)) for parameter in own]
+    own = [_renamed_on_clash(parameter, users, bool(common)) for parameter in own]
     extra: dict[str, Any] = {"assignments": _Set, "initial": _Initial}
     for name in settings:
         about = OPTIONS[name]
@@ -228,11 +225,12 @@ def with_model_flags(
     return command
 
 
-def _yielded(parameter: inspect.Parameter, users: Collection[str], solves: bool) -> inspect.Parameter:
+def _renamed_on_clash(parameter: inspect.Parameter, users: Collection[str], solves: bool) -> inspect.Parameter:
     """Return the flag as `--with-NAME`, if it is newer than release 1.1 and the model has a parameter of its name."""
-    (name, *_), kind, info = [*_flags(parameter.annotation), ""], *get_args(parameter.annotation)
+    name = next(iter(_flags(parameter.annotation)), "")
     if name not in users or name not in (*_NEWER, *(() if solves else _NEWER_ON_EVALUATE)):
         return parameter
+    kind, info = get_args(parameter.annotation)
     return parameter.replace(annotation=Annotated[kind, option(f"--with-{name[2:]}", info.help, info.metavar)])
 
 

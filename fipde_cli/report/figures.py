@@ -12,10 +12,9 @@ from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.series import Series
 from fipde_cli.report import style
-from fipde_cli.report.view import View, beyond
+from fipde_cli.report.view import View, beyond, first_views
 from fipde_cli.store.run import Run
 
-MOST_CONTROLS = 2
 _MOST_DATA = 6
 _MOMENTS = 0, 0.5, 0.9  # of the horizon. At its very end a control may be singular.
 
@@ -104,7 +103,7 @@ def convergence(
 
 
 def control(run: Run) -> Figure:
-    views = [View(run, index) for index in range(min(len(run.summary["controls"]), MOST_CONTROLS))]
+    views = first_views(run)
     figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 4.1, 1.2)
     for view, row in zip(views, grid):
         maps = [(view.over_time(run), None, view.held(view.main) or "over time")]

@@ -13,8 +13,7 @@ from matplotlib.patches import Patch
 from fipde_cli.arrays import Array
 from fipde_cli.policies.on_generator import GeneratorField
 from fipde_cli.report import style
-from fipde_cli.report.figures import MOST_CONTROLS
-from fipde_cli.report.view import View, beyond
+from fipde_cli.report.view import View, beyond, first_views
 from fipde_cli.store.run import Run
 
 _MOST_CURVES, _MOST_MAPS, _TIMES = 6, 3, 121
@@ -55,7 +54,7 @@ def _at(view: View, values: dict[int, float]) -> View:
 def stationary(run: Run) -> Figure:
     model, field = run.source.definition, run.control().field
     assert isinstance(field, GeneratorField)
-    grid, masses, views = field.best.grid, run.particles["masses"].astype(float), _views(run)
+    grid, masses, views = field.best.grid, run.particles["masses"].astype(float), first_views(run)
     view, count = views[0], len(views) if model.controls else 0
     figure, (row,) = style.quick_panels(1, count + 2 - model.leaves, 3.5, 1.0)
     for i in model.continuous:
@@ -130,13 +129,9 @@ def _stem(axes: Any, place: float, mass: float, index: int) -> None:
     axes.text(place, height, f"  mass {mass:.1%}", va="center", **look)
 
 
-def _views(run: Run) -> list[View]:
-    return [View(run, index) for index in range(min(len(run.summary["controls"]), MOST_CONTROLS) or 1)]
-
-
 def by_values(run: Run) -> Figure:
     """With a continuous state there is a map for each value. Without one, each value has a curve over time."""
-    views = _views(run)
+    views = first_views(run)
     main_values = views[0].values[views[0].main]
     curves = main_values is not None and (bool(main_values.labels) or len(main_values.numbers) <= _MOST_CURVES)
     cases = _combinations(views[0], _MOST_MAPS)

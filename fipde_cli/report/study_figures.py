@@ -1,4 +1,4 @@
-"""Figures of tables: robustness gaps and sweeps."""
+"""Figures of tables: robustness gaps, sweeps, observed orders and finite populations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from fipde_cli.arrays import Array
 from fipde_cli.report import style
 from fipde_cli.report.tables import Table, show
+from fipde_cli.solving.status import FINISHED
 
 _MOST_SERIES = 7
 
@@ -86,8 +87,7 @@ def sweep(table: Table, names: Sequence[str]) -> Figure:
     lines: dict[str, list[Any]] = {}
     for row, state, *result in zip(table.rows, status, value, error):
         label = ", ".join(f"{name} = {show(row[i])}" for i, name in enumerate(names) if i != main)
-        good = state in ("converged", "completed")
-        lines.setdefault(label, []).append((row[main], *(result if good else (np.nan, np.nan))))
+        lines.setdefault(label, []).append((row[main], *(result if state in FINISHED else (np.nan, np.nan))))
     warned = table.column("warnings", len(names)) if "warnings" in table.header[len(names) :] else []
     doubtful = [(row[main], y) for row, y, text in zip(table.rows, value, warned) if isinstance(text, str)]
     for index, (label, points) in enumerate(lines.items()):

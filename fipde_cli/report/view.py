@@ -11,6 +11,7 @@ from fipde_cli.arrays import Array
 from fipde_cli.report import style
 from fipde_cli.store.run import Run
 
+_MOST_CONTROLS = 2
 _PIXELS = 121
 _STAIR = 14  # points of an edge, over which it is smoothed: a few cells of a control's grid
 _ZERO = 1e-9  # of a control's largest value. Interpolation leaves less than this where the control is 0.
@@ -115,6 +116,11 @@ class View:
         axes.set(xlabel="t" if across is None else self.names[across], ylabel=self.names[self.main])
         self.name_values(axes.yaxis, self.main)
         return image
+
+
+def first_views(run: Run) -> list[View]:
+    """Return a view of each of the first few controls, or of the decision to stop if there is no control."""
+    return [View(run, index) for index in range(min(len(run.summary["controls"]), _MOST_CONTROLS) or 1)]
 
 
 def beyond(maps: list[Array], colours: Mapping[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """From a model and options to a job, with the stored run that it starts from, if any."""
 
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,17 +20,14 @@ def make_job(source: Source, options: Mapping[str, Any]) -> Job:
     settings, job = resolved.settings, Job(source, resolved.settings, None, resolved.warnings, resolved.as_given)
     if settings.base is None or settings.base in NAMED_BASES:
         return job
-    from fipde_cli.store.run import Run  # imports Numba
+    from fipde_cli.store.rivals import fitting  # These import Numba.
+    from fipde_cli.store.run import Run
 
     if not Path(settings.base).is_dir():
         raise InputError(f"--base takes riccati, hjb, none or a run folder, and there is no folder {settings.base}.")
     run = Run.read(Path(settings.base))
-    difference = run.misfit(source)
-    if not math.isclose(horizon := run.source.definition.horizon, source.definition.horizon):
-        difference = difference or f"its horizon is {horizon:g}, not {source.definition.horizon:g}"
-    if difference:
-        raise InputError(f"The base run {settings.base} does not fit this model: {difference}.")
-    return replace(job, base=Base(run.control(), run.adjoint, run.summary["policy_digest"]))
+    control = fitting(run, source, settings.base, "base run")
+    return replace(job, base=Base(control, run.adjoint, run.summary["policy_digest"]))
 
 
 def starting_from(source: Source, initial: str | os.PathLike[str] | None) -> Source:

@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from fipde_cli.errors import InputError, quoted
 from fipde_cli.model.language.source import Source
@@ -30,14 +31,20 @@ class Rival:
         return fitting(run, source, str(self.run))
 
 
-def fitting(run: Run, source: Source, name: str) -> Policy:
+def fitting(run: Run, source: Source, name: str, role: str = "run") -> Policy:
     """Return the run's control, if it can serve this model."""
     difference, horizons = run.misfit(source), (run.source.definition.horizon, source.definition.horizon)
     if not math.isclose(*horizons):
         difference = difference or "its horizon is {:g}, not {:g}".format(*horizons)
     if difference:
-        raise InputError(f"The run {name} does not fit this model: {difference}.")
+        raise InputError(f"The {role} {name} does not fit this model: {difference}.")
     return run.control()
+
+
+def common_settings(runs: Iterable[Run]) -> dict[str, Any]:
+    """Return the settings on which to value several runs: the first run's, with the most time steps of any."""
+    settings = [run.summary["settings"] for run in runs]
+    return settings[0] | {"time_steps": max(own["time_steps"] for own in settings)}
 
 
 def read_rivals(

@@ -7,15 +7,13 @@ from typing import Any
 from fipde_cli.files import digest, file_name, write_csv, write_json
 from fipde_cli.kernels import threads
 from fipde_cli.model.language.source import Source
-from fipde_cli.montecarlo.finite_population import refuse_unless_finite
 from fipde_cli.report.publish import draw_study
 from fipde_cli.report.tables import Table
 from fipde_cli.solving.evaluation import among_agents
-from fipde_cli.store.folder import FORMAT
 from fipde_cli.store.layout import STUDY, claim_study, study_folder
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
-from fipde_cli.version import SOLVER
+from fipde_cli.studies.study import study_record
 
 
 def agents_study(
@@ -30,7 +28,6 @@ def agents_study(
 ) -> dict[str, Any]:
     """Write the table and its figure, and return what `evaluate` adds to its result. `limit` is that result."""
     model, rows, warnings = source.definition, [], []
-    refuse_unless_finite(model, max(counts))
     sizes = {name: settings[name] for name in ("seed", "time_steps")}
     configuration = digest(repr(["agents", model.identity(), run.summary["policy_digest"], list(counts), sizes]))
     folder = study_folder(out or Path("results") / file_name(model.name) / f"agents-{configuration[:8]}")
@@ -47,9 +44,8 @@ def agents_study(
         note = "The mean over N agents who all use the control, and whose law is their own."
         if model.game and rows[0][3] is None:
             note += " What one gains by deviating is known only for a linear-quadratic game with constant noise."
-        record = {"format": FORMAT, "kind": "agents", "model": model.name, "description": model.description}
-        record |= {"parameters": source.all_parameters, "configuration": configuration, "solver": SOLVER, "note": note}
-        record |= {
+        record = study_record("agents", source, configuration) | {
+            "note": note,
             "limit": limit["value"],
             "limit_error": limit["value_error"],
             "warnings": list(dict.fromkeys(warnings)),

@@ -16,7 +16,7 @@ from fipde_cli.report.tables import Table
 from fipde_cli.solving.comparison import on_common_noise
 from fipde_cli.solving.job import Job
 from fipde_cli.solving.status import FINISHED
-from fipde_cli.store.rivals import Rival
+from fipde_cli.store.rivals import Rival, common_settings
 from fipde_cli.store.run import Run
 from fipde_cli.studies.single import Listener, Manner
 from fipde_cli.studies.study import Study, first_method, method_jobs, run_study, with_rivals
@@ -68,7 +68,7 @@ def _on_common_noise(
         return Table(COLUMNS, list(rows.values())), {"against": None, "note": "No method found a control."}
     listener.stage("Valuing the controls on common noise")
     model, first = source.definition, next(iter(solved.values()))
-    used = first.summary["settings"] | {"time_steps": max(r.summary["settings"]["time_steps"] for r in solved.values())}
+    used = common_settings(solved.values())
     with threads.using(manner.threads):
         problem, reference = Problem(model), first.summary["reference"]
         policies = {name: run.control() for name, run in solved.items()}

@@ -26,7 +26,7 @@ from fipde_cli.solving.measure import value_of
 from fipde_cli.solving.solve import find_control
 from fipde_cli.solving.status import FINISHED, judge
 from fipde_cli.store.jobs import make_job
-from fipde_cli.store.rivals import Rival
+from fipde_cli.store.rivals import Rival, common_settings
 from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.single import Listener, Manner
@@ -34,6 +34,9 @@ from fipde_cli.studies.study import Study, first_method, method_jobs, run_study,
 
 _BATCHES, _PARTICLES = 2, 4096
 _FOR_FORMULAS = 8  # times the batches. A formula is cheap to simulate, and a poor one scatters the cost widely.
+_OUTSIDE = 0.01  # of the particles. Fewer beyond the control's box hardly change the cost.
+_TOLERANCE = 2e-3  # of a perturbed model's solve. It is loose, since the cost's error is of second order in it.
+_MOST_WARNED = 10  # failures, which are listed
 
 
 def inventory_grid(source: Source, low: float, high: float) -> values.Grid:
@@ -82,12 +85,11 @@ def _measure(
 ) -> tuple[Table, dict[str, Any]]:
     runs = {method: run for method in jobs if (run := Run.read(path / method)).summary["status"] in FINISHED}
     first, points = next(iter(jobs.values())), values.combinations(grid) if runs else []
-    steps = max((run.summary["settings"]["time_steps"] for run in runs.values()), default=0)
-    used = next(iter(runs.values())).summary["settings"] | {"time_steps": steps} if runs else {}
+    used = common_settings(runs.values()) if runs else {}
     policies = {method: run.control() for method, run in runs.items()}
-    policies |= {
-        name: rival.policy(first.source, like) for like in [*policies.values()][:1] for name, rival in rivals.items()
-    }
+    if policies:
+        like = next(iter(policies.values()))
+        policies |= {name: rival.policy(first.source, like) for name, rival in rivals.items()}
     rows: dict[str, list[list[Any]]] = {method: [] for method in policies}
     failures, left_box, exact = [], 0, 0
     with threads.using(manner.threads), suppress(OutOfTime), limit.checking():
@@ -117,18 +119,18 @@ def _measure(
                     cost = math.nan
                 gap, (ours, best) = cost - optimal, map(source.definition.reported, (cost, optimal))
                 rows[method].append([method, *point.values(), ours, best, gap, gap / abs(best) if best else math.nan])
-            left_box += outside > 0.01
+            left_box += outside > _OUTSIDE
             exact += is_exact
         listener.count("Perturbed models", len(points), len(points))
     if (measured := min(map(len, rows.values()), default=0)) < len(points):
         failures.insert(0, f"The time limit came after {measured} of {len(points)} models. Repeat with a larger one.")
         points, rows = points[:measured], {method: part[:measured] for method, part in rows.items()}
-    warnings = failures[:10]
+    warnings = failures[:_MOST_WARNED]
     if first.model.prices:
         warnings.append("Prices stay at those of the unperturbed model, so the markets need not clear.")
     if left_box:
         warnings.append(
-            f"In {left_box} models, over 1% of the particles leave the control's box and take its nearest value."
+            f"In {left_box} models, over {_OUTSIDE:.0%} of the particles leave the control's box and take its nearest value."
         )
     note = f"Each control was computed once and applied to {len(points)} perturbed models. "
     if first.model.game and first.model.mean_field:
@@ -145,7 +147,7 @@ def _solve_from(run: Run | None, source: Source, problem: Problem, given: Settin
     """The perturbed model's own optimal control, on the default settings whatever the studied control used."""
     job = make_job(source, {"seed": given.seed})
     if job.settings.method == "fipde":
-        job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": 2e-3})
+        job = make_job(source, {"method": "fipde", "seed": given.seed, "tolerance": _TOLERANCE})
         job = replace(job, base=Base(run.control(), run.adjoint)) if run is not None else job
     outcome = find_control(job, problem, Observer(), assess=False)
     if outcome.out_of_time:

@@ -1,4 +1,4 @@
-"""What a comparison and a robustness study share: a run for each method, then one table."""
+"""What studies share: a run for each of their jobs, then one table."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -62,7 +62,7 @@ def method_jobs(source: Source, options: Mapping[str, Any], methods: Sequence[st
 
 
 def with_rivals(source: Source, named: Sequence[str], formulas: Sequence[tuple[str, str]]) -> tuple[list[str], Any]:
-    """Part what follows --method into methods and stored runs. Return the methods, and the rivals by their names."""
+    """Split what follows --method into methods and stored runs. Return the methods, and the rivals by their names."""
     runs = [word for word in named if word not in METHODS and (os.sep in word or os.path.isdir(word))]
     if not runs and not formulas:
         return list(named), {}
@@ -76,8 +76,9 @@ def with_rivals(source: Source, named: Sequence[str], formulas: Sequence[tuple[s
     return [word for word in named if word not in runs], rivals
 
 
-def study_record(kind: str, job: Job, configuration: str) -> dict[str, Any]:
-    about = {"model": job.model.name, "description": job.model.description, "parameters": job.source.all_parameters}
+def study_record(kind: str, source: Source, configuration: str) -> dict[str, Any]:
+    model = source.definition
+    about = {"model": model.name, "description": model.description, "parameters": source.all_parameters}
     return {"format": FORMAT, "kind": kind, **about, "configuration": configuration, "solver": SOLVER}
 
 
@@ -116,7 +117,7 @@ def run_study(
                 summaries[name] = run_in_folder(job, folder.path / name, manner, listener, share)
             table, found = measure(folder.path, limit)
             warnings = [f"{name}: {text}" for name, summary in summaries.items() for text in summary["warnings"]]
-            record = study_record(kind, first, configuration) | {"methods": list(jobs)} | found
+            record = study_record(kind, first.source, configuration) | {"methods": list(jobs)} | found
             record["failed"] = found.get("failed") or any(summary.get("failure") for summary in summaries.values())
             record["time_limit"] = limit.seconds if limit.reached else None
             record["warnings"] = warnings + found.get("warnings", [])

@@ -25,6 +25,7 @@ from fipde_cli.store.jobs import make_job
 from fipde_cli.store.layout import (
     CHECKPOINT,
     STUDY,
+    SUMMARY,
     claim_study,
     default_path,
     outdated,
@@ -107,11 +108,11 @@ class Sweep:
             same = [configuration, digest(repr([list(grid), earlier]))]
             stored = claim_study(folder, same, force) or folder.record()
             if stored is None or stored["configuration"] not in same:
-                record = study_record("sweep", job, configuration) | {"grid": grid, "options": given, "checks": True}
+                record = study_record("sweep", source, configuration) | {"grid": grid, "options": given}
                 with folder.replacement() as staging:
                     for name, text in source.export(stated).items():
                         write_text(staging / name, text)
-                    write_json(staging / STUDY, record | {"points": configurations})
+                    write_json(staging / STUDY, record | {"checks": True, "points": configurations})
         return cls(folder.path)
 
     def point(self, index: int) -> dict[str, Any]:
@@ -122,11 +123,8 @@ class Sweep:
         return dict(reversed(chosen.items()))
 
     def folder(self, index: int) -> Path:
-        return (
-            self.path
-            / "points"
-            / f"{index:0{len(str(self.size - 1))}d}_{file_name(values.label(self.point(index), '_'))}"
-        )
+        digits, label = len(str(self.size - 1)), file_name(values.label(self.point(index), "_"))
+        return self.path / "points" / f"{index:0{digits}d}_{label}"
 
     def state(self, index: int) -> PointState:
         folder = self.folder(index)
@@ -138,7 +136,7 @@ class Sweep:
         except InputError as error:
             with suppress(OSError):
                 return PointState(index, "failed", (folder / _ERROR).read_text("utf-8").strip())
-            if (folder / "summary.json").exists():
+            if (folder / SUMMARY).exists():
                 return PointState(index, "failed", str(error))
             return PointState(
                 index, "missing", "running, or killed" if (folder / CHECKPOINT).exists() else "no result yet"
@@ -155,7 +153,7 @@ class Sweep:
     def settled_since(self, index: int, moment: float) -> bool:
         """`moment` is a file's time, so that both times come from the file system's own clock."""
         with suppress(OSError):
-            return (self.folder(index) / "summary.json").stat().st_mtime >= moment and self.state(index).settled
+            return (self.folder(index) / SUMMARY).stat().st_mtime >= moment and self.state(index).settled
         return False
 
     def run(self, index: int, manner: Manner) -> PointState:
@@ -216,10 +214,7 @@ class Sweep:
         """Return the warnings of the finished points, and of an older solver."""
         states = list(map(self.state, indices))
         warned = [state for state in states if state.finished and state.warnings]
-        texts = [
-            f"point {state.index} ({values.label(self.point(state.index))}): {' '.join(state.warnings)}"
-            for state in warned[:_MOST_WARNED]
-        ]
+        texts = [f"{self._name(state.index)}: {' '.join(state.warnings)}" for state in warned[:_MOST_WARNED]]
         if warned[_MOST_WARNED:]:
             texts.append(f"{len(warned) - _MOST_WARNED} more points have warnings, which sweep.csv lists.")
         if count := sum(state.outdated and state.settled for state in states):
@@ -230,7 +225,10 @@ class Sweep:
         return texts
 
     def describe(self, state: PointState) -> str:
-        return f"point {state.index} ({values.label(self.point(state.index))}): {state.status}: {state.reason}"
+        return f"{self._name(state.index)}: {state.status}: {state.reason}"
+
+    def _name(self, index: int) -> str:
+        return f"point {index} ({values.label(self.point(index))})"
 
     @cached_property
     def _source(self) -> Source:
