@@ -22,5 +22,5 @@ def rms(values: Array) -> float:
 
 
 def golden(count: int, first: int = 0) -> Array:
-    """Shares from 0 to 1, of which any run is spread evenly."""
+    """The golden-ratio sequence in [0, 1), in which any consecutive terms are spread evenly."""
     return np.arange(first, first + count) * 0.6180339887498949 % 1

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 UNBOUNDED_ADVICE = "Try a larger cost on the control, or bounds on it."
 
 
-# In a model, a name that is less alike is more likely another idea than a slip, and taking the hint would change it.
+# The least likeness for a hint in a model file. A name that is less alike is probably no typo, so a hint would mislead.
 SLIP = 0.75
 
 

@@ -1,8 +1,9 @@
-"""The commands that compare methods, test robustness and reproduce the paper."""
+"""The commands for studies: compare, robustness, anarchy, convergence and reproduce."""
 
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from fipde_cli.cli import output
@@ -106,8 +107,8 @@ def convergence(
     from fipde_cli.studies.convergence import SIZES, convergence
 
     sizes = [name.strip().replace("-", "_") for text in refine or () for name in text.split(",")]
-    for name in set(sizes) - set(SIZES):
-        raise InputError(f"--refine takes nodes and time-steps, not {quoted(name)}.")
+    if unknown := [name for name in sizes if name not in SIZES]:
+        raise InputError(f"--refine takes nodes and time-steps, not {quoted(unknown[0])}.")
     with output.listener(common.quiet) as listener:
         study = convergence(chosen.source, chosen.options, count, sizes, common.out, how, listener)
     _present(study, study.table, common.json)
@@ -171,8 +172,6 @@ def _present(study: Study, shown: Table, json: bool) -> None:
 
 
 def _gap_statistics(table: Table) -> Table:
-    import numpy as np
-
     rows = []
     for method in dict.fromkeys(row[0] for row in table.rows):
         gaps = np.abs([row[-2:] for row in table.rows if row[0] == method])

@@ -28,7 +28,8 @@ SweepPath = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder
 Jobs = Annotated[str | None, option("--jobs", "Processes on this machine, which share its cores.", "N")]
 Shard = Annotated[str | None, option("--shard", "Do only share I of N, counting from 0.", "I/N")]
 
-_MOST_SHOWN = 40
+_MOST_SHOWN = 40  # points. The table of a larger sweep is only written to sweep.csv.
+_MOST_CORES, _MOST_TASKS = 4096, 10**7  # A larger count is surely a slip.
 
 
 def sweep(
@@ -61,13 +62,12 @@ def sweep(
 ) -> None:
     """One run for each combination of values. Running it again does only what is missing."""
     how = common.manner
-    processes = read_count(jobs, "--jobs", 4096) or 1
+    processes = read_count(jobs, "--jobs", _MOST_CORES) or 1
     share = _read_shard(shard)
-    counts = read_count(cpus, "--cpus", 4096), read_count(max_tasks, "--max-tasks", 10**7)
-    request = scheduler.Request(
-        partition, time, mem, counts[0], tuple(sbatch or ()), counts[1], read_count(throttle, "--throttle", 10**7)
-    )
-    request.options()
+    cores, tasks = read_count(cpus, "--cpus", _MOST_CORES), read_count(max_tasks, "--max-tasks", _MOST_TASKS)
+    at_once = read_count(throttle, "--throttle", _MOST_TASKS)
+    request = scheduler.Request(partition, time, mem, cores, tuple(sbatch or ()), tasks, at_once)
+    request.options()  # This refuses a malformed option before anything is written.
     if not slurm and (wait or request != scheduler.Request()):
         raise InputError(
             "--wait, --partition, --time, --mem, --cpus, --sbatch, --max-tasks and --throttle need --slurm."
@@ -133,7 +133,7 @@ def work(
         if not all(word.isdecimal() and len(word) < 10 and int(word) < plan.size for word in words):
             raise InputError(f"{points} must list point numbers from 0 to {plan.size - 1}.")
         indices = [int(word) for word in words]
-    processes = read_count(jobs, "--jobs", 4096) or 1
+    processes = read_count(jobs, "--jobs", _MOST_CORES) or 1
     how = Manner(
         force, resume=since is not None, plots=False, threads=read_threads(threads), time_limit=read_seconds(time_limit)
     )

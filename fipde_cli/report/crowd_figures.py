@@ -76,12 +76,13 @@ class Scene:
         flat = np.reshape(np.meshgrid(*lines), (2, -1))
         flat = flat[:, ~self.solid[tuple(np.searchsorted(row, x) - 1 for row, x in zip(self.edges, flat))]]
         x = packed(np.vstack([flat, np.repeat(policy.box.centre[2:, None], flat.shape[1], axis=1)]))
-        laws = (
-            [problem.running.law(t, x, a) for a in (control, 0 * control)] for t in times for control in [policy(t, x)]
-        )
-        return flat, np.array(
-            [np.subtract(*(problem.coefficients(law, law.cloud)[0][:2] for law in pair)) for pair in laws]
-        )
+
+        def drift(t: float, control: Array) -> Array:
+            law = problem.running.law(t, x, control)
+            return problem.coefficients(law, law.cloud)[0][:2]
+
+        controls = [policy(t, x) for t in times]
+        return flat, np.array([drift(t, a) - drift(t, 0 * a) for t, a in zip(times, controls)])
 
 
 def crowd(scene: Scene) -> Figure:

@@ -65,7 +65,7 @@ def draw_study(record: Mapping[str, Any], runs: Path, path: Path) -> None:
 def _draw(report: str, *arguments: Any) -> None:
     """No failure in drawing may cost a result. Matplotlib is slow to import, so that waits until here."""
     try:
-        with without_backend():
+        with _without_backend():
             from fipde_cli.report import reports
         getattr(reports, report)(*arguments)
     except Exception as error:
@@ -74,7 +74,7 @@ def _draw(report: str, *arguments: Any) -> None:
 
 
 @contextmanager
-def without_backend() -> Iterator[None]:
+def _without_backend() -> Iterator[None]:
     """Matplotlib refuses to load with an MPLBACKEND that it cannot find, though figures that are saved need none."""
     backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
     try:

@@ -32,7 +32,7 @@ METHOD_NAMES = {
     "auto": "the default",
 }
 
-_LEFT, _RIGHT, _BELOW, _ABOVE, _BETWEEN = 0.85, 0.2, 0.55, 0.32, 0.85
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BETWEEN = 0.85, 0.2, 0.55, 0.32, 0.85  # inches: the margins of `quick_panels`
 _DPI = 130
 _INTERVALS = 4
 _NARROWEST_PANEL, _PANEL_SHAPE = 2.0, 0.8  # inches, and its height over its width, in a figure of a given width

@@ -26,18 +26,13 @@ def _measure(source: Source, path: Path) -> tuple[Table, dict[str, Any]]:
     summaries = {side: read_summary(path / side) for side in SIDES}
     table = Table(("problem", *_COLUMNS), [[side, *(s[key] for key in _COLUMNS)] for side, s in summaries.items()])
     game, planner = (s["value"] if s["status"] in FINISHED else None for s in summaries.values())
-    found: dict[str, Any] = {
-        "game": game,
-        "planner": planner,
-        "difference": None,
-        "difference_error": None,
-        "ratio": None,
-    }
+    found = {"game": game, "planner": planner, "difference": None, "difference_error": None, "ratio": None}
     if game is None or planner is None:
         return table, found | {"note": "The two cannot be compared, since not both were solved."}
     error = math.hypot(*(s["value_error"] for s in summaries.values()))
     sense = source.definition.sense
-    ratio, difference = game / planner if min(sense * game, sense * planner) > 0 else None, sense * (game - planner)
+    difference = sense * (game - planner)
+    ratio = game / planner if min(sense * game, sense * planner) > 0 else None
     note = f"The game {'costs' if sense > 0 else 'gains'} {difference:.4g} ± {error:.2g} "
     note += f"{'more' if sense > 0 else 'less'} than the planner"
     note += f", so the price of anarchy is {ratio:.4f}." if ratio else "."

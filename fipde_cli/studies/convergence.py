@@ -51,7 +51,7 @@ _PATHS, _TIMES = 1024, 24  # at which controls are compared
 _ORDERS = (0.5, 4.0)  # An observed order beyond these is chance, and the extrapolation takes the nearer.
 _FIRST_GAPS = 16  # On finer grids than this, the errors soon fall to those of the iteration.
 _APART = 0.02  # of the cost's scale: four times what a converged run may be off
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # A smaller relative error is rounding, and shows no order.
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
     timeless = model.horizon == math.inf and (model.stationary or not (model.mean_field or model.prices))
     absent = {"nodes": not model.continuous, "time_steps": timeless and usual.method == "hjb"}
     sizes = [name for name in SIZES if name in first.spec.reads and not absent[name] and usual.method != "riccati"]
-    for name in (name for name in refine if name not in sizes):
-        raise InputError(f"The method {usual.method} has no {flag(name)[2:]} to refine on this model.")
+    if lacking := [name for name in refine if name not in sizes]:
+        raise InputError(f"The method {usual.method} has no {flag(lacking[0])[2:]} to refine on this model.")
     if not sizes:
         raise InputError(f"The method {usual.method} has no sizes to refine on this model. Name another by --method.")
     options = options | {"method": usual.method}
@@ -103,14 +103,13 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
         options.setdefault("tolerance", _TOLERANCE)
     # Cells and the generator start from their coarsest sizes, and the other methods from usual ones.
     nested = usual.method == "hjb" and bool(model.needs_cells or model.extended)
-    refined, ends = (
-        [name for name in sizes if name in refine or not refine],
-        0 if model.needs_cells and not model.extended else 1,
-    )
+    refined = [name for name in sizes if name in refine or not refine]
+    on_cells = model.needs_cells and not model.extended
     jobs = []
     for level in range(levels):
         own = {}
-        for name, extra in ((name, ends if name == "nodes" else 0) for name in sizes):
+        for name in sizes:
+            extra = 1 if name == "nodes" and not on_cells else 0  # A grid has one node more than it has gaps.
             gaps = (getattr(usual, name) or 32) - extra
             if name in options:
                 own[name] = gaps * (2**level if name in refined else 1) + extra
@@ -123,7 +122,10 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
 
 
 def _by_paths(model: Definition) -> bool:
-    """Tell whether a run would begin with collocation: for constraints without noise, or for an exact end."""
+    """Tell whether to study collocation: for constraints without noise, or for an exact end.
+
+    This is narrower than the choice of `solving.plan`, which may also begin with collocation without constraints.
+    """
     exact_end = any(c.final and c.equality and not c.on_law for c in model.constraints)
     takes = model.features <= COLLOCATION.features and not COLLOCATION.lacking(model)
     return takes and bool(model.constraints) and (exact_end or not model.brownians)
@@ -231,18 +233,14 @@ def _costs(problem: Problem, levels: list[Level], seed: int, truth: Policy | Non
     if model.needs_cells or model.extended or levels[0].policy.field.kind == "paths":
         return [level.outcome.history[-1].value for level in levels]
     grids = [
-        np.linspace(0, model.horizon, level.outcome.used["time_steps"] + 1) if own is None else own
-        for level in levels
-        for own in [level.policy.times]
+        np.linspace(0, model.horizon, lv.outcome.used["time_steps"] + 1) if lv.policy.times is None else lv.policy.times
+        for lv in levels
     ]
     finest = subdivided(grids[-1], 4) if truth else grids[-1]
     times, costs = reduce(merged, grids, finest), []
-    count = (
-        1
-        if model.deterministic
-        else model.timeline.particles(_PAIRED_PARTICLES if problem.pair_axes > 1 else _PARTICLES)
-    )
-    for batch in range(1 if model.deterministic else _BATCHES):
+    particles = _PAIRED_PARTICLES if problem.pair_axes > 1 else _PARTICLES
+    batches, count = (1, 1) if model.deterministic else (_BATCHES, model.timeline.particles(particles))
+    for batch in range(batches):
         sample = draw(model, count, times, generator(seed, Stream.VALUE, batch))
         shift = (
             exact - extrapolated_cost(problem, truth, _on(sample, finest)).value if truth and exact is not None else 0

@@ -19,6 +19,7 @@ from fipde_cli.files import digest, file_name, write_text
 from fipde_cli.studies.sweep import Sweep
 
 _DEFAULT_ARRAY_LIMIT = 1000
+_MOST_FAILURES = 20  # of squeue in a row. A busy controller may not answer for a while.
 _FORMS = {
     "partition": (r"[\w.,+-]+", "a partition's name"),
     "time": (r"(\d+-)?\d+(:\d+){0,2}|UNLIMITED|infinite", "minutes, or [days-]hours:minutes:seconds"),
@@ -41,9 +42,8 @@ class Request:
         """Of each task, in bytes. It is infinite if the cluster chooses it."""
         asked = {name.lstrip("-"): value for name, value in self.options()}
         per_core = "mem" not in asked
-        if not (
-            found := re.fullmatch(r"(\d+)([KMGT]?)B?", asked.get("mem-per-cpu" if per_core else "mem", "").upper())
-        ):
+        text = asked.get("mem-per-cpu" if per_core else "mem", "").upper()
+        if not (found := re.fullmatch(r"(\d+)([KMGT]?)B?", text)):
             return math.inf
         cores = asked.get("c", asked["cpus-per-task"])
         size = int(found[1]) * 1024 ** (1 + "KMGT".index(found[2] or "M"))
@@ -158,7 +158,7 @@ def wait_for(job: Submitted) -> None:
         if "Invalid job id" in queue.stderr or not (queue.returncode or listed):
             return
         failures = failures + 1 if queue.returncode else 0
-        if failures > 20:
+        if failures > _MOST_FAILURES:
             raise OSError(f"squeue keeps failing, and job {job.id} may still be running: {queue.stderr.strip()}")
         for _ in range(round(10 * pause)):
             interrupts.check()

@@ -1,4 +1,4 @@
-"""Using a stored control: its cost on a changed model, and its values at a file's points."""
+"""Using a stored control: its cost on a changed model, its values at a file's points, its export and its paths."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -52,7 +52,7 @@ def evaluate(run: Run, source: Source, options: Mapping[str, Any], thread_count:
 
 
 def control_at(run: Run, points: Path, form: Form) -> tuple[Table, list[str]]:
-    run.control()
+    run.control()  # A run without a control is refused before the file is read.
     names = ["t", *run.summary["states"]]
     table = read_table(points, names, form, run.source.definition.labels)
     if run.stationary:

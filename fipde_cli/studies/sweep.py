@@ -86,8 +86,8 @@ class Sweep:
     ) -> "Sweep":
         """Check every point, then write the plan, unless the folder already has this one."""
         given = read_options(options)
-        for name in grid.keys() & {*source.overrides, *(given.keys() - source.parameters.keys())}:
-            raise InputError(f"'{name}' is both swept by --grid and given a single value. Remove one.")
+        if twice := grid.keys() & {*source.overrides, *(given.keys() - source.parameters.keys())}:
+            raise InputError(f"'{min(twice)}' is both swept by --grid and given a single value. Remove one.")
         stated = source.sections["solver"].plain() if "solver" in source.sections else {}
         given, stated = _anchored(given, ""), _anchored(stated or {}, os.path.dirname(source.root.file))
         if "base" in grid and "base" not in source.parameters:
