@@ -130,7 +130,8 @@ def _measure(
         warnings.append("Prices stay at those of the unperturbed model, so the markets need not clear.")
     if left_box:
         warnings.append(
-            f"In {left_box} models, over {_OUTSIDE:.0%} of the particles leave the control's box and take its nearest value."
+            f"In {left_box} models, over {_OUTSIDE:.0%} of the particles leave the control's box "
+            "and take its nearest value."
         )
     note = f"Each control was computed once and applied to {len(points)} perturbed models. "
     if first.model.game and first.model.mean_field:
