@@ -1,6 +1,6 @@
 """Figures of runs: convergence, controls and particles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,13 +123,15 @@ def control(run: Run) -> Figure:
     return figure
 
 
-def controls_side_by_side(runs: Mapping[str, Run], view: View, over_states: bool = True) -> Figure:
+def controls_side_by_side(runs: Mapping[str, Run], *views: View, over_states: bool = True) -> Figure:
     """The first run sets the colour scale, so that a wild rival cannot wash it out."""
-    rows = [(view.over_time, None, view.held(view.main))]
-    if view.second is not None and over_states:
-        rows.append((view.over_states, view.second, "t = 0"))
-    figure, grid = style.panels(len(rows), len(runs), sharey=True)
-    for (sliced, across, title), row in zip(rows, grid):
+    rows: list[tuple[View, Callable[[Run], Array], int | None, str]] = []
+    for view in views:
+        rows.append((view, view.over_time, None, view.held(view.main)))
+        if view.second is not None and over_states:
+            rows.append((view, view.over_states, view.second, "t = 0"))
+    figure, grid = style.panels(len(rows), len(runs), sharey="row")
+    for (view, sliced, across, title), row in zip(rows, grid):
         maps = [sliced(run) for run in runs.values()]
         colours = view.colours((maps[0], across))
         for axes, label, values in zip(row, runs, maps):

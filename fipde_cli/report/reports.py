@@ -17,7 +17,7 @@ from fipde_cli.model.reading.table import label_number
 from fipde_cli.report import figures, study_figures, style
 from fipde_cli.report.page import Page
 from fipde_cli.report.tables import Table, explained, labelled, show, summary_table, sweep_table
-from fipde_cli.report.view import View
+from fipde_cli.report.view import View, first_views
 from fipde_cli.solving.status import FINISHED
 from fipde_cli.store.layout import STUDY, run_folder, study_folder
 from fipde_cli.store.rivals import Rival
@@ -33,6 +33,7 @@ _THINNED = (
 )
 _MOST_OVERLAID = 7
 _DASHES = "A dashed line bounds the region where the control is exactly zero."
+_SIDE_BY_SIDE = f"The controls, on one scale. {_DASHES}"
 
 
 def redraw(
@@ -56,12 +57,12 @@ def _holding(run: Run, held: Mapping[str, str]) -> Run:
     for name, text in held.items():
         if name not in names:
             raise InputError(f"--at: there is no state {quoted(name)}. {suggest(name, names)}")
-        place = f"--at {name}"
+        place, policy = f"--at {name}", run.control()
         values[name] = label_number(text, labels[name], place) if name in labels else read_number(text, place)
         state, (low, high) = run.source.definition.states[names.index(name)], run.summary["box"][names.index(name)]
         if state.values and values[name] not in state.values.numbers:
             raise InputError(f"{place}: {text} is not one of this state's values.")
-        if not low <= values[name] <= high and run.control().field.kind not in ("affine", "regimes"):
+        if not low <= values[name] <= high and policy.field.kind not in ("affine", "regimes"):
             raise InputError(f"{place}: the control is known from {low:.4g} to {high:.4g}, and {text} is not there.")
     if len(values) == len(names):
         raise InputError("--at fixes every state. Leave one free to draw along.")
@@ -161,10 +162,10 @@ def _anarchy(page: Page, study: Mapping[str, Any], path: Path) -> None:
     page.text(study["note"])
     page.table(Table.read(page.folder / "anarchy.csv", ["problem"]), latex="anarchy")
     if runs := {side: run for side in study["methods"] if (run := _run_in(study, path / side)).policy is not None}:
-        view = View(next(iter(runs.values())))
-        page.figure("controls", figures.controls_side_by_side(runs, view), f"The controls, on one scale. {_DASHES}")
+        views = first_views(next(iter(runs.values())))
+        page.figure("controls", figures.controls_side_by_side(runs, *views), _SIDE_BY_SIDE)
         if all("times" in run.particles for run in runs.values()):
-            page.figure("laws", crowd_figures.laws_side_by_side(runs, view), "The laws that they lead to.")
+            page.figure("laws", crowd_figures.laws_side_by_side(runs, views[0]), "The laws that they lead to.")
 
 
 def _convergence(runs: Mapping[str, Run], reference: float | None) -> Figure:
@@ -188,8 +189,7 @@ def _comparison(page: Page, study: Mapping[str, Any], path: Path) -> None:
                 solved[name] = own
             except (InputError, NumericalError) as error:
                 page.warnings([f"{name} is not drawn: {error}"])
-        caption = f"The controls, on one scale. {_DASHES}"
-        page.figure("controls", figures.controls_side_by_side(solved, View(first)), caption)
+        page.figure("controls", figures.controls_side_by_side(solved, *first_views(first)), _SIDE_BY_SIDE)
 
 
 def _orders(page: Page, study: Mapping[str, Any], path: Path) -> None:
@@ -208,8 +208,10 @@ def _agents(page: Page, study: Mapping[str, Any], path: Path) -> None:
 
 def _robustness(page: Page, study: Mapping[str, Any], path: Path) -> None:
     table = Table.read(page.folder / "robustness.csv", ["method", "value", "optimal", "gap", "relative_gap"])
-    gaps = study_figures.Gaps(table)
     page.text(study["note"])
+    if not table.rows:
+        return
+    gaps = study_figures.Gaps(table)
     page.figure("absolute-gap", study_figures.absolute_gaps(gaps), "The cost above each perturbed model's optimum.")
     page.figure("relative-gap", study_figures.relative_gaps(gaps), "The same gap, relative to that optimum.")
     page.table(table, latex="robustness", folded="All models")

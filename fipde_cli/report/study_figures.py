@@ -25,7 +25,7 @@ class Gaps:
         numbers = np.array(by_method, float)
         self.values = numbers[0, :, : len(self.names)].T
         self.absolute, self.relative = np.abs(numbers[:, :, -2]), np.abs(numbers[:, :, -1])
-        self.labels = [style.METHOD_NAMES.get(method, method) for method in self.methods]
+        self.labels = [style.METHOD_NAMES.get(method, show(method)) for method in self.methods]
 
 
 def absolute_gaps(gaps: Gaps) -> Figure:

@@ -9,6 +9,8 @@ import pytest
 from helpers import MINIMAL, summary
 
 from fipde_cli.files import csv_text
+from fipde_cli.report import study_figures
+from fipde_cli.report.page import Page
 from fipde_cli.report.tables import Table, with_error
 
 HOSTILE = r"<script>document.title='ran'</script> [bold]:smile: $\frac{ 50% & _#"
@@ -40,6 +42,35 @@ def test_the_page_in_a_browser(hostile_run, tmp_path):
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), (tmp_path / "run/report.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert page.count("<img") == 4 and "<title>&lt;script" in page and "<script" not in page
+
+
+def test_a_comparison_draws_both_controls(cli, monkeypatch):
+    model = MINIMAL.replace("drift: a", "drift: a + b").replace("a: {}", "a: {}\n  b: {}").replace("k*a^2", "a^2 + b^2")
+    Path("model.yaml").write_text(model)
+    drawn = {}
+    monkeypatch.setattr(Page, "figure", lambda page, name, figure, caption: drawn.update({name: figure}))
+    assert cli("compare", "model.yaml", "--method", "riccati").status == 0
+    assert {"a", "b"} <= {axes.get_ylabel() for axes in drawn["controls"].axes}
+
+
+def test_a_slice_of_a_run_without_a_control_is_refused(cli):
+    Path("model.yaml").write_text(MINIMAL.replace("terminal: x^2", "terminal: -9*x^2"))
+    assert cli("run", "model.yaml", "--out", "run", "--no-plots").status == 3
+    done = cli("report", "run", "--at", "x=0")
+    assert done.status == 2 and "has no control" in done.err
+
+
+def test_a_robustness_study_without_rows_has_a_report(cli):
+    Path("model.yaml").write_text(MINIMAL.replace("terminal: x^2", "terminal: -9*x^2"))
+    flags = "--method", "fipde", "--vary", "k=1,2", "--out", "study", "--no-plots"
+    assert cli("robustness", "model.yaml", *flags).status == 3
+    assert cli("report", "study").status == 0
+
+
+def test_a_rival_may_be_named_by_a_number():
+    Path("gaps.csv").write_text("method,k,value,optimal,gap,relative_gap\n2024,1,2,1,1,1\n")
+    figure = study_figures.relative_gaps(study_figures.Gaps(Table.read(Path("gaps.csv"))))
+    assert figure.axes[0].get_title() == "2024"
 
 
 def test_cells_are_escaped():
