@@ -1,6 +1,6 @@
 """Figures of runs: convergence, controls and particles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,9 @@ from fipde_cli.iteration.progress import Row
 from fipde_cli.model.language.features import VIOLATION_TOLERANCE
 from fipde_cli.model.language.series import Series
 from fipde_cli.report import style
-from fipde_cli.report.view import View, beyond
+from fipde_cli.report.view import View, beyond, first_views
 from fipde_cli.store.run import Run
 
-MOST_CONTROLS = 2
 _MOST_DATA = 6
 _MOMENTS = 0, 0.5, 0.9  # of the horizon. At its very end a control may be singular.
 
@@ -104,7 +103,7 @@ def convergence(
 
 
 def control(run: Run) -> Figure:
-    views = [View(run, index) for index in range(min(len(run.summary["controls"]), MOST_CONTROLS))]
+    views = first_views(run)
     figure, grid = style.quick_panels(len(views), 2 if views[0].second is None else 3, 4.1, 1.2)
     for view, row in zip(views, grid):
         maps = [(view.over_time(run), None, view.held(view.main) or "over time")]
@@ -124,13 +123,15 @@ def control(run: Run) -> Figure:
     return figure
 
 
-def controls_side_by_side(runs: Mapping[str, Run], view: View, over_states: bool = True) -> Figure:
+def controls_side_by_side(runs: Mapping[str, Run], *views: View, over_states: bool = True) -> Figure:
     """The first run sets the colour scale, so that a wild rival cannot wash it out."""
-    rows = [(view.over_time, None, view.held(view.main))]
-    if view.second is not None and over_states:
-        rows.append((view.over_states, view.second, "t = 0"))
-    figure, grid = style.panels(len(rows), len(runs), sharey=True)
-    for (sliced, across, title), row in zip(rows, grid):
+    rows: list[tuple[View, Callable[[Run], Array], int | None, str]] = []
+    for view in views:
+        rows.append((view, view.over_time, None, view.held(view.main)))
+        if view.second is not None and over_states:
+            rows.append((view, view.over_states, view.second, "t = 0"))
+    figure, grid = style.panels(len(rows), len(runs), sharey="row")
+    for (view, sliced, across, title), row in zip(rows, grid):
         maps = [sliced(run) for run in runs.values()]
         colours = view.colours((maps[0], across))
         for axes, label, values in zip(row, runs, maps):
