@@ -18,7 +18,7 @@ from fipde_cli.policies.in_time import between
 from fipde_cli.policies.inputs import Inputs, Motion
 
 _GATES = 5
-_CHUNK = 256
+_CHUNK, _UNITS_AT_ONCE = 256, 16  # So many points, or so many units at all points, stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,9 @@ class Basis:
         gated = out[: f.gated].reshape(len(self.gates), len(self.inputs), -1)
         np.multiply(on_gates[:, None], self.inputs, out=gated)
         gated[:, 1:] += self.gates[:, None] * moved.drift + 2 * first[:, None] * spread
-        for start in range(0, len(f.ridges), 16):
-            directions, rows = f.ridges[start : start + 16, 1:], slice(f.gated + start, f.gated + start + 16)
+        for start in range(0, len(f.ridges), _UNITS_AT_ONCE):
+            end = start + _UNITS_AT_ONCE
+            directions, rows = f.ridges[start:end, 1:], slice(f.gated + start, f.gated + end)
             variance = directions**2 @ moved.variance
             for column in moved.shared:
                 variance += (directions @ column) ** 2

@@ -55,6 +55,7 @@ class PathsField:
         x, scale = packed(x), self._scales[step]
         if self.times is None:
             places, count = self.states[0, 0], min(_NEIGHBOURS, len(self.families))
+            blended = _NEIGHBOURS
             candidates = self._tree.query(np.nan_to_num(x.T, posinf=0, neginf=0) / scale, count)[1].reshape(-1, count)
         else:
             constant, linear, square = self.states[step]
@@ -62,18 +63,8 @@ class PathsField:
         for i in np.flatnonzero(self.box.periodic):
             centre, period, x = places[:, i].mean(), self.box.width[i], x.copy()
             x[i] = centre + (x[i] - centre + period / 2) % period - period / 2
-        out = np.empty((values.shape[2], x.shape[1]))
-        arguments = (
-            x,
-            np.ascontiguousarray(candidates),
-            places,
-            self.families,
-            1 / scale,
-            values[step],
-            slopes[step],
-            blended if self.times is not None else _NEIGHBOURS,
-            out,
-        )
+        candidates, out = np.ascontiguousarray(candidates), np.empty((values.shape[2], x.shape[1]))
+        arguments = x, candidates, places, self.families, 1 / scale, values[step], slopes[step], blended, out
         threads.split(collocation.interpolate_paths, x.shape[1], 500 + candidates.shape[1] * len(x), *arguments)
         return out
 
@@ -105,13 +96,10 @@ class PathsField:
         field = cls(box, *(arrays[entry.name] for entry in fields(cls)[1:]))
         steps, paths, controls = field.controls.shape
         states = len(box.low)
-        expected = (steps, 3, paths, states), (steps, paths, controls, states), (paths,)
+        shapes = {"states": (steps, 3, paths, states), "gains": (steps, paths, controls, states), "families": (paths,)}
+        if field.costates.size:
+            shapes |= {"costates": (steps, paths, states), "curvatures": (steps, paths, states, states)}
         # The kernel does not check its indices.
-        if (field.states.shape, field.gains.shape, field.families.shape) != expected:
-            raise ValueError("the paths do not match their box")
-        if field.costates.size and (field.costates.shape, field.curvatures.shape) != (
-            (steps, paths, states),
-            (steps, paths, states, states),
-        ):
+        if any(arrays[name].shape != shape for name, shape in shapes.items()):
             raise ValueError("the paths do not match their box")
         return field

@@ -14,6 +14,7 @@ from fipde_cli.policies.box import Box
 from fipde_cli.policies.inputs import Inputs
 
 ACTIVATIONS = ("sigmoid", "tanh")
+_CHUNK = 512  # points at a time, so that a layer's units stay in the processor's cache
 
 Tape = list[tuple[Array, Array]]
 
@@ -136,8 +137,8 @@ class PerceptronField:
         encoded = self.encode(t, x).astype(precision)
 
         def pieces(lo: int, hi: int) -> None:
-            for first in range(lo, hi, 512):
-                part = slice(first, min(first + 512, hi))
+            for first in range(lo, hi, _CHUNK):
+                part = slice(first, min(first + _CHUNK, hi))
                 out[:, part] = self.network.forward(weights, encoded[None, part])[0][0].T
 
         threads.split(pieces, x.shape[1], 0.02 * self.network.size)

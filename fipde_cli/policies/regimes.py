@@ -47,9 +47,7 @@ class RegimeField:
         return np.ascontiguousarray(x)
 
     def _inputs(self, x: Array) -> tuple[Array, Array]:
-        discrete = self.regimes.discrete
-        regimes = self.regimes.regime(x)
-        return regimes, np.vstack([np.ones(x.shape[1]), x[~discrete]])
+        return self.regimes.regime(x), np.vstack([np.ones(x.shape[1]), x[~self.regimes.discrete]])
 
     def to_arrays(self) -> dict[str, Array]:
         return self.regimes.to_arrays() | {name: getattr(self, name) for name in ("knots", "gains", "forms", "moments")}

@@ -75,10 +75,8 @@ class TensorGrid:
                 continue
             count = len(axis)
             if self.periods[i]:
-                axis, values = (
-                    np.append(axis, axis[0] + self.periods[i]),
-                    axis[0] + (values - axis[0]) % self.periods[i],
-                )
+                values = axis[0] + (values - axis[0]) % self.periods[i]
+                axis = np.append(axis, axis[0] + self.periods[i])
             place = np.interp(values, axis, np.arange(len(axis), dtype=float))
             below = np.fmin(place, len(axis) - 2).astype(np.int64)
             share, above = (place - below)[None], (below + 1) % count if self.periods[i] else below + 1
@@ -105,7 +103,7 @@ class TensorGrid:
             densities = self.marginal(i, masses) / self.widths(i)
             for side, (edge, beside) in enumerate((densities[:2], densities[:-3:-1])):
                 if self.axes[i][-side] == bounds[side, i] and edge > _ATOM * beside:
-                    found.append((int(i), side))
+                    found.append((i, side))
         return found
 
     def spread_to(self, finer: "TensorGrid", masses: Array, bounds: Array) -> Array:

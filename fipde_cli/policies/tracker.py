@@ -14,7 +14,7 @@ from fipde_cli.arrays import NO_ROWS, Array, packed
 from fipde_cli.kernels import threads, tracker
 from fipde_cli.kernels.lanes import LANES
 from fipde_cli.policies.box import Box
-from fipde_cli.policies.in_time import bracket
+from fipde_cli.policies.in_time import between
 
 _SELDOM = 1e-4  # a share of the agents, which is also about what their loss costs, in temperatures
 _NANOSECONDS_PER_WEIGHT = 0.03  # at one point, in one pass
@@ -36,10 +36,6 @@ class Reference:
     def arrays(self) -> dict[str, Array]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
-    def between(self, times: list[float], t: float) -> "Reference":
-        index, s = bracket(times, t)
-        return Reference(*(v[index] + s * (v[index + 1] - v[index]) if s else v[index] for v in self.arrays().values()))
-
     @cached_property
     def table(self) -> Array:
         """A row for each time, in the order that `kernels.tracker` reads."""
@@ -55,7 +51,7 @@ class Reference:
             return self
         away = np.concatenate([x - self.path[0], np.ones((self.path.shape[1], 1, x.shape[1]))], axis=1)
         to_go = (away * (self.to_go[0] @ away)).sum(axis=1)
-        odds = np.exp(to_go.min(axis=0) - to_go)
+        odds = np.exp(to_go.min(axis=0) - to_go)  # as in `kernels.tracker.choose`, which does not return its shares
         taken = (odds / odds.sum(axis=0)).mean(axis=1) > _SELDOM
         return replace(self, **{name: getattr(self, name)[:, taken] for name in ("path", "control", "gain", "to_go")})
 
@@ -73,7 +69,7 @@ class TrackerField:
 
     def __init__(self, box: Box, times: Array, reference: Reference, weights: list[Array], split: Array) -> None:
         self.box, self.times, self.reference, self.weights, self.split = box, times, reference, weights, split
-        self._times, self._controls = times.tolist(), len(weights[-1])
+        self._controls = len(weights[-1])
 
     @staticmethod
     def first_weights(
@@ -91,9 +87,6 @@ class TrackerField:
 
     def with_reference(self, reference: Reference) -> "TrackerField":
         return TrackerField(self.box, self.times, reference, self.weights, self.split)
-
-    def at(self, t: float) -> Reference:
-        return self.reference.between(self._times, t)
 
     def __call__(self, t: float, x: Array) -> Array:
         out = np.empty((self._controls, x.shape[1]))
@@ -155,8 +148,7 @@ class TrackerField:
     def _at_points(
         self, network: tracker.Network, t: float, x: Array, cotangent: Array, unit: float, out: Array
     ) -> list[Array]:
-        (index, s), table = bracket(self._times, t), self.reference.table
-        here = table[index] + s * (table[index + 1] - table[index]) if s else table[index]
+        here = between(self.times, self.reference.table, t)
         given = self.kernels(bool(cotangent.size)), network, here, packed(x), packed(cotangent), unit, out
         tape, choice = self.rows(network)
 
@@ -182,13 +174,8 @@ class TrackerField:
         if "to_go" not in arrays:  # A single path may be stored without its axis.
             arrays = arrays | {name: arrays[name][:, None] for name in ("path", "control", "gain")}
             arrays["to_go"] = np.empty((len(arrays["times"]), 1, 0, 0))
-        field = cls(
-            box,
-            arrays["times"],
-            Reference(*(arrays[entry.name] for entry in fields(Reference))),
-            weights,
-            arrays["split"],
-        )
+        reference = Reference(*(arrays[entry.name] for entry in fields(Reference)))
+        field = cls(box, arrays["times"], reference, weights, arrays["split"])
         if not field._is_consistent():  # The kernels do not check their indices.
             raise ValueError("the network does not match its reference")
         return field

@@ -11,7 +11,8 @@ from scipy.special import softmax
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
-from fipde_cli.policies.tracker import TrackerField
+from fipde_cli.policies.in_time import between
+from fipde_cli.policies.tracker import Reference, TrackerField
 from fipde_cli.solvers.shooting.affine import law_stiffness
 from fipde_cli.solvers.shooting.branching import risk_matters
 from fipde_cli.solvers.shooting.check import local_check
@@ -81,6 +82,10 @@ def test_the_gradient_matches_finite_differences(text):
     assert policy.field.split.tolist() == ([2] if text is SWING else [])
 
 
+def reference_at(field, t):
+    return Reference(*(between(field.times, rows, t) for rows in field.reference.arrays().values()))
+
+
 def direct_shares(here, away):
     lifted = np.concatenate([away, np.ones((len(away), 1, away.shape[2]))], axis=1)
     return softmax(-np.einsum("pik,pij,pjk->pk", lifted, here.to_go, lifted), axis=0)
@@ -88,7 +93,7 @@ def direct_shares(here, away):
 
 def direct_feedback(field, t, x):
     """The tracker's formula in NumPy and double precision."""
-    here, turning = field.at(t), field.box.periodic
+    here, turning = reference_at(field, t), field.box.periodic
     rates, offset, away = 2 * np.pi / field.box.width[turning, None], x - here.centre, x - here.path
     angles = rates * offset[turning]
     offset[turning], away[:, turning] = np.sin(angles) / rates, np.angle(np.exp(1j * rates * away[:, turning])) / rates
@@ -159,7 +164,7 @@ def test_a_choice_between_paths_is_pulled_back_exactly():
     field, random = tracker(problem, TIMES, paths := regulated(problem)).field, np.random.default_rng(0)
     x, (cotangent, direction) = random.normal(1, 0.3, (4, 50)), random.normal(size=(2, 4, 50))
     ahead, behind = (field(0.5, x + sign * 1e-5 * direction) for sign in (1, -1))
-    shares = direct_shares(field.at(0.5), x - field.at(0.5).path)
+    shares = direct_shares(reference_at(field, 0.5), x - reference_at(field, 0.5).path)
     assert len(paths) >= 2 and ((shares > 0.1) & (shares < 0.9)).any()
     pulled = (field.pull_back(0.5, x, cotangent) * direction).sum(axis=0)
     assert pulled == pytest.approx((cotangent * (ahead - behind)).sum(axis=0) / 2e-5, abs=1e-5)
@@ -371,7 +376,7 @@ def test_a_network_that_its_particles_have_outgrown_becomes_a_linear_feedback():
     policy, far = constant(problem, [0] * 4), np.full((4, 1), 1e3)
     assert not has_outgrown(with_adjoint(problem, policy)[0])
     policy = replace(policy, field=policy.field.with_weights([*policy.field.weights[:-1], 3 * np.eye(4)]))
-    paths, here = with_adjoint(problem, policy)[0], policy.field.at(0.125)
+    paths, here = with_adjoint(problem, policy)[0], reference_at(policy.field, 0.125)
     fitted = linearised(paths, [8, 8], np.random.default_rng(0))[0]
     assert has_outgrown(paths) and not has_outgrown(with_adjoint(problem, fitted)[0])
     assert fitted(0.125, far) == pytest.approx(3 * here.size * (far - here.centre) / here.spread, rel=0.02)

@@ -132,17 +132,15 @@ class _Corrections:
         return None
 
     def _corrected(self, correction: Array, within: Paths | None = None) -> Paths | None:
-        field, sample, reference = self._field, self._sample, self._field.reference
+        reference = self._field.reference
         coefficients = self._units * correction.reshape(*self._units.shape[:2], -1) @ self._whitening.mT
         coefficients = np.tensordot(self._at_times, coefficients, 1)
         gain = coefficients[:, None, :, 1:]
         shift = coefficients[:, None, :, :1] + gain @ (reference.path - self._centre[:, None])
         reference = replace(reference, control=reference.control + shift, gain=reference.gain + gain)
-        field = field.with_reference(reference)
-        assert sample.times is not None
+        policy = replace(self._paths.policy, field=self._field.with_reference(reference))
         with suppress(NumericalError):
-            policy = replace(self._paths.policy, field=field)
-            return Paths(self._paths.problem, policy, sample.start, sample.times, sample.increments, within=within)
+            return Paths.of(self._paths.problem, policy, self._sample, within=within)
         return None
 
     def _gradient(self, paths: Paths) -> Array:

@@ -65,7 +65,7 @@ def _round(
     Also tell whether the cost is stiff in the law.
     """
     sample = draw(problem.model, 1 if problem.model.deterministic else particles, times, random)
-    paths = own = Paths(problem, policy, sample.start, times, sample.increments)
+    paths = own = Paths.of(problem, policy, sample)
     risky = stiff = False
     if own.field and ((problem.mean_field and not problem.game) or controlled_noise(problem)):
         own.backward()
@@ -73,7 +73,7 @@ def _round(
     if risky and not problem.mean_field and (shifts := len(controlled_noise(problem))) > tuning.FEW_SHIFTS:
         particles = min(particles, max(2 * (particles * tuning.FEW_SHIFTS // (2 * shifts)), tuning.FEWEST_STARTS))
         sample = draw(problem.model, particles, times, random)
-        paths = Paths(problem, policy, sample.start, times, sample.increments)
+        paths = Paths.of(problem, policy, sample)
     sums = np.zeros((3, sample.start.shape[1]))
     if stiff:
         paths, sums[1] = without_stiff_errors(own, sample)

@@ -52,12 +52,12 @@ def first_policy(
     weights = TrackerField.first_weights(box, m, hidden, 0, random)
     cold = replace(reference, to_go=reference.to_go / least_temperature)
     projected = Policy(TrackerField(box, times, cold, weights, np.empty(0, int)), problem.nonsmooth)
-    paths = Paths(problem, projected, sample.start, times, sample.increments)
+    paths = Paths.of(problem, projected, sample)
     paths.backward()
     curvature, variate_coefficients = _curvatures(problem, paths, box)
     along_path = curvature
     if starts and starts[0].kink_curvature is not None:
-        own = np.array([own_curvature(problem, stage.law) for stage in (*paths.stages[::2], paths.stages[-1])])
+        own = np.array([own_curvature(problem, stage.law) for stage in paths.at_times])
         kinks = np.outer(problem.nonsmooth.weight(times) * np.ones(len(times)), starts[0].kink_curvature)
         least = tuning.KINK_SHARE * kinks
         curvature = packed(np.where(kinks > 0, np.maximum(own, least), curvature).T)
@@ -85,13 +85,11 @@ def first_policy(
 def _widened(problem: Problem, policy: Policy, sample: Sample) -> Policy:
     """Scale the inputs to the spread that the network's own output can cause. Without control there may be none."""
     field = policy.field
-    assert isinstance(field, TrackerField) and sample.times is not None
+    assert isinstance(field, TrackerField)
     reference = field.reference
     shifted = replace(reference, control=reference.control + reference.size[:, None] / np.sqrt(problem.controls))
     try:
-        paths = Paths(
-            problem, replace(policy, field=field.with_reference(shifted)), sample.start, sample.times, sample.increments
-        )
+        paths = Paths.of(problem, replace(policy, field=field.with_reference(shifted)), sample)
     except NumericalError:
         return policy
     clouds = _clouds(paths)
@@ -123,7 +121,7 @@ def linearised(paths: Paths, hidden: list[int], random: np.random.Generator) -> 
     """
     assert paths.field
     field, clouds = paths.field, _clouds(paths)
-    raw = np.array([stage.raw for stage in (*paths.stages[::2], paths.stages[-1])])
+    raw = np.array([stage.raw for stage in paths.at_times])
     centre, control = (v.mean(axis=2, keepdims=True) for v in (clouds, raw))
     scales = ~field.box.periodic[:, None] / field.reference.spread
     gain = (raw - control) @ np.linalg.pinv(scales * (clouds - centre), tuning.LEAST_SPREAD) * scales.mT
@@ -135,7 +133,7 @@ def linearised(paths: Paths, hidden: list[int], random: np.random.Generator) -> 
 
 def _clouds(paths: Paths) -> Array:
     """Return the particles as (time, state, particle)."""
-    return np.array([stage.law.cloud.x for stage in (*paths.stages[::2], paths.stages[-1])])
+    return np.array([stage.law.cloud.x for stage in paths.at_times])
 
 
 def _with_network(
@@ -212,7 +210,7 @@ def _curvatures(problem: Problem, paths: Paths, box: Box) -> tuple[Array, Array 
     that the controls could undo.
     """
     at_end, curvatures, coefficients = LinearSlopes(problem, paths.final, box), [], []
-    for stage in (*paths.stages[::2], paths.stages[-1]):
+    for stage in paths.at_times:
         interrupts.check()
         law, count = stage.law, stage.law.cloud.x.shape[1]
         y, z = np.zeros_like(law.cloud.x), np.zeros((len(problem.z_entries), count))

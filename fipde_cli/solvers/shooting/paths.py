@@ -23,6 +23,7 @@ from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.pairsum import PairSummer
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.euler import heun_corrector
+from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import TrackerField
@@ -83,6 +84,18 @@ class Paths:
         self.cost, self.size = self.cost + terminal, self.size + abs(terminal)
         if not math.isfinite(self.cost):
             raise NumericalError("the cost of the paths is not finite")
+
+    @classmethod
+    def of(
+        cls, problem: Problem, policy: Policy, sample: Sample, keep: bool = True, within: "Paths | None" = None
+    ) -> "Paths":
+        assert sample.times is not None
+        return cls(problem, policy, sample.start, sample.times, sample.increments, keep, within)
+
+    @property
+    def at_times(self) -> list[Stage]:
+        """A stage for each of the times: the first of every step, and then the last of all."""
+        return [*self.stages[::2], self.stages[-1]]
 
     def _step(self, x: Array, t: float, later: float, noise: Array) -> Array:
         # A coefficient that is discontinuous at an end of the step is read within it.
@@ -170,7 +183,8 @@ class Paths:
             stage.slope = stage.slope + (stage.raw - law.cloud.a) / tau
         cotangent = stage.weight * stage.slope
         if nonsmooth.present:
-            cotangent = nonsmooth.pull_back(stage.raw, tau, cotangent, self.field.at(law.t).size, law.t)
+            sizes = between(self.field.times, self.field.reference.size, law.t)
+            cotangent = nonsmooth.pull_back(stage.raw, tau, cotangent, sizes, law.t)
         if noise is not None and self.policy.variate_coefficients is not None:
             # Near the optimum the control variate cancels the noise in the adjoint, as it does in the cost.
             cotangent += between(self.field.times, self.policy.variate_coefficients, law.t) @ noise

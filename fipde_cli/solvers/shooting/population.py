@@ -54,8 +54,7 @@ def fitted_to_population(setup: Setup, candidates: list[InitialPolicy]) -> list[
 
 
 def _with_adjoint(problem: Problem, policy: Policy, sample: Sample) -> Paths:
-    assert sample.times is not None
-    paths = Paths(problem, policy, sample.start, sample.times, sample.increments)
+    paths = Paths.of(problem, policy, sample)
     paths.backward()
     return paths
 

@@ -31,13 +31,12 @@ class Rollout(NamedTuple):
     size: float  # the cost with no cancellation between its terms
     y: Array = NO_ROWS  # each particle's adjoint at the start
     z: Array = NO_ROWS
-    gradient: list[Array] = []  # of the particles' total cost, in the weights  # noqa: RUF012
 
 
 def cost_of(problem: Problem, policy: Policy, sample: Sample) -> Rollout:
     if _is_compiled(problem, policy):
-        return _compiled(problem, policy, sample, backward=False)
-    paths = _stepwise(problem, policy, sample, keep=False)
+        return _compiled(problem, policy, sample, backward=False)[0]
+    paths = Paths.of(problem, policy, sample, keep=False)
     return Rollout(paths.cost, paths.size)
 
 
@@ -46,17 +45,17 @@ def adjoint_of(
 ) -> Rollout:
     """`copies` is as in `Paths.backward`."""
     if _is_compiled(problem, policy, copies):
-        return _compiled(problem, policy, sample, copies=copies)
-    paths = _stepwise(problem, policy, sample, within=within)
+        return _compiled(problem, policy, sample, copies=copies)[0]
+    paths = Paths.of(problem, policy, sample, within=within)
     return Rollout(paths.cost, paths.size, *paths.backward(copies))
 
 
 def gradient_of(problem: Problem, policy: Policy, sample: Sample, copies: int = 0) -> list[Array]:
     """Return the gradient that `Paths.weight_gradient` describes."""
     if _is_compiled(problem, policy, copies):
-        gradient = _compiled(problem, policy, sample, copies=copies, weights=True).gradient
+        gradient = _compiled(problem, policy, sample, copies=copies, weights=True)[1]
     else:
-        (paths := _stepwise(problem, policy, sample)).backward(copies)
+        (paths := Paths.of(problem, policy, sample)).backward(copies)
         gradient = paths.weight_gradient(held=bool(controlled_noise(problem)))
     if not math.isfinite(sum(layer.sum() for layer in gradient)):
         raise NumericalError("the gradient is not finite")
@@ -67,16 +66,10 @@ def _is_compiled(problem: Problem, policy: Policy, copies: int = 0) -> bool:
     return isinstance(policy.field, TrackerField) and not problem.mean_field and LANES % (copies or 1) == 0
 
 
-def _stepwise(
-    problem: Problem, policy: Policy, sample: Sample, keep: bool = True, within: Paths | None = None
-) -> Paths:
-    assert sample.times is not None
-    return Paths(problem, policy, sample.start, sample.times, sample.increments, keep, within)
-
-
 def _compiled(
     problem: Problem, policy: Policy, sample: Sample, backward: bool = True, copies: int = 0, weights: bool = False
-) -> Rollout:
+) -> tuple[Rollout, list[Array]]:
+    """With `weights`, also return the gradient of the particles' total cost in them."""
     field, times, count = policy.field, sample.times, sample.start.shape[1]
     assert isinstance(field, TrackerField) and times is not None
     # The copies of one start must lie in one block.
@@ -109,7 +102,7 @@ def _compiled(
         raise NumericalError("the cost of the paths is not finite")
     adjoint[:, order] = adjoint.copy()
     y, z = adjoint[: problem.states], adjoint[problem.states :] / 2
-    return Rollout(cost, sum(map(abs, parts)), y, z, field.unpacked((1 / units) @ gradients) if weights else [])
+    return Rollout(cost, sum(map(abs, parts)), y, z), field.unpacked((1 / units) @ gradients) if weights else []
 
 
 def _model(problem: Problem) -> heun.Model:

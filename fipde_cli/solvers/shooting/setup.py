@@ -89,13 +89,9 @@ class Setup:
         return any(second.has(AGENT + "yz") for slope in slopes for second in partials(slope, variables))
 
     def _layer(self, path: Path) -> float:
-        return final_layer(
-            self.problem,
-            path,
-            natural_sizes(self.problem, path, self.open_loop_result.sizes),
-            max(abs(path.cost), 0.1 * path.cost_size) or 1.0,
-            False,
-        )
+        sizes = natural_sizes(self.problem, path, self.open_loop_result.sizes)
+        scale = max(abs(path.cost), 0.1 * path.cost_size) or 1.0
+        return final_layer(self.problem, path, sizes, scale, discontinuities=False)
 
     def use(self, times: Array) -> None:
         """Train on these times from now on, and draw the comparison sample for them."""
@@ -126,9 +122,8 @@ class Setup:
         """Tell whether the noise gives some control much of its curvature, along this policy's paths."""
         if not controlled_noise(self.problem):
             return False
-        sample = self.sample.halved()
         try:
-            paths = Paths(self.problem, policy, sample.start, self.times, sample.increments)
+            paths = Paths.of(self.problem, policy, self.sample.halved())
             paths.backward()
             return risk_matters(paths)
         except NumericalError:
@@ -142,15 +137,14 @@ class Setup:
         with suppress(NumericalError):
             times = cast(TrackerField, leader.policy.field).times
             sample = draw(self.problem.model, self.particles, times, random)
-            paths = Paths(self.problem, leader.policy, sample.start, times, sample.increments)
+            paths = Paths.of(self.problem, leader.policy, sample)
             if leader.tracks < 2 and has_outgrown(paths):
                 policy, unit = linearised(paths, self.hidden, random)
                 return replace(leader, policy=policy, cost=math.nan, unit=unit)
         return leader
 
     def boxed(self, policy: Policy) -> Policy:
-        sample = self.sample.halved()
-        return boxed(self.problem, policy, Paths(self.problem, policy, sample.start, self.times, sample.increments))
+        return boxed(self.problem, policy, Paths.of(self.problem, policy, self.sample.halved()))
 
     def candidates(self) -> tuple[list[InitialPolicy], dict[str, int]]:
         """Return the first controls with the best first, and how many starts of each origin were tried."""
@@ -184,16 +178,15 @@ class Setup:
         best, untracked = self.open_loop_result.best, [self._initial_policy([], sample, random)]
         needs_best = not found
         if controlled_noise(problem):
-            untracked.append(
-                straight := self._initial_policy([], sample, random, _straightened(problem, best, self.times))
-            )
+            straight = self._initial_policy([], sample, random, _straightened(problem, best, self.times))
+            untracked.append(straight)
             needs_best = not (straight and math.isfinite(straight.cost))
         if needs_best:
             untracked.append(self._initial_policy([], sample, random, best))
         found += filter(None, untracked)
-        if not any(math.isfinite(candidate.cost) for candidate in found):
+        if not (finite := [candidate for candidate in found if math.isfinite(candidate.cost)]):
             raise NumericalError("no first control has a finite cost")
-        return sorted((e for e in found if math.isfinite(e.cost)), key=lambda candidate: candidate.cost), tried
+        return sorted(finite, key=lambda candidate: candidate.cost), tried
 
     def _initial_policy(
         self, starts: list[Start], sample: Sample, random: np.random.Generator, open_loop: Feedback | None = None

@@ -45,7 +45,7 @@ class Optimiser:
         norm = np.sqrt(sum(np.vdot(g, g) for g in gradients))
         clipped = min(norm, tuning.CLIP * self._mean_norm) if self._mean_norm else norm
         self.steps += 1
-        self._mean_norm += (clipped - self._mean_norm) / min(self.steps, 20)
+        self._mean_norm += (clipped - self._mean_norm) / min(self.steps, tuning.NORM_MEMORY)
         rate *= np.sqrt(1 - tuning.MEMORY**self.steps) / (1 - tuning.MOMENTUM**self.steps)
         for weight, layer, gradient in zip(self.weights, self._layers, gradients):
             gradient = gradient * (clipped / norm if norm else 0.0)
@@ -56,5 +56,5 @@ class Optimiser:
             layer.first_moment += (1 - tuning.MOMENTUM) * (gradient - layer.first_moment)
             mean, rotated = (layer.left_basis.T @ v @ layer.right_basis for v in (layer.first_moment, gradient))
             layer.second_moment += (1 - tuning.MEMORY) * (rotated**2 - layer.second_moment)
-            change = mean / (np.sqrt(layer.second_moment) + 1e-7 * clipped + 1e-300)
+            change = mean / (np.sqrt(layer.second_moment) + tuning.ADAM_EPSILON * clipped + 1e-300)
             weight -= rate * (layer.left_basis @ change @ layer.right_basis.T)

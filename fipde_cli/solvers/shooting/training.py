@@ -38,7 +38,7 @@ def train(problem: Problem, policy: Policy, stage: TrainingStage, random: np.ran
 def progress(
     problem: Problem, policy: Policy, stage: TrainingStage, random: np.random.Generator, every: int
 ) -> Iterator[Policy]:
-    """The policy at the start, and after `every` steps.
+    """The policy at the start, after every `every` steps, and at the end.
 
     The rate rises, and then falls to nothing. A step that leaves the finite numbers is taken back.
     """
@@ -60,8 +60,8 @@ def progress(
             continue
         if step % tuning.WARM_UP == 0:
             safe = [weight.copy() for weight in optimiser.weights]
-        rate = stage.rate * 0.7**setbacks * min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
-        optimiser.step(gradients, rate)
+        ramp = min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
+        optimiser.step(gradients, stage.rate * tuning.SETBACK_FACTOR**setbacks * ramp)
     yield replace(policy, field=field.with_weights(optimiser.weights))
 
 

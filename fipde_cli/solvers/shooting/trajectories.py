@@ -226,9 +226,8 @@ class Ilqr:
         problem, d = self.problem, self.problem.states
         noise = problem.noise_matrix(problem.coefficients(law, law.cloud)[1]).swapaxes(0, 1)
         sigma, jacobian = _differences(noise.reshape(-1, noise.shape[2]), shifts)
-        pulled = (convex_part(v_xx)[:, None] @ jacobian.reshape(len(shifts), -1, d, shifts.shape[1])).reshape(
-            jacobian.shape
-        )
+        by_brownian = jacobian.reshape(len(shifts), -1, d, shifts.shape[1])
+        pulled = (convex_part(v_xx)[:, None] @ by_brownian).reshape(jacobian.shape)
         return (sigma[:, None] @ pulled)[:, 0], np.nan_to_num(jacobian.mT @ pulled, posinf=0, neginf=0)
 
     def _positive(self, q_uu: Array, damping: Array) -> Array:

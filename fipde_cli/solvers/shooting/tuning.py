@@ -65,18 +65,18 @@ COLDEST = 1e-3  # A difference of this share of the cost between two paths is no
 BIMODAL_KURTOSIS = 1.6  # The kurtosis of a uniform law is 1.8, and no law with one peak and even tails has less.
 WARM_UP = 10  # The rate rises over this many steps, while the optimiser's second moments are still poor.
 COOLING = 0.7  # Boosted noise returns to its true size within this share of the steps, so training ends on the model.
-SETBACKS = 8  # Training stops after this many steps have left the finite numbers, each of which cut the rate.
+SETBACKS, SETBACK_FACTOR = 8, 0.7  # So many steps may leave the finite numbers, and each cuts the rate by this factor.
 MOMENTUM, MEMORY = 0.9, 0.98  # These are Adam's two averages. The second is short, since a stage has few steps.
 REFRESH = 8  # The eigenvectors turn slowly, and are recomputed after this many steps.
 CLIP = 3.0  # Gradients are cut to this many times their usual norm. A rare path near a ridge can give any norm at all.
+NORM_MEMORY = 20  # The usual norm is a mean over about this many steps, since it falls as training goes on.
+ADAM_EPSILON = 1e-7  # This is a share of the gradient's norm, so that the cost's units do not matter.
 
 # The likelihood-ratio estimate of the adjoint
 
 COPIES = 8  # Each start has this many copies. The mean of the other seven adds little noise to each.
 SCATTER_TRIES = 5  # The two estimates usually differ tenfold in variance, which this many gradients show.
-SCORE_MEMORY = (
-    0.1  # The pathwise adjoint fades over this share of the horizon. A third or three times that also serves.
-)
+SCORE_MEMORY = 0.1  # The pathwise adjoint fades over this share of the horizon. A third or thrice that also serves.
 
 # The local check
 
@@ -121,6 +121,4 @@ LEAST_SPREAD = 1e-4  # A gain on what varies by less than this share would be hu
 # Where controls scale the noise, the unknowns must be far fewer than the particles, yet enough to move a few moments.
 PARTICLES_PER_UNKNOWN, FEWEST_KNOTS = 16, 4
 WEAKER_GAINS = (0.3, 0.1, 0.0)  # The fit starts from the best of these shares of iLQR's gains, if that saves cost.
-LARGER_SAMPLE = (
-    4  # A fit loses in inverse proportion to its sample, so the best is fitted again to this many times more.
-)
+LARGER_SAMPLE = 4  # A fit loses in inverse proportion to its sample, so the best is refitted to this many times more.
