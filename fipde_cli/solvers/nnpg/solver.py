@@ -110,18 +110,12 @@ class Nnpg(Solver[NnpgState]):
 
 
 def _on_fresh_batch(
-    rival: PolicyGradient, paths: int, steps: int, random: np.random.Generator, weights: Array
+    gradient: PolicyGradient, paths: int, steps: int, random: np.random.Generator, weights: Array
 ) -> tuple[float, Array]:
-    return rival.cost_and_gradient(weights, draw(rival.problem.model, paths, steps, random))
+    return gradient.cost_and_gradient(weights, draw(gradient.problem.model, paths, steps, random))
 
 
 def _merged(box: Box, other: Box) -> Box:
     """Return the first box, grown to hold the second."""
     low, high = np.minimum(box.low, other.low), np.maximum(box.high, other.high)
-    return Box(
-        np.where(box.periodic, box.low, low),
-        np.where(box.periodic, box.high, high),
-        box.periodic,
-        box.centre,
-        box.spread,
-    )
+    return replace(box, low=np.where(box.periodic, box.low, low), high=np.where(box.periodic, box.high, high))

@@ -18,6 +18,8 @@ from fipde_cli.policies.perceptron import Perceptron, PerceptronField, Tape
 from fipde_cli.solvers.fipde.adjoint import protocol
 from fipde_cli.solvers.fipde.adjoint.regression import LinearSlopes, martingale_part
 
+_PROXIMAL_STEP = 0.02  # of a Newton step. It is small, since the network gets no gradient where the map is flat.
+
 
 class PolicyGradient:
     """`scale` and `tau` have an entry per control: the size of the network's output, and its proximal step."""
@@ -88,4 +90,4 @@ def output_scales(problem: Problem, path: Path, sample: Sample, box: Box) -> tup
     scale = np.minimum(np.median(sizes, axis=0), problem.nonsmooth.widths)
     curvature = np.median(curvatures, axis=0)[:, None]
     problem.nonsmooth.share_curvature(curvature)
-    return np.where(scale > 0, scale, 1.0), 0.02 / curvature[:, 0]
+    return np.where(scale > 0, scale, 1.0), _PROXIMAL_STEP / curvature[:, 0]

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import IllPosed, NumericalError, Unbounded
-from fipde_cli.solvers.riccati.quadratic import Form
+from fipde_cli.solvers.riccati.quadratic import ROUNDING, SINGULAR, Form
 
 _SHRINKING, _LEAST_SHIFT = 0.6, 1e-7  # of the shift, in units of the fastest rate
 _SETTLED, _MOST_ITERATIONS, _EXPLODED = 1e-9, 120, 1e12
@@ -37,14 +37,12 @@ class Coupled:
         """Return -dP/dt and the gains, each for every regime."""
         size, slopes, gains = p.shape[1], [], []
         for form, own in zip(forms, p):
-            matrix, flow = form.cost + form.noise.T @ self.through_noise(own) @ form.noise, own @ form.drift
-            matrix[:size] += flow
-            matrix[:, :size] += flow.T
+            matrix = form.hamiltonian(own, self.through_noise(own))
             scale = np.sqrt(np.abs(np.diag(matrix)[size:])) + 1e-300
             least = np.linalg.eigvalsh(np.nan_to_num(matrix[size:, size:] / scale / scale[:, None]))[0]
-            if least < -1e-9 and scale.min() ** 2 > 1e-12 * np.abs(matrix).max():
+            if least < -SINGULAR and scale.min() ** 2 > 1e-12 * np.abs(matrix).max():
                 raise Unbounded("The problem is unbounded below: the cost is concave in some control.", advise=True)
-            if least < 1e-9 or scale.min() ** 2 < 1e-14 * np.abs(matrix[size:]).max():
+            if least < SINGULAR or scale.min() ** 2 < ROUNDING * np.abs(matrix[size:]).max():
                 raise NumericalError("the cost has no quadratic term in some control")
             gains.append(-np.linalg.solve(matrix[size:, size:], matrix[size:, :size]))
             slopes.append(matrix[:size, :size] + matrix[:size, size:] @ gains[-1])
@@ -59,10 +57,8 @@ class Coupled:
             interrupts.check()
             slopes, gains = self.minimised(forms, p)
             # The shift must exceed the growth rate under the present gains, or Newton's step leads to a wrong root.
-            growth = (
-                2 * max(np.linalg.eigvals(closed(f, g).drift[1:, 1:]).real.max() for f, g in zip(forms, gains))
-                - self.discount
-            )
+            rate = max(np.linalg.eigvals(closed(f, g).drift[1:, 1:]).real.max() for f, g in zip(forms, gains))
+            growth = 2 * rate - self.discount
             shift = max(shift, 2 * growth)
             step = self.solve(forms, gains, self.discount + shift, slopes)
             step[:, 0, 0] *= bool(self.discount) or len(forms) > 1
@@ -70,10 +66,7 @@ class Coupled:
             p, first = p + step, first or np.abs(step[:, 1:]).max()
             if np.abs(p[:, 1:]).max() > _EXPLODED * first:
                 break
-            if (
-                shift <= max(least, _LEAST_SHIFT * fastest)
-                and np.abs(step[:, 1:]).max() <= _SETTLED * np.abs(p[:, 1:]).max()
-            ):
+            if shift <= _LEAST_SHIFT * fastest and np.abs(step[:, 1:]).max() <= _SETTLED * np.abs(p[:, 1:]).max():
                 return p, self.minimised(forms, p)[1]
             shift = max(shift * _SHRINKING ** (1 if shift > 1e-3 * fastest else 6), least)
         if np.diagonal(p, axis1=1, axis2=2)[:, 1:].min() < -np.diagonal(p, axis1=1, axis2=2)[:, 1:].max():
@@ -105,9 +98,8 @@ class Coupled:
         operator = LinearOperator(
             (right.size,) * 2, lambda v: v - lyapunov(rest(v.reshape(right.shape))).ravel(), dtype=float
         )
-        found = gmres(operator, lyapunov(right).ravel(), rtol=1e-12, restart=min(right.size, 200), maxiter=3)[
-            0
-        ].reshape(right.shape)
+        flat, _ = gmres(operator, lyapunov(right).ravel(), rtol=1e-12, restart=min(right.size, 200), maxiter=3)
+        found = flat.reshape(right.shape)
         return np.asarray((found + found.mT) / 2)
 
     def invariant_moments(self, forms: Sequence[Form], gains: Array, start: Array) -> Array:

@@ -15,8 +15,8 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.box import Box
 from fipde_cli.policies.features import AffineField, Features
 from fipde_cli.policies.field import Policy
-from fipde_cli.solvers.riccati.ode import integrate
-from fipde_cli.solvers.riccati.quadratic import Form, Linearisation, initial_moments
+from fipde_cli.solvers.riccati.ode import BLOWN_UP, FEWEST_STEPS, FLOOR, integrate
+from fipde_cli.solvers.riccati.quadratic import ROUNDING, SINGULAR, Form, Linearisation, initial_moments
 
 
 class NoSolution(Exception):
@@ -31,11 +31,12 @@ class Riccati:
     """A model that is not linear-quadratic is approximated over the particles that `box` describes."""
 
     def __init__(self, problem: Problem, box: Box | None = None) -> None:
-        self.problem, self._fewest_steps = problem, max(12, problem.model.timeline.equal_steps // 2)
+        self.problem, self._fewest_steps = problem, max(FEWEST_STEPS, problem.model.timeline.equal_steps // 2)
         self._mean, self._covariance = initial_moments(problem.model)
         spread = np.sqrt(np.diag(self._covariance))
         self._centre = box.centre if box else self._mean
         self._scale = box.spread if box else np.where(spread > 0, spread, np.where(self._mean, np.abs(self._mean), 1))
+        self._start = np.r_[1, (self._mean - self._centre) / self._scale]
         self._forms = Linearisation(problem, self._centre, self._scale)
         self._noisy = [state for state, _ in problem.noise_entries]
         drivers = np.array([brownian for _, brownian in problem.noise_entries])
@@ -48,8 +49,8 @@ class Riccati:
 
     def _at_start(self, packed: Array) -> float:
         deviations, means = self._matrices(packed)
-        start = np.r_[1, (self._mean - self._centre) / self._scale]
-        return float(np.vdot(deviations, self._covariance / np.outer(self._scale, self._scale)) + start @ means @ start)
+        covariance = self._covariance / np.outer(self._scale, self._scale)
+        return float(np.vdot(deviations, covariance) + self._start @ means @ self._start)
 
     def solution(self, box: Box) -> Base:
         """The optimal control and its adjoint, to be drawn over `box`."""
@@ -68,16 +69,8 @@ class Riccati:
             gain = self._gains(t, self._solution(t))[1][1]
             return self._forms.running(t)[1].drift @ np.r_[mean, gain @ mean]
 
-        start = np.r_[1, (self._mean - self._centre) / self._scale]
-        means = integrate(
-            mean_drift,
-            start,
-            problem.horizon,
-            1.0,
-            lambda mean: False,
-            self._fewest_steps,
-            problem.model.timeline.breaks,
-        )
+        breaks = problem.model.timeline.breaks
+        means = integrate(mean_drift, self._start, problem.horizon, 1.0, lambda mean: False, self._fewest_steps, breaks)
         if means.times[-1] < problem.horizon:
             raise NoSolution("the equation of the mean cannot be integrated")
         controls, adjoints, thresholds, unit = [], [], [], self._forms.control_scale[:, None]
@@ -105,13 +98,13 @@ class Riccati:
         self._require_convex(problem.horizon, final)
 
         def falls_away(packed: Array) -> list[bool]:
-            return [np.diag(matrix)[-problem.states :].min() < -1e9 * size for matrix in self._matrices(packed)]
+            return [np.diag(matrix)[-problem.states :].min() < -BLOWN_UP * size for matrix in self._matrices(packed)]
 
         self._backward = path = integrate(
             self._slope,
             final,
             problem.horizon,
-            1e-5 * size,
+            FLOOR * size,
             lambda y: any(falls_away(y)),
             self._fewest_steps,
             problem.horizon - problem.model.timeline.breaks,
@@ -138,9 +131,8 @@ class Riccati:
             block = matrix[-controls:, -controls:]
             scale = np.sqrt(np.abs(np.diag(block))) + 1e-300
             least = np.linalg.eigvalsh(block / scale / scale[:, None])[0]
-            # A curvature that is only rounding beside the others is none.
-            absent = scale.min() ** 2 < 1e-14 * np.abs(matrix[-controls:]).max()
-            if absent or abs(least) < 1e-9:
+            absent = scale.min() ** 2 < ROUNDING * np.abs(matrix[-controls:]).max()
+            if absent or abs(least) < SINGULAR:
                 raise NoSolution("the cost has no quadratic term in some control")
             if least < 0:
                 raise NoSolution("the cost is concave in some control", unbounded=matters)
@@ -152,14 +144,7 @@ class Riccati:
     def _hamiltonians(self, forms: tuple[Form, Form], packed: Array) -> list[Array]:
         matrices = self._matrices(packed)
         through_noise = self._through_noise(matrices[0])
-
-        def hamiltonian(form: Form, value: Array) -> Array:
-            matrix, flow = form.cost + form.noise.T @ through_noise @ form.noise, value @ form.drift
-            matrix[: len(value)] += flow
-            matrix[:, : len(value)] += flow.T
-            return matrix
-
-        return list(map(hamiltonian, forms, matrices))
+        return [form.hamiltonian(value, through_noise) for form, value in zip(forms, matrices)]
 
     def _through_noise(self, p: Array) -> Array:
         return p[self._noisy][:, self._noisy] * self._same_driver

@@ -13,7 +13,7 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.solvers.riccati.equations import NoSolution, Riccati
-from fipde_cli.solvers.riccati.ode import integrate
+from fipde_cli.solvers.riccati.ode import FLOOR, integrate
 from fipde_cli.solvers.riccati.quadratic import Linearisation
 
 
@@ -30,16 +30,9 @@ class Equilibrium(Riccati):
             return np.concatenate([(gain.T @ matrix @ gain).ravel() for gain, matrix in zip(gains, matrices)])
 
         final = np.concatenate([matrix.ravel() for matrix in costs.terminal()])
-        floor = 1e-5 * max(np.abs(final).max(), horizon * np.abs(slope(0.0, final)).max(), 1e-300)
-        path = integrate(
-            slope,
-            final,
-            horizon,
-            floor,
-            lambda packed: False,
-            self._fewest_steps,
-            horizon - problem.model.timeline.breaks,
-        )
+        floor = FLOOR * max(np.abs(final).max(), horizon * np.abs(slope(0.0, final)).max(), 1e-300)
+        breaks = horizon - problem.model.timeline.breaks
+        path = integrate(slope, final, horizon, floor, lambda packed: False, self._fewest_steps, breaks)
         if path.times[-1] < horizon:
             raise NoSolution("the equation of its cost cannot be integrated")
         return self._at_start(path.values[-1])

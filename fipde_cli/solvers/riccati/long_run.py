@@ -29,14 +29,11 @@ from fipde_cli.policies.field import Policy
 from fipde_cli.policies.regimes import RegimeField
 from fipde_cli.policies.tensor import TensorGrid
 from fipde_cli.solvers.riccati.coupled import Coupled, closed
-from fipde_cli.solvers.riccati.ode import integrate
+from fipde_cli.solvers.riccati.ode import BLOWN_UP, FEWEST_STEPS, FLOOR, integrate
 from fipde_cli.solvers.riccati.quadratic import Form, Linearisation, initial_moments
 
 _KNOTS = 513  # Linear interpolation between this many times is good to about 1e-5.
-_RELAXED, _SHOWN = (
-    14.0,
-    4.0,
-)  # slowest time constants, after which the mean has settled, and for which results are shown
+_RELAXED, _SHOWN = 14.0, 4.0  # In slowest time constants: when the mean has settled, and how long results are shown.
 _BOX = 3.5  # deviations
 
 
@@ -120,9 +117,9 @@ class _Equations:
             slope,
             final.ravel(),
             horizon,
-            1e-5 * size,
-            lambda p: np.abs(p).max() > 1e9 * size,
-            max(12, timeline.equal_steps // 2),
+            FLOOR * size,
+            lambda p: np.abs(p).max() > BLOWN_UP * size,
+            max(FEWEST_STEPS, timeline.equal_steps // 2),
             horizon - timeline.breaks,
         )
         if path.times[-1] < horizon:
@@ -218,10 +215,8 @@ class _Equations:
     ) -> LongRunState:
         units, continuous = np.outer(self.scale, self.scale), self.model.continuous
         mixed = (moments if self.model.stationary else (moments + self.start) / 2).sum(axis=0) * units
-        centre, spread = (
-            np.array([axis.mean() for axis in self.grid.axes]),
-            np.array([np.ptp(axis) / (2 * _BOX) for axis in self.grid.axes]),
-        )
+        centre = np.array([axis.mean() for axis in self.grid.axes])
+        spread = np.array([np.ptp(axis) / (2 * _BOX) for axis in self.grid.axes])
         centre[continuous] = mixed[0, 1:]
         spread[continuous] = np.sqrt(np.maximum(np.diag(mixed)[1:] - mixed[0, 1:] ** 2, (0.01 * self.scale[1:]) ** 2))
         sides = np.array([centre - _BOX * spread, centre + _BOX * spread])
@@ -229,11 +224,8 @@ class _Equations:
             sides[:, i] = self.grid.axes[i][[0, -1]] if state.values else state.domain or sides[:, i]
         box = Box(sides[0], sides[1], self.model.periodic, centre, spread)
         kept = moments * units if self.model.stationary else np.empty(0)
-        return LongRunState(
-            RegimeField(box, self.grid, knots, self.unit[:, None] * gains / self.scale, forms / units, kept),
-            value,
-            clock,
-        )
+        field = RegimeField(box, self.grid, knots, self.unit[:, None] * gains / self.scale, forms / units, kept)
+        return LongRunState(field, value, clock)
 
     def _clock(self, rates: Array) -> dict[str, float]:
         switching = np.abs(np.linalg.eigvals(self.coupled.switching))
@@ -266,12 +258,9 @@ class _Equations:
                 if not rate >= 0:
                     raise IllPosed(f"{jump.place}: the rate is {rate:g} in one regime, and a rate cannot be negative.")
                 if all(self.grid.nearest(i, moved[i : i + 1])[1][0] for i in jump.targets):
-                    rates[regime, self._regime(moved[:, None])] += rate
+                    rates[regime, self.grid.regime(moved[:, None])] += rate
                     costs[regime] += rate * cost
         return rates - np.diag(rates.sum(axis=1)), costs
-
-    def _regime(self, x: Array) -> Array:
-        return self.grid.regime(x)
 
     def _initial_moments(self) -> Array:
         """Return E[(1, x) (1, x)^T; regime] exactly."""

@@ -25,6 +25,8 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 _TOLERANCE = 1e-8
 _SLIVER = 1e-8  # of the whole time
 _MOST_STEPS = 20_000
+FEWEST_STEPS = 12  # Longer steps could pass over a change in the coefficients, and would interpolate badly.
+FLOOR, BLOWN_UP = 1e-5, 1e9  # In units of a solution's size: below one it counts as 0, and above the other as infinite.
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def integrate(
     end: float,
     floor: float,
     stop: Callable[[Array], bool],
-    fewest_steps: int = 12,
+    fewest_steps: int = FEWEST_STEPS,
     breaks: Iterable[float] = (),
 ) -> Trajectory:
     """It ends early on `stop`, or where no step is accurate. Values below `floor` need no relative accuracy.

@@ -13,6 +13,9 @@ from fipde_cli.arrays import Array, packed
 from fipde_cli.model.language.definition import Definition, Marginal, Shaped
 from fipde_cli.model.runtime.problem import Hamiltonian, Problem
 
+SINGULAR = 1e-9  # A curvature with its diagonal scaled to 1 has no inverse to trust, if an eigenvalue is this near 0.
+ROUNDING = 1e-14  # A control's curvature is none, if it is only this share of the other terms.
+
 
 @dataclass(frozen=True)
 class Form:
@@ -21,6 +24,13 @@ class Form:
     drift: Array
     noise: Array
     cost: Array
+
+    def hamiltonian(self, value: Array, through_noise: Array) -> Array:
+        """Return the Hamiltonian's matrix in z. `through_noise` is `value` between the rows of the noise."""
+        matrix, flow = self.cost + self.noise.T @ through_noise @ self.noise, value @ self.drift
+        matrix[: len(value)] += flow
+        matrix[:, : len(value)] += flow.T
+        return matrix
 
 
 class Linearisation:
