@@ -81,16 +81,9 @@ def _field(problem: Collocation, paths: Paths, step: Step, families: Array, mean
         middles = (states[:, 0] + states[:, 1] / 2 + states[:, 2] / 4).swapaxes(0, 1).reshape(-1, n)
         states = np.stack([middles, 0 * middles, 0 * middles])[None]
         a, gains = a.reshape(1, len(middles), -1), np.nan_to_num(gains).reshape(1, len(middles), -1, n)
+        families = families.repeat(len(problem.h))
         return PathsField(
-            box,
-            np.zeros(1),
-            packed(states),
-            packed(a),
-            packed(gains),
-            families.repeat(len(problem.h)),
-            none,
-            none,
-            mean_field[:1],
+            box, np.zeros(1), packed(states), packed(a), packed(gains), families, none, none, mean_field[:1]
         )
     tables = a, np.nan_to_num(gains), paths.costates * problem.scales.cost, hessians
     a, gains, costates, hessians = (packed(table.swapaxes(0, 1)) for table in tables)

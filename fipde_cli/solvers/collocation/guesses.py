@@ -22,9 +22,8 @@ class Guesses:
     def __init__(self, problem: Transcription, times: Array, given: Array, final: Array, starts: Array) -> None:
         self.problem, self.times, self.given, self.final = problem, times, given, final
         self.model, self.nonsmooth = problem.agent.model, problem.agent.nonsmooth
-        centre = starts[
-            :, np.square((starts.T - starts.mean(axis=1)) / (starts.std(axis=1) + 1e-300)).sum(axis=1).argmin()
-        ]
+        standardised = (starts.T - starts.mean(axis=1)) / (starts.std(axis=1) + 1e-300)
+        centre = starts[:, np.square(standardised).sum(axis=1).argmin()]
         self.start, self.target = centre, centre.copy()
         for constraint in (c for c in self.model.constraints if c.final and not c.on_law):
             if (root := linear_root(constraint.excess)) is not None:
@@ -86,11 +85,8 @@ class Guesses:
         costs, kept = merits(scaled, paths), list[int]()
         # On steps too long for it, the implicit rule has roots that are no paths of the model.
         bends = scaled.h[:, None] * (scaled.drift(paths.x[:, 1:], paths.a) - scaled.drift(paths.x[:, :-1], paths.a))
-        roughness = (
-            np.abs(bends / (np.ptp(paths.x, axis=1, keepdims=True) + 1e-3 * scaled.scales.states))
-            .mean(axis=1)
-            .max(axis=1)
-        )
+        ranges = np.ptp(paths.x, axis=1, keepdims=True) + 1e-3 * scaled.scales.states
+        roughness = np.abs(bends / ranges).mean(axis=1).max(axis=1)
         costs[roughness > max(tuning.ROUGH, 2 * roughness[np.isfinite(costs)].min(initial=np.inf))] = np.inf
         if not np.isfinite(costs).any():
             raise NumericalError("the interior-point method converged from none of its first guesses")
@@ -116,10 +112,9 @@ class Guesses:
         """Return the time in which these controls change the distance from the exit by as much as there is of it."""
         margin = self.problem.agent.exit_margin
         first = margin(self.start[:, None])[0]
+        held = a[:, :1].repeat(len(self.times) - 1, axis=1)
         for duration in _DECADES[self.model.horizon > _DECADES]:
-            ends = self._rolled(a[:, :1].repeat(len(self.times) - 1, axis=1), np.full(len(a), duration), every=8)[
-                :, -1, :-1
-            ]
+            ends = self._rolled(held, np.full(len(a), duration), every=8)[:, -1, :-1]
             if not (np.abs(margin(ends.T) - first) < abs(first)).all():
                 return float(duration)
         return min(self.model.horizon / 2, 1.0)
@@ -138,11 +133,8 @@ class Guesses:
         a = inside[:, None] + waves @ amplitudes
         if guess := first_guess(self.model):
             a[:2] = np.array([guess(t, self.start[:, None])[:, 0] for t in middles * self.times[-1]])
-        return np.clip(
-            self.nonsmooth.prox(packed(a.reshape(-1, len(sizes)).T), 0.0).T.reshape(a.shape),
-            low + 0.01 * sizes,
-            high - 0.01 * sizes,
-        )
+        allowed = self.nonsmooth.prox(packed(a.reshape(-1, len(sizes)).T), 0.0).T.reshape(a.shape)
+        return np.clip(allowed, low + tuning.LEAST_SLACK * sizes, high - tuning.LEAST_SLACK * sizes)
 
     def _straight(self, ranges: Array, duration: Array, random: np.random.Generator) -> Array:
         shares = self.times / self.times[-1]
@@ -158,10 +150,8 @@ class Guesses:
         stage, parts = self.problem.stage, _SUBSTEPS if len(self.times) < 200 and every == 1 else 1
         for k in range(0, len(self.times) - 1, every):
             rows.append(x)
-            given, h = (
-                np.repeat(self.given[k][:, None], len(a), axis=1),
-                self.times[min(k + every, len(self.times) - 1)] - self.times[k],
-            )
+            given = np.repeat(self.given[k][:, None], len(a), axis=1)
+            h = self.times[min(k + every, len(self.times) - 1)] - self.times[k]
             given[0] = self.times[k] + h / 2
             for _ in range(parts):
                 x = x + h / parts * stage.values(given, x, packed(a[:, k].T))[1 : stage.smooth]

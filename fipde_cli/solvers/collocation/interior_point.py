@@ -61,9 +61,7 @@ class Step:
     costates: Array
     duals: Array
     gains: Array  # (path, step, control, state + 1)
-    values: (
-        Array  # (path, step, state, state + 1): the value function's Hessian and gradient, in units of the cost's size
-    )
+    values: Array  # (path, step, state, state + 1): the value's Hessian and gradient, in units of the cost's size
     slope: Array  # of the smooth cost along the step
 
 
@@ -92,12 +90,9 @@ class Collocation:
             count = 1 if block is problem.end else steps
             units.append(np.tile(unit, count))
             slopes.append(np.tile(np.reshape(own, (-1, 2)), (count, 1)))
-            weights.append(np.repeat(shares if count == steps and block is not problem.end else [1.0], len(unit)))
-        self.units, self.weights, (self.below, self.above) = (
-            np.concatenate(units),
-            np.concatenate(weights),
-            np.vstack(slopes).T,
-        )
+            weights.append(np.repeat([1.0] if block is problem.end else shares, len(unit)))
+        self.units, self.weights = np.concatenate(units), np.concatenate(weights)
+        self.below, self.above = np.vstack(slopes).T
         self._ends = np.cumsum(list(map(len, units)))[:-1]
 
     def take_as_given(self, given: Array, final: Array) -> None:
@@ -117,7 +112,7 @@ class Collocation:
             self.above == tuning.CONTROL_PENALTY, 1e-3 * tuning.LEAST_SLACK, max(np.sqrt(barrier), tuning.LEAST_SLACK)
         )
         duals = np.where(self.below == 0, barrier / np.maximum(-kinks, least), 0.0)
-        slacks = barrier / np.stack([self.above - duals, duals - self.below], axis=1)
+        slacks = barrier / self._rooms(duals)
         priced = self.above < tuning.FINAL_PENALTY
         slacks += np.maximum(np.stack([kinks, -kinks], axis=1), 0) * (priced & (self.below < 0))
         costates = np.zeros(x[:, 1:].shape) if costates is None else costates.copy()
@@ -135,14 +130,13 @@ class Collocation:
             step = self.newton(own, values, tried)
             moved, lengths, error, merit = self._searched(own, values, step, filters[active])
             filters[active] = np.concatenate([merit[:, None], filters[active, :-1]], axis=1)
-            shifts[active] = np.where(
-                lengths < 0.02, np.maximum(10 * tried, 1e-3), np.where(tried > 1e-6, tried / 5, 0.0)
-            )
+            short = lengths < tuning.SHORT_STEP
+            shifts[active] = np.where(short, np.maximum(10 * tried, 1e-3), np.where(tried > 1e-6, tried / 5, 0.0))
             centred = (error <= 10 * own.barrier) & (lengths > 0.5) & (tried < 1)
             moved.solved[:] = centred & (own.barrier <= last) & (error <= own.barrier)
             lower = centred & (own.barrier > last)
             moved.barrier[lower] = np.maximum(np.minimum(0.2 * own.barrier, own.barrier**1.3), last)[lower]
-            filters[active[lower | (lengths < 0.02)]] = np.inf
+            filters[active[lower | short]] = np.inf
             paths.put(active, moved)
             if not (active := active[~moved.solved & np.isfinite(error) & (tried < 1e12)]).size:
                 break
@@ -151,7 +145,7 @@ class Collocation:
     def newton(self, paths: Paths, values: tuple[Array, Array, Array], shifts: Array, stiffest: float = np.inf) -> Step:
         """`shifts` are the Hessians' least shifts, and are raised in place. `stiffest` softens the constraints."""
         (count, steps, m), n, cost, mu = paths.a.shape, paths.x.shape[2], self.scales.cost, paths.barrier[:, None]
-        rooms = np.stack([self.above - paths.duals, paths.duals - self.below], axis=1)
+        rooms = self._rooms(paths.duals)
         stiffness = 1 / ((paths.slacks / rooms).sum(axis=1) + tuning.DUAL_SHIFT)
         pull = stiffness * (values[2] - mu / rooms[:, 0] + mu / rooms[:, 1])
         soft = np.concatenate([np.full(self._ends[0], np.inf), np.full(len(self.units) - self._ends[0], stiffest)])
@@ -228,12 +222,12 @@ class Collocation:
 
     def resting(self, paths: Paths) -> Array:
         """Tell, as (path, step, control), where a control is 0 because of its l1 or l2 cost."""
-        rooms = np.minimum(self.above - paths.duals, paths.duals - self.below) / self.above
+        rooms = self._rooms(paths.duals).min(axis=1) / self.above
         inside, at_rest = self._split(paths.slacks.sum(axis=1) < 0.1 * rooms)[0], np.zeros(paths.a.shape, bool)
         for column, kink in zip(inside.T, self.problem.stage.kinks):
             if kink.l1_of is not None:
                 at_rest[:, :, kink.l1_of] = column.reshape(paths.a.shape[:2])
-        for penalty, delta, _ in self._smoothed(paths.a, paths.barrier):
+        for penalty, delta, _ in self._smoothed(paths.barrier):
             at_rest[:, :, penalty.rows] |= (
                 np.linalg.norm(paths.a[:, :, penalty.rows], axis=2, keepdims=True) < 30 * delta
             )
@@ -242,9 +236,9 @@ class Collocation:
     def _searched(
         self, paths: Paths, values: tuple[Array, ...], step: Step, filters: Array
     ) -> tuple[Paths, Array, Array, Array]:
-        """Return the next iterates, the lengths of their steps, the errors before them, and the merits before them."""
+        """Return the next iterates, the share of each step that the filter kept, and the errors and merits before."""
         mu, signs = paths.barrier[:, None, None], np.array([[1.0], [-1.0]])
-        rooms = np.stack([self.above - paths.duals, paths.duals - self.below], axis=1)
+        rooms = self._rooms(paths.duals)
         slacks = (mu + paths.slacks * signs * step.duals[:, None]) / rooms - paths.slacks
         lengths, dual_lengths = _to_boundary(paths.slacks, slacks), _to_boundary(rooms, -signs * step.duals[:, None])
         merit, prices = self._merit(values, paths.slacks, paths.barrier), np.stack([self.above, -self.below])
@@ -260,15 +254,14 @@ class Collocation:
             x, a = (v[searching] + t * d[searching] for v, d in ((paths.x, step.x), (paths.a, step.a)))
             trial = self._values(x, a, paths.barrier[searching])
             after = self._merit(trial, paths.slacks[searching] + t * slacks[searching], paths.barrier[searching])
-            known = np.concatenate([before[:, None], filters[searching]], axis=1)
-            better = (after[:, None, 0] < known[:, :, 0] - 1e-5 * known[:, :, 1] * np.isfinite(known[:, :, 1])) | (
-                after[:, None, 1] < (1 - 1e-5) * known[:, :, 1]
-            )
+            costs, residuals = np.moveaxis(np.concatenate([before[:, None], filters[searching]], axis=1), 2, 0)
+            better = after[:, :1] < costs - tuning.FILTER_MARGIN * residuals * np.isfinite(residuals)
+            better |= after[:, 1:] < (1 - tuning.FILTER_MARGIN) * residuals
             accepted = (
                 better.all(axis=1) & np.isfinite(after.sum(axis=1)) & (after[:, 1] < np.maximum(2 * before[:, 1], 1.0))
             )
             searching = searching[~accepted]
-            lengths[searching] /= 2.5
+            lengths[searching] /= tuning.BACKTRACK_FACTOR
         lengths[searching] = 0
         t = lengths[:, None, None]
         x, a, s, costates = (
@@ -285,12 +278,12 @@ class Collocation:
         moved = replace(
             paths, x=x, a=a, costates=costates, duals=duals, slacks=s, directions=self._turned(paths, step, t)
         )
-        return (
-            moved[:],
-            np.where(wanted > 0, lengths / np.maximum(wanted, 1e-300) * np.where(wanted > 0.5, 1, 0.4), 0),
-            error,
-            merit,
-        )
+        shares = np.where(wanted > 0, lengths / np.maximum(wanted, 1e-300) * np.where(wanted > 0.5, 1, 0.4), 0)
+        return moved[:], shares, error, merit
+
+    def _rooms(self, duals: Array) -> Array:
+        """Return how far the multipliers are from their bounds, laid out as the slacks are."""
+        return np.stack([self.above - duals, duals - self.below], axis=1)
 
     def _merit(self, values: tuple[Array, ...], slacks: Array, barrier: Array) -> Array:
         """Return (path, barrier function or residual)."""
@@ -309,7 +302,7 @@ class Collocation:
         count, smooth = len(x), self.problem.stage.smooth
         rows = [block.values(*inputs) for block, inputs in zip(self.blocks, self._inputs(x, a))]
         cost = (rows[0][0].reshape(count, -1) @ self.h + rows[2][0]) / self.scales.cost
-        for penalty, delta, price in self._smoothed(a, barrier) if barrier is not None else ():
+        for penalty, delta, price in self._smoothed(barrier) if barrier is not None else ():
             squares = np.square(a[:, :, penalty.rows]).sum(axis=2, keepdims=True)
             cost += (price * np.sqrt(squares + delta**2)).sum(axis=(1, 2))
         defects = x[:, :-1] + self.h[:, None] * rows[0][1:smooth].T.reshape(x[:, 1:].shape) - x[:, 1:]
@@ -327,7 +320,7 @@ class Collocation:
         parts = zip(np.split(table, self._ends, axis=1), counts, self.blocks)
         return [part.reshape(count, len(block.kinks)) for part, count, block in parts]
 
-    def _smoothed(self, a: Array, barrier: Array) -> Iterator[tuple[Penalty, Array, Array]]:
+    def _smoothed(self, barrier: Array) -> Iterator[tuple[Penalty, Array, Array]]:
         """Yield each norm's penalty, its delta, and its price on each step."""
         weights = self.h * np.exp(-self.problem.agent.discount * self._given[0][:, 0])
         for penalty in self._norms:
@@ -336,12 +329,9 @@ class Collocation:
 
     def _add_norms(self, paths: Paths, gradient: Array, quadratic: Array) -> None:
         n = paths.x.shape[2]
-        for penalty, delta, price in self._smoothed(paths.a, paths.barrier):
-            a, u, rows = (
-                paths.a[:, :, penalty.rows],
-                paths.directions[:, :, penalty.rows],
-                slice(n + penalty.first, n + penalty.rows.stop),
-            )
+        for penalty, delta, price in self._smoothed(paths.barrier):
+            a, u = paths.a[:, :, penalty.rows], paths.directions[:, :, penalty.rows]
+            rows = slice(n + penalty.first, n + penalty.rows.stop)
             length = np.sqrt(np.square(a).sum(axis=2, keepdims=True) + delta**2)
             outer = u[..., :, None] * (a / length)[..., None, :]
             hessian = (price / length)[..., None] * (np.eye(a.shape[2]) - (outer + outer.mT) / 2)
@@ -350,7 +340,7 @@ class Collocation:
 
     def _turned(self, paths: Paths, step: Step, t: Array) -> Array:
         directions = paths.directions.copy()
-        for penalty, delta, _ in self._smoothed(paths.a, paths.barrier):
+        for penalty, delta, _ in self._smoothed(paths.barrier):
             a, u, da = (
                 table[:, :, penalty.rows] for table in (paths.a, paths.directions, np.where(t > 0, t * step.a, 0))
             )

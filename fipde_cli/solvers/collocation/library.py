@@ -9,7 +9,7 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.iteration.coupling import Coupling, MeanField, Memory, Sizes
 from fipde_cli.iteration.quasi_newton import Evaluation, find_root
 from fipde_cli.model.language.definition import Definition
-from fipde_cli.model.runtime.agent import Agent
+from fipde_cli.model.runtime.agent import Agent, Given
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.montecarlo.trial import infeasible
 from fipde_cli.solvers.collocation import tuning
@@ -51,9 +51,7 @@ def corners(model: Definition, sample: Array) -> Array:
 def scalars_of(agent: Agent, field: MeanField) -> tuple[Array, Array]:
     """Return the scalars of `Coefficients` for each step and for the end."""
     given = np.array([agent.running.given(0.0, row).scalars for row in field.scalars])
-    return given, agent.terminal.given(
-        0.0, field.final_scalars, prices=field.scalars[-1, : len(agent.model.prices)]
-    ).scalars
+    return given, _given_at_end(agent, 0.0, field).scalars
 
 
 def first_mean_field(agent: Agent, starts: Array, steps: int) -> MeanField:
@@ -114,8 +112,7 @@ def with_starts(problem: Collocation, library: Library, starts: Array, role: int
 def check_feasible(problem: Collocation, library: Library) -> None:
     """Raise if optimal paths from the initial law breach a constraint, or if too few were found."""
     model, paths = problem.problem.agent.model, library.paths[library.roles != CORNER]
-    if paths.solved.mean() < 0.75:
-        raise NumericalError("the interior-point method does not converge from many of the starts")
+    _check_solved(paths)
     paths = paths[paths.solved]
     breaches: dict[str, Array] = {}
     for text, row in problem.breaches(paths):
@@ -140,8 +137,7 @@ def in_equilibrium(problem: Collocation, library: Library) -> Library:
         field = coupling.field(vector)
         problem.take_as_given(*scalars_of(agent, field))
         paths = resolved(problem, near, tuning.COUPLED_BARRIER)
-        if paths.solved.mean() < 0.75:
-            raise NumericalError("the interior-point method does not converge from many of the starts")
+        _check_solved(paths)
         return Evaluation(vector, coupling.residual(vector, *_implied(problem, paths, field)), 0.0, paths)
 
     middles = (problem.times[1:] + problem.times[:-1]) / 2
@@ -167,17 +163,19 @@ def resolved(problem: Collocation, near: Paths, last: float) -> Paths:
     return paths
 
 
+def _check_solved(paths: Paths) -> None:
+    if paths.solved.mean() < tuning.LEAST_SOLVED:
+        raise NumericalError("the interior-point method does not converge from many of the starts")
+
+
 def _solved_near(problem: Collocation, starts: Array, known: Paths, last: float) -> Paths:
     offsets = starts.T[:, None] - known.x[:, 0, : len(starts)]
     nearest = np.square(offsets / problem.scales.states[: len(starts)]).sum(axis=2).argmin(axis=1)
     x, fading = known.x[nearest], 1 - problem.times / problem.times[-1]
     x[:, :, : len(starts)] += fading[:, None] * offsets[np.arange(len(x)), nearest, None]
     x[:, 1:, : len(starts)] = np.clip(x[:, 1:, : len(starts)], *problem.problem.agent.model.bounds)
-    return problem.solve(
-        problem.started(x, known.a[nearest], 10 * tuning.WARM_BARRIER, known.costates[nearest]),
-        last,
-        tuning.MOST_ITERATIONS,
-    )
+    started = problem.started(x, known.a[nearest], 10 * tuning.WARM_BARRIER, known.costates[nearest])
+    return problem.solve(started, last, tuning.MOST_ITERATIONS)
 
 
 def _worst_breach(problem: Collocation, paths: Paths) -> Array:
@@ -190,20 +188,19 @@ def _laws(problem: Collocation, paths: Paths, field: MeanField, nodes: Array) ->
     return [running.law(running.given(t, z), *points) for t, z, *points in zip(middles.tolist(), field.scalars, x, a)]
 
 
+def _given_at_end(agent: Agent, t: float, field: MeanField) -> Given:
+    return agent.terminal.given(t, field.final_scalars, prices=field.scalars[-1, : len(agent.model.prices)])
+
+
 def _final_law(problem: Collocation, paths: Paths, field: MeanField) -> Law:
     agent = problem.problem.agent
-    given = agent.terminal.given(
-        problem.times[-1], field.final_scalars, prices=field.scalars[-1, : len(agent.model.prices)]
-    )
-    return agent.terminal.law(given, packed(paths.x[:, -1].T))
+    return agent.terminal.law(_given_at_end(agent, problem.times[-1], field), packed(paths.x[:, -1].T))
 
 
 def _implied(problem: Collocation, paths: Paths, field: MeanField) -> tuple[MeanField, tuple[Array, Array]]:
     agent, running = problem.problem.agent, problem.problem.agent.running
-    laws, final = (
-        _laws(problem, paths, field, (paths.x[:, 1:] + paths.x[:, :-1]) / 2),
-        _final_law(problem, paths, field),
-    )
+    laws = _laws(problem, paths, field, (paths.x[:, 1:] + paths.x[:, :-1]) / 2)
+    final = _final_law(problem, paths, field)
     adjoints = np.pad(paths.costates * problem.scales.cost, ((0, 0), (0, 0), (0, len(agent.pairs))))
     scalars = [
         running.implied(law, packed(y * np.exp(agent.discount * law.t)))[0]

@@ -84,23 +84,15 @@ class CollocationSolver(Solver[CollocationState]):
     @cached_property
     def _sample(self) -> Array:
         count = max(tuning.SAMPLE, 2 * (self.task.given.particles or 0))
-        model = self.agent.model
-        sample = allowed_sample(
-            self.agent,
-            count * (2 if model.brownians else 1),
-            np.arange(2.0),
-            generator(self.settings.seed, Stream.SOLVE),
-        )
+        drawn = 2 * count if self.agent.model.brownians else count  # With noise, the second half repeats the starts.
+        sample = allowed_sample(self.agent, drawn, np.arange(2.0), generator(self.settings.seed, Stream.SOLVE))
         return sample.start[:, :count]
 
     @cached_property
     def _uncontrolled(self) -> float:
-        problem = self.problem
-        return (
-            math.inf
-            if self._transcription.free or problem.model.prices
-            else uncontrolled_cost(problem, self._first_times, self.settings.seed)
-        )
+        if self._transcription.free or self.problem.model.prices:
+            return math.inf
+        return uncontrolled_cost(self.problem, self._first_times, self.settings.seed)
 
     @cached_property
     def _first_times(self) -> Array:
@@ -123,13 +115,9 @@ class CollocationSolver(Solver[CollocationState]):
         guesses = Guesses(self._transcription, times, *scalars_of(agent, field), sample)
         problem, optima = guesses.optima(generator(self.settings.seed, Stream.OPEN_LOOP))
         spread = int((np.ptp(sample, axis=1) > 0).sum())
-        count = self.task.given.particles if spread else 1
-        count = count or max(
-            agent.model.timeline.particles(tuning.PATHS.get(spread, tuning.MANY_PATHS))
-            // (1 if len(times) < 1000 else 4),
-            1,
-        )
-        tested = min(tuning.TESTED_PATHS, count // 2) if spread else 0
+        usual = agent.model.timeline.particles(tuning.PATHS.get(spread, tuning.MANY_PATHS))
+        count = (self.task.given.particles or max(usual // (1 if len(times) < 1000 else 4), 1)) if spread else 1
+        tested = min(tuning.TESTED_PATHS, count // 2)
         groups = {
             CORNER: corners(agent.model, sample),
             TESTED: sample[:, sample.shape[1] - tested :],
@@ -145,10 +133,9 @@ class CollocationSolver(Solver[CollocationState]):
         return CollocationState(times, problem.scales, library)
 
     def step(self, old: CollocationState) -> CollocationState:
-        state = replace(old, iteration=old.iteration + 1)
-        if old.checked is not None and not (
-            self.task.given.time_steps and old.iteration > 0 and not self.task.given.accuracy
-        ):
+        state, given = replace(old, iteration=old.iteration + 1), self.task.given
+        at_given_steps = given.time_steps and not given.accuracy and old.iteration > 0
+        if old.checked is not None and not at_given_steps:
             state = self._refined(state)
         self.task.observer.stage(f"Solving for {len(state.library.roles)} paths on {len(state.times) - 1} steps")
         problem, library = self._problem(state), state.library
@@ -165,10 +152,8 @@ class CollocationSolver(Solver[CollocationState]):
         if old.checked is None or old.costs is None:
             return replace(state, checked=checked)
         both = np.flatnonzero(old.library.paths.solved & library.paths.solved[: len(old.costs)])
-        ours, theirs = (
-            library.paths.a[both],
-            old.library.paths.a[both].repeat(len(state.times) // (len(old.times) - 1), axis=1),
-        )
+        ours = library.paths.a[both]
+        theirs = old.library.paths.a[both].repeat(len(state.times) // (len(old.times) - 1), axis=1)
         change = abs(float(np.mean(costs[both] - old.costs[both]))) if len(state.times) > len(old.times) else old.change
         error = distance(*(table.reshape(-1, table.shape[2]).T for table in (theirs, ours))) / 2
         holds = old.checked.violation <= max(checked.violation, VIOLATION_TOLERANCE / 5)
@@ -186,10 +171,8 @@ class CollocationSolver(Solver[CollocationState]):
             return False
         if (given.time_steps and not given.accuracy) or state.library.residual >= tuning.UNSOLVED:
             return True
-        holds, accurate = (
-            state.checked.violation <= VIOLATION_TOLERANCE / 3,
-            state.control_error <= (given.accuracy or math.inf),
-        )
+        holds = state.checked.violation <= VIOLATION_TOLERANCE / 3
+        accurate = state.control_error <= (given.accuracy or math.inf)
         if holds and accurate and gap <= (given.tolerance or AIM):
             return True
         sure = holds and accurate and not given.tolerance and gap <= tolerance_for(self.problem.model) / 2
@@ -212,11 +195,7 @@ class CollocationSolver(Solver[CollocationState]):
         }
         used |= {"span": duration_of(problem, state.library.paths)} if self._transcription.free else {}
         check = Certificate(
-            self._gap(state),
-            self._scale(state),
-            "refinement",
-            "local",
-            tolerance_for(self.problem.model),
+            self._gap(state), self._scale(state), "refinement", "local", tolerance_for(self.problem.model)
         )
         outcome = Outcome(
             policy_of(problem, state.checked.field), used=used, warnings=check_starts(self.agent), certificate=check
@@ -264,11 +243,8 @@ class CollocationSolver(Solver[CollocationState]):
             library=replace(library, paths=replace(old, x=x, a=a), mean_field=field),
         )
         problem = self._problem(finer)
-        paths = problem.solve(
-            problem.started(x, a, tuning.WARM_BARRIER, old.costates.repeat(2, axis=1)),
-            self._last_barrier,
-            tuning.MOST_ITERATIONS,
-        )
+        started = problem.started(x, a, tuning.WARM_BARRIER, old.costates.repeat(2, axis=1))
+        paths = problem.solve(started, self._last_barrier, tuning.MOST_ITERATIONS)
         if not paths.solved.any():
             raise NumericalError("the interior-point method does not converge on shorter steps")
         library, count = replace(finer.library, paths=paths), int((library.roles == DRAWN).sum())

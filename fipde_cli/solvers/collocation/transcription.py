@@ -7,7 +7,7 @@ duration, and the steps then divide the interval from 0 to 1.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,10 +49,8 @@ class Block:
         """Return the gradients (point, function, variable), and the Hessian of the sum of `factors` times functions."""
         program, of_gradients, of_hessian = self._derivatives
         rows, count = program.values(np.empty(0), x, a, given, packed(factors)), x.shape[1]
-        gradients, hessian = (
-            np.zeros((count, len(self._functions), self.size)),
-            np.zeros((count, self.size, self.size + 1)),
-        )
+        gradients = np.zeros((count, len(self._functions), self.size))
+        hessian = np.zeros((count, self.size, self.size + 1))  # The caller puts a gradient in the last column.
         first, second = of_hessian
         gradients[:, *of_gradients] = rows[: of_gradients.shape[1]].T
         hessian[:, first, second] = hessian[:, second, first] = rows[of_gradients.shape[1] :].T
@@ -121,7 +119,7 @@ class Transcription:
         def timed(term: Term) -> Term:
             return terms.substitute(term, {TIME.name: multiply(TIME, self._duration)})
 
-        kinks = [Kink(timed(kink.term), kink.below, kink.above, kink.text, kink.l1_of) for kink in kinks]
+        kinks = [replace(kink, term=timed(kink.term)) for kink in kinks]
         return Block(part, variables, list(map(timed, smooth)), kinks)
 
     def _constraint(self, constraint: Constraint, excess: Term, penalty: float) -> Kink:
@@ -133,12 +131,10 @@ class Transcription:
             own = a[penalty.rows]
             for j, control in enumerate(own, penalty.first):
                 low, high = nonsmooth.bounds[:, j] if penalty.ball == math.inf or not own[1:] else (-math.inf, math.inf)
-                kinks += [Kink(subtract(number(low), control), 0.0, steep)] if low > -math.inf else []
-                kinks += (
-                    [Kink(subtract(control, number(high)), 0.0, steep)]
-                    if high < math.inf and not penalty.simplex
-                    else []
-                )
+                if low > -math.inf:
+                    kinks.append(Kink(subtract(number(low), control), 0.0, steep))
+                if high < math.inf and not penalty.simplex:
+                    kinks.append(Kink(subtract(control, number(high)), 0.0, steep))
                 if price := nonsmooth.l1[j]:
                     kinks.append(Kink(multiply(weight, control), -price, price, l1_of=j))
             if penalty.ball < math.inf and own[1:]:

@@ -9,22 +9,22 @@ FINAL_PENALTY, PATH_PENALTY, CONTROL_PENALTY = 1e4, 1e7, 1e11
 LEAST_SLACK = 0.01  # A start is moved this far inside each constraint.
 BOUNDARY_SHARE = 0.99  # A step takes at most this share of a slack or a multiplier.
 DUAL_SHIFT, LEAST_SHIFT = 1e-9, 1e-9  # These keep Newton's matrix regular where equalities or controls are redundant.
-BACKTRACKS = 8
+BACKTRACKS, BACKTRACK_FACTOR = 8, 2.5
+FILTER_MARGIN = 1e-5  # A step must gain this share of an earlier iterate's residual, so that the iterates cannot cycle.
+SHORT_STEP = 0.02  # A step that is cut to this share has failed. The Hessian's shift then rises, and the filter resets.
 MOST_ITERATIONS, FIRST_ITERATIONS = 120, 200  # from a nearby solution, and from a guess
 
 # The starts
 GUESSES = 24  # for the mean start. Basins differ in the slow modes, so random controls are sums of a few cosines.
 COSINES = 4
-FAMILIES, CONTENDER = (
-    3,
-    0.5,
-)  # So many distinct local optima are tried from every start, if they cost at most this more.
+FAMILIES, CONTENDER = 3, 0.5  # So many local optima are tried from every start, if they cost at most this share more.
 SAME_PATH = 0.1  # Paths within this share of each state's range are in the same basin.
-PATHS = {0: 1, 1: 32, 2: 64}  # by the number of states that start at random
+PATHS = {1: 32, 2: 64}  # by the number of states that start at random
 MANY_PATHS, TESTED_PATHS = 128, 16  # The tested ones are left out of the feedback, and check it.
 MOST_CORNERS = 16  # The corners of the initial law's range are added, so that every start lies between paths.
 NEAR_MISSES = 16  # So many paths are continued through the exit, to give starts beyond it.
 BREACHED = 1e-3  # An optimal path that breaches a constraint by this much shows that its start is infeasible.
+LEAST_SOLVED = 0.75  # If a smaller share of the paths converges, they no longer stand for the initial law.
 
 # Refinement
 FIRST_STEPS, MOST_STEPS = 40, 1500  # The limit grows with the rows of long data.
