@@ -92,3 +92,9 @@ def test_a_control_that_lives_off_a_wall_is_pointed_to_bounds(horizon):
 def test_a_few_odd_steps_give_a_rough_control_and_no_false_infeasibility(name, steps, cli):
     done = cli("run", name, "--time-steps", steps, "--no-plots", "--json", "--quiet")
     assert json.loads(done.out)["value"] and "infeasible" not in done.err
+
+
+def test_collocation_can_refine_from_a_single_step():
+    """The best speed is constant, so any number of steps gives the exact cost."""
+    text = LIMITED.replace(", bounds: [-0.2, 0.5]", "").replace('"uniform(-0.2, 0.3)"', "0")
+    assert solved_text(text, method="collocation", time_steps=2).value == pytest.approx(-2, rel=1e-4)

@@ -153,7 +153,7 @@ class CollocationSolver(Solver[CollocationState]):
             return replace(state, checked=checked)
         both = np.flatnonzero(old.library.paths.solved & library.paths.solved[: len(old.costs)])
         ours = library.paths.a[both]
-        theirs = old.library.paths.a[both].repeat(len(state.times) // (len(old.times) - 1), axis=1)
+        theirs = old.library.paths.a[both].repeat((len(state.times) - 1) // (len(old.times) - 1), axis=1)
         change = abs(float(np.mean(costs[both] - old.costs[both]))) if len(state.times) > len(old.times) else old.change
         error = distance(*(table.reshape(-1, table.shape[2]).T for table in (theirs, ours))) / 2
         holds = old.checked.violation <= max(checked.violation, VIOLATION_TOLERANCE / 5)
