@@ -16,7 +16,7 @@ from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.lanes import LANES, add, add_product, assign, clear, fill, load, store
 from fipde_cli.kernels.primitives import call
 from fipde_cli.kernels.proximal import add_costs
-from fipde_cli.kernels.signatures import IntMatrix, Matrix, SingleMatrix, SingleVector, Tensor, Vector
+from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, SingleMatrix, SingleVector, Tensor, Vector
 from fipde_cli.kernels.tracker import Network
 
 _DIFFERENCE = 1e-6  # of a control's size, for the derivative of the proximal map
@@ -24,12 +24,14 @@ _DIFFERENCE = 1e-6  # of a control's size, for the derivative of the proximal ma
 # The addresses of `machine.evaluate`, `barriers.hold`, `proximal.of_group`, and the tracker's kernels.
 Kernels = tuple[int, int, int, tracker.Kernels]
 # The programs for a stage (drift, cost, and each state's noise), for the Hamiltonian's gradient, and for the end (cost
-# and gradient); the barriers that hold; (state, start, period) for each angle; (state, Brownian motion) for each row
-# of z; and the share of a step by which its ends are moved inwards.
-Model = tuple[Program, Program, Program, Matrix, Matrix, IntMatrix, float]
-# The network; times and rows of its reference; times and rows of the proximal steps, which the control variate's
-# coefficients follow; and whether there are such steps.
-Feedback = tuple[Network, Vector, Matrix, Vector, Matrix, bool]
+# and gradient); the barriers that hold; (state, start, period) for each angle; and (state, Brownian motion) for each
+# row of z.
+Model = tuple[Program, Program, Program, Matrix, Matrix, IntMatrix]
+# Rows at some times, and where each stage lies among those, as `policies.in_time.brackets` gives it.
+Table = tuple[Matrix, IntVector, Vector]
+# The network; the time of each stage; the reference; the proximal steps, which the control variate's coefficients
+# follow; and whether there are such steps.
+Feedback = tuple[Network, Vector, Table, Table, bool]
 # The states, the controls, the controls before the proximal map, and the network's tape and choice, for each stage.
 Stages = tuple[Tensor, Tensor, Tensor, SingleMatrix, Tensor]
 # For the likelihood-ratio estimate: how many neighbouring lanes share a start, or 0; the rate at which the adjoint
@@ -38,23 +40,11 @@ Scores = tuple[int, float, Matrix, Matrix]
 
 
 @inline
-def _between(times: Array, table: Array, t: float, out: Array) -> None:
-    """Interpolate as `policies.in_time` does."""
-    index, span, moment = 0, times.size, t + 1e-10 * times[-1]
-    while span > 1:
-        index, span = index + span // 2 if times[index + span // 2] <= moment else index, span - span // 2
-    later = min(index + 1, times.size - 1)
-    share = (t - times[index]) / (times[later] - times[index]) if later > index else 0.0
-    before, after = table[index], table[later if share > 1e-7 else index]
+def _between(table: Table, stage: int, out: Array) -> None:
+    rows, place, share = table[0], table[1][stage], table[2][stage]
+    before, after = rows[place], rows[place + 1 if share else place]
     for k in range(out.size):
         out[k] = before[k] + share * (after[k] - before[k])
-
-
-@inline
-def _time(times: Array, stage: int, inward: float) -> tuple[float, float]:
-    """Return a stage's time, and the length of its step."""
-    start, end = times[stage // 2], times[stage // 2 + 1]
-    return end - inward * (end - start) if stage % 2 else start + inward * (end - start), end - start
 
 
 @inline
@@ -74,29 +64,20 @@ def forward(
     `sums` gets what the first `count` lanes pay in each step, at the end, and in all. With room for only one of the
     `stages`, none is kept.
     """
-    (evaluate, hold, project, reads), (network, knots, reference, own_knots, own_table, _) = kernels, feedback
+    (evaluate, hold, project, reads), (network, readings, reference, own_table, _) = kernels, feedback
     (states, controls, raws, tapes, choices), holding, periods = stages, model[3], model[4]
-    (d, n), m, brownians, size, space = (
-        x.shape,
-        controls.shape[1],
-        noise.shape[1],
-        tapes.shape[0] // states.shape[0],
-        _space(model),
-    )
-    here, own, block = np.empty(reference.shape[1]), np.empty(own_table.shape[1]), np.zeros((4 * d + 3, LANES))
-    rows, drift, drifted, costs, spare = (
-        block[: 2 * d + 1],
-        block[2 * d + 1 :][:d],
-        block[3 * d + 1 :][:d],
-        block[-2],
-        block[-1:],
-    )
+    (d, n), m, brownians = x.shape, controls.shape[1], noise.shape[1]
+    size, space = tapes.shape[0] // states.shape[0], _space(model)
+    here, own, block = np.empty(reference[0].shape[1]), np.empty(own_table[0].shape[1]), np.zeros((4 * d + 3, LANES))
+    rows, drift, drifted = block[: 2 * d + 1], block[2 * d + 1 :][:d], block[3 * d + 1 :][:d]
+    costs, spare = block[-2], block[-1:]
     for stage in range(2 * noise.shape[0]):
-        (t, dt), slot, increments = _time(times, stage, model[6]), stage % states.shape[0], noise[stage // 2]
+        t, dt = readings[stage], times[stage // 2 + 1] - times[stage // 2]
+        slot, increments = stage % states.shape[0], noise[stage // 2]
         before, a, raw = states[slot], controls[slot], raws[slot]
         assign(before, 1.0, x)
-        _between(knots, reference, t, here)
-        _between(own_knots, own_table, t, own)
+        _between(reference, stage, here)
+        _between(own_table, stage, own)
         call(reads[0], (reads[1], network, here, x, tapes[slot * size : (slot + 1) * size], choices[slot], raw))
         assign(a, 1.0, raw)
         if nonsmooth[3]:
@@ -176,20 +157,12 @@ def backward(
 
     Unless it is empty, `gradient` gets `unit` times the derivative of the first `count` lanes' cost in the weights.
     """
-    (evaluate, _, project, reads), (network, knots, reference, own_knots, own_table, stepped) = kernels, feedback
+    (evaluate, _, project, reads), (network, readings, reference, own_table, stepped) = kernels, feedback
     (states, controls, raws, tapes, choices), entries, y, copies = stages, model[5], end[1:], scores[0]
-    (d, n), m, brownians, size, space = (
-        y.shape,
-        controls.shape[1],
-        noise.shape[1],
-        tapes.shape[0] // states.shape[0],
-        _space(model),
-    )
-    here, own, bars = (
-        np.empty(reference.shape[1]),
-        np.empty(own_table.shape[1]),
-        np.zeros((2 * size, LANES), np.float32),
-    )
+    (d, n), m, brownians = y.shape, controls.shape[1], noise.shape[1]
+    size, space = tapes.shape[0] // states.shape[0], _space(model)
+    here, own = np.empty(reference[0].shape[1]), np.empty(own_table[0].shape[1])
+    bars = np.zeros((2 * size, LANES), np.float32)
     derivatives, change, given = np.empty((d + m, LANES)), np.empty((d, LANES)), np.empty((d, LANES))
     cotangents, work, centred = np.zeros((2, m, LANES)), np.empty((2 * m + brownians + 2, LANES)), np.empty(LANES)
     slope, in_states, in_weights = derivatives[d:], cotangents[0], cotangents[1]
@@ -199,14 +172,10 @@ def backward(
             others += end[0, other]
         centred[i] = end[0, i] - others / (copies - 1)
     for stage in range(2 * noise.shape[0] - 1, -1, -1):
-        (t, dt), increments, raw, predicts = (
-            _time(times, stage, model[6]),
-            noise[stage // 2],
-            raws[stage],
-            stage % 2 == 0,
-        )
-        _between(knots, reference, t, here)
-        _between(own_knots, own_table, t, own)
+        t, dt = readings[stage], times[stage // 2 + 1] - times[stage // 2]
+        increments, raw, predicts = noise[stage // 2], raws[stage], stage % 2 == 0
+        _between(reference, stage, here)
+        _between(own_table, stage, own)
         variate = predicts and own.size > m
         if predicts and copies:
             clear(work, 0)

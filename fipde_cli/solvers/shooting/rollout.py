@@ -18,6 +18,7 @@ from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.compiled import model_kernels, nonsmooth_of, periods_of, stage_of
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.field import Policy
+from fipde_cli.policies.in_time import brackets
 from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.paths import Paths, controlled_noise
@@ -80,13 +81,9 @@ def _compiled(
     sums, adjoint = np.zeros((blocks, steps + 2)), np.empty((d + len(problem.z_entries), count))
     gradients, units = np.zeros((blocks, network[0].size if weights else 0), np.float32), np.ones(blocks)
     passes = heun.forward.address, heun.backward.address if backward else 0
-    given = (
-        (*model_kernels(problem), field.kernels(backward)),
-        _model(problem),
-        nonsmooth_of(problem),
-        _feedback(problem, policy, network),
-    )
-    paths = packed(times), start, increments, _scores(problem, times, copies), bool(controlled_noise(problem))
+    kernels, readings = (*model_kernels(problem), field.kernels(backward)), _readings(problem, times)
+    given = kernels, _model(problem), nonsmooth_of(problem), _feedback(problem, policy, network, readings)
+    paths = packed(times), start, increments, _scores(problem, readings[::2], copies), bool(controlled_noise(problem))
     kept, (tape, choice) = 2 * steps if backward else 1, field.rows(network)
 
     def follow(lo: int, hi: int) -> None:
@@ -114,25 +111,30 @@ def _model(problem: Problem) -> heun.Model:
         problem.barriers.holding,
         periods_of(problem),
         np.array(problem.z_entries, np.int64).reshape(-1, 2),
-        0.5 if problem.model.timeline.switches else 0.0,
     )
 
 
-def _feedback(problem: Problem, policy: Policy, network: tracker.Network) -> heun.Feedback:
+def _readings(problem: Problem, times: Array) -> Array:
+    """Return the time of each stage, as `Paths` takes them."""
+    inward = np.diff(times) / 2 if problem.model.timeline.switches else 0.0
+    return np.column_stack([times[:-1] + inward, times[1:] - inward]).ravel()
+
+
+def _feedback(problem: Problem, policy: Policy, network: tracker.Network, readings: Array) -> heun.Feedback:
     field, steps, coefficients = policy.field, policy.thresholds, policy.variate_coefficients
     assert isinstance(field, TrackerField)
     table = np.zeros((1, 1 + problem.controls)) if steps is None else steps
     if steps is not None and coefficients is not None and coefficients.shape[2] == problem.model.brownians:
         table = np.hstack([steps, coefficients.reshape(len(steps), -1)])
-    own = packed(table[:, 0]), packed(table[:, 1:])
-    return network, packed(field.times), field.reference.table, *own, steps is not None
+    reference = field.reference.table, *brackets(field.times, readings)
+    own = packed(table[:, 1:]), *brackets(table[:, 0], readings)
+    return network, readings, reference, own, steps is not None
 
 
-def _scores(problem: Problem, times: Array, copies: int) -> heun.Scores:
+def _scores(problem: Problem, moments: Array, copies: int) -> heun.Scores:
     if not copies:
         return 0, 0.0, NO_ROWS, NO_ROWS
     varies = any("t" in sigma.symbols for _, _, sigma in problem.compiled.derivation.noise)
-    moments = times[:-1] + np.diff(times) / 2 if problem.model.timeline.switches else times[:-1]
     x, a = np.zeros((problem.states, 1)), np.zeros((problem.controls, 1))
     pairs = [noise_matrices(problem, problem.running.law(t, x, a)) for t in (moments if varies else moments[:1])]
     sigmas, inverses = (packed([matrix.ravel() for matrix in matrices]) for matrices in zip(*pairs))
