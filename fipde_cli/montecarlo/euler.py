@@ -33,6 +33,19 @@ class Path:
     scatter: float = 0.0  # with a value function V, the standard deviation of a particle's cost less V(0, X0)
 
 
+@dataclass(frozen=True)
+class _AtHorizon:
+    """What a time loop gives, before the terminal cost."""
+
+    x: Array
+    laws: list[Law]
+    cost: float
+    size: float
+    running: float  # the last mean running cost. If it is not finite, the loop has ended early.
+    own: Array  # with a value function V, each particle's cost less V(0, X0)
+    variate: Array  # and its control variate
+
+
 def simulate(
     problem: Problem,
     feedback: Feedback,
@@ -49,21 +62,55 @@ def simulate(
     has mean 0 for any V, and leaves little variance if V is accurate.
     """
     summer = PairSummer()
-    x, laws, cost, size = problem.wrap(sample.start.copy()), [], 0.0, 0.0
-    # With a value function: each particle's cost less V(0, X0), and its control variate.
+    if not keep and isinstance(value_function, SoonAfter) and (field := _plain_field(problem, feedback)):
+        end = _compiled_loop(problem, field, sample, phase, value_function, heun)
+    else:
+        end = _python_loop(problem, feedback, sample, keep, phase, value_function, heun, summer)
+    x, laws, cost, scatter = end.x, end.laws, end.cost, 0.0
+    final = problem.terminal.law(problem.horizon, x)
+    terminal = problem.terminal.mean_cost(final)
+    if not math.isfinite(end.running + terminal + x.sum()):
+        if not keep:
+            simulate(problem, feedback, sample, phase=phase, heun=heun)  # raises, with the laws at hand
+        raise NumericalError(_diagnosis(problem, laws, math.isfinite(end.running), x))
+    if keep:
+        laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
+    if value_function is not None:
+        own = end.own + problem.terminal.costs(final, final.cloud)
+        scatter, reduced = float(np.std(own)), float(np.std(own - end.variate))
+        if reduced <= _HARMFUL * scatter:
+            scatter, cost = reduced, cost - float(end.variate.mean())
+    return Path(laws, final, cost + terminal, end.size + abs(terminal), scatter)
+
+
+def _compiled_loop(
+    problem: Problem, field: StretchedField, sample: Sample, phase: float, value_function: SoonAfter, heun: bool
+) -> _AtHorizon:
+    at_start, phases = (
+        value_function(0.0, problem.wrap(sample.start.copy()))[0],
+        [phase, 1 - phase] if heun else [phase],
+    )
+    x, costs, paid, variate = compiled.follow(problem, field, value_function.field, sample, phases, _DIFFERENCE_STEP)
+    cost = float(costs.sum())
+    return _AtHorizon(x, [], cost, float(np.abs(costs).sum()), cost, paid - at_start, variate)
+
+
+def _python_loop(
+    problem: Problem,
+    feedback: Feedback,
+    sample: Sample,
+    keep: bool,
+    phase: float,
+    value_function: Feedback | None,
+    heun: bool,
+    summer: PairSummer,
+) -> _AtHorizon:
+    x, laws, cost, size, running = problem.wrap(sample.start.copy()), [], 0.0, 0.0, 0.0
     own, variate = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0], np.zeros(x.shape[1])
     own_variate = None
     if value_function is None and isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
         own_variate = feedback
-    steps, running = list(zip(sample.clock(problem.horizon), sample.increments)), 0.0
-    if not keep and isinstance(value_function, SoonAfter) and (field := _plain_field(problem, feedback)):
-        phases = [phase, 1 - phase] if heun else [phase]
-        x, costs, paid, variate = compiled.follow(
-            problem, field, value_function.field, sample, phases, _DIFFERENCE_STEP
-        )
-        steps, own, running, size = [], own + paid, float(costs.sum()), float(np.abs(costs).sum())
-        cost = running
-    for (start, dt), increments in steps:
+    for (start, dt), increments in zip(sample.clock(problem.horizon), sample.increments):
         interrupts.check()
         t = start + phase * dt
         if own_variate:
@@ -84,21 +131,7 @@ def simulate(
         if not math.isfinite(running):
             break
         cost, size = cost + dt * running, size + dt * abs(running)
-    final = problem.terminal.law(problem.horizon, x)
-    terminal = problem.terminal.mean_cost(final)
-    if not math.isfinite(running + terminal + x.sum()):
-        if not keep:
-            simulate(problem, feedback, sample, phase=phase, heun=heun)  # raises, with the laws at hand
-        raise NumericalError(_diagnosis(problem, laws, math.isfinite(running), x))
-    if keep:
-        laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
-    scatter = 0.0
-    if value_function is not None:
-        own += problem.terminal.costs(final, final.cloud)
-        scatter, reduced = float(np.std(own)), float(np.std(own - variate))
-        if reduced <= _HARMFUL * scatter:
-            scatter, cost = reduced, cost - float(variate.mean())
-    return Path(laws, final, cost + terminal, size + abs(terminal), scatter)
+    return _AtHorizon(x, laws, cost, size, running, own, variate)
 
 
 def _plain_field(problem: Problem, feedback: Feedback) -> StretchedField | None:
