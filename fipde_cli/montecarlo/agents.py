@@ -188,10 +188,8 @@ class Simulation:
             (next_cost,), next_drift = agent.running(
                 _GROUPS[:2], self.surroundings(end, ahead, next_a, None if everyone else chosen), ahead, next_a
             )
-            moved, mean_cost = (
-                moved + dt * (next_drift - drift) / 2,
-                (cost + next_cost + agent.nonsmooth.costs(next_a, end)) / 2,
-            )
+            moved = moved + dt * (next_drift - drift) / 2
+            mean_cost = (cost + next_cost + agent.nonsmooth.costs(next_a, end)) / 2
             if self.variate and len(columns):
                 now.variates[chosen] += math.exp(-agent.discount * t) * self.variate(later, x + dt * drift, shock)
         share, point = self._exits(x, moved, columns, random)
@@ -204,12 +202,8 @@ class Simulation:
         if (out := share <= 1).any():
             times = (begins + spent)[out]
             now.x[:, chosen[out]] = point[:, out]
-            self._leave(
-                now,
-                chosen[out],
-                agent.exit_cost(point[:, out], float(times.mean())) * np.exp(-agent.discount * times),
-                times,
-            )
+            paid = agent.exit_cost(point[:, out], float(times.mean())) * np.exp(-agent.discount * times)
+            self._leave(now, chosen[out], paid, times)
         if (jumping := np.flatnonzero((dt < left) & ~out)).size:
             levels = random.random(len(jumping)) * rates[:, jumping].sum(axis=0)
             kinds = (np.cumsum(rates[:, jumping], axis=0) < levels).sum(axis=0)

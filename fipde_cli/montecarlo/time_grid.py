@@ -1,6 +1,8 @@
-"""The times of the best response: even steps, which shorten towards the end if the terminal cost is stiff."""
+"""The time steps of the best response, and the time at which the simulation of an infinite horizon ends."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,15 @@ _STIFF_SHARE = 1e-3  # of the cost's scale, which a wrong control over the last 
 _SHORTEST = 1e-8  # of the horizon
 _AT_A_DISCONTINUITY = 1e-6  # Within the last t of time, the control matters to about sqrt(t) of the agents.
 _POINTS = 256
+_SPANS = 6.0  # For an average cost, the law settles in the first quarter of these, and the rest are averaged.
+
+
+def end_time(model: Definition, used: Mapping[str, Any], discount_times: float, spans: float = _SPANS) -> float:
+    """Return the horizon. If it is infinite, return so many discount times, or without a discount so many spans."""
+    if model.horizon < math.inf:
+        return model.horizon
+    discount = model.nonsmooth.discount
+    return float(discount_times / discount if discount else spans * used["span"])
 
 
 def schedule(model: Definition, steps: int, layer: float) -> Array:
@@ -53,10 +64,8 @@ def final_layer(problem: Problem, path: Path, sizes: Array, scale: float, discon
     while layer > _SHORTEST * problem.horizon:
         dt = layer / _SHORTENING
         second_differences = np.abs([cost(x + dt * push) + cost(x - dt * push) - 2 * cost(x) for push in pushes])
-        if (
-            np.where(np.isfinite(second_differences), second_differences, scale).mean(axis=1).max()
-            <= _STIFF_SHARE * scale
-        ):
+        changed = np.where(np.isfinite(second_differences), second_differences, scale).mean(axis=1)
+        if changed.max() <= _STIFF_SHARE * scale:
             break
         layer /= math.e
     return layer

@@ -20,6 +20,7 @@ from fipde_cli.model.runtime.formula import Formula
 from fipde_cli.montecarlo import sobol
 from fipde_cli.montecarlo.agents import Agents, Simulation, Surroundings, gradient_variate, on_stable_steps
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, normal_quantiles, subdivided
+from fipde_cli.montecarlo.time_grid import end_time
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.regimes import RegimeField
@@ -28,7 +29,7 @@ _DEVIATIONS = 3  # The error bar has this many standard errors, so that noise al
 _BATCHES = 8  # of the agents, for the sampling error of a constraint on the law
 _AGENTS, _NOISY_AGENTS, _MOST_STEPS = 512, 2048, 4096
 _LATE = 2  # Agents who have not found the exit in this many times the longest optimal time have missed it.
-_DISCOUNTED, _SPANS_AVERAGED = 10.0, 6.0  # An infinite horizon is simulated for so many discount times, or spans.
+_DISCOUNT_TIMES = 10.0  # of an infinite horizon. They leave out 5e-5 of the weight.
 _NOTICED, _TOO_MANY = 1e-3, 0.01  # shares of the initial law beyond the bounds
 
 
@@ -60,9 +61,8 @@ def allowed_sample(agent: Agent, count: int, times: Array, random: np.random.Gen
     if allowed.all() or not allowed.any():
         return sample
     half, start = (count + 1) // 2 if agent.model.brownians else count, sample.start.copy()
-    start[:, ~allowed] = start[
-        :, np.resize(random.permutation(np.flatnonzero(allowed)), half)[np.flatnonzero(~allowed) % half]
-    ]
+    spares = np.resize(random.permutation(np.flatnonzero(allowed)), half)
+    start[:, ~allowed] = start[:, spares[np.flatnonzero(~allowed) % half]]
     return replace(sample, start=start)
 
 
@@ -77,12 +77,8 @@ def sample_under(
     start = np.resize(policy.field.stationary_sample(normal_quantiles(levels[1:]), levels[0]).T, sample.start.T.shape).T
     if model.jumps or any(node.degree for state in model.states for node in state.noise.values()):
         # This law is not normal, so agents with its first two moments are left to settle.
-        settling = draw(
-            model,
-            count,
-            simulation_times(model, policy, used["span"], math.ceil(used["span"] / used["step"]), True),
-            random,
-        )
+        steps = math.ceil(used["span"] / used["step"])
+        settling = draw(model, count, simulation_times(model, policy, used["span"], steps, only_span=True), random)
         simulation = Simulation(agent, policy, Surroundings(agent, policy, frozen=False))
         *_, settled = simulation(replace(settling, start=packed(start)), random)
         start = settled.x
@@ -93,21 +89,15 @@ def simulation_times(model: Definition, policy: Policy, span: float, steps: int,
     """Return the control's own times, or so many steps over the span. Agents get longer than that to find an exit."""
     if model.horizon < math.inf and policy.times is not None:
         own = policy.times[policy.times < model.horizon * (1 - 1e-9)]
-        return np.r_[
-            own[:-1],
-            np.linspace(
-                own[-1], model.horizon, max(round((model.horizon - own[-1]) / np.diff(policy.times)[-1]), 1) + 1
-            ),
-        ]
+        more = max(round((model.horizon - own[-1]) / np.diff(policy.times)[-1]), 1)
+        return np.r_[own[:-1], np.linspace(own[-1], model.horizon, more + 1)]
     if model.exit is None or only_span:
         times = np.linspace(0, min(span, model.horizon), steps + 1)
         return model.timeline.with_breaks(times) if model.horizon < math.inf else times
     times = np.linspace(0, min(_LATE * span, model.horizon), _LATE * steps + 1)
-    return (
-        np.r_[times[:-1], np.linspace(times[-1], model.horizon, steps + 1)]
-        if times[-1] < model.horizon < math.inf
-        else times
-    )
+    if times[-1] < model.horizon < math.inf:
+        return np.r_[times[:-1], np.linspace(times[-1], model.horizon, steps + 1)]
+    return times
 
 
 def value_by_simulation(
@@ -125,14 +115,11 @@ def value_by_simulation(
     model, random, span = agent.model, generator(seed, Stream.VALUE), used.get("span", agent.model.horizon)
     endless = model.horizon == math.inf and model.exit is None
     if endless and tail is None:
-        span = _DISCOUNTED / agent.discount if agent.discount else _SPANS_AVERAGED * span
+        span = end_time(model, used, _DISCOUNT_TIMES)
     steps = min(math.ceil(span / used["step"]), _MOST_STEPS) if endless else used["time_steps"]
     times = simulation_times(model, policy, span, steps)
-    count = (
-        1
-        if model.deterministic
-        else model.timeline.particles(_NOISY_AGENTS if model.brownians or model.jumps else _AGENTS)
-    )
+    agents = _NOISY_AGENTS if model.brownians or model.jumps else _AGENTS
+    count = 1 if model.deterministic else model.timeline.particles(agents)
     simulation = Simulation(
         agent, policy, Surroundings(agent, policy, final is not None, final), gradient_variate(agent, policy)
     )

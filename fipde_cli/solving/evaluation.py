@@ -9,6 +9,7 @@ from fipde_cli.errors import InputError, NumericalError
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.finite_population import refuse_unless_finite, value_among
+from fipde_cli.montecarlo.time_grid import end_time
 from fipde_cli.montecarlo.trial import simulation_times
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
@@ -19,11 +20,7 @@ from fipde_cli.postprocess.population import is_followed, population
 from fipde_cli.solving.comparison import breaches
 from fipde_cli.solving.deviation import deviation_gain
 
-_DISCOUNTED, _SPANS, _MOST_STEPS = (
-    8.0,
-    6.0,
-    2048,
-)  # An infinite horizon is simulated for so many discount times, or spans.
+_DISCOUNT_TIMES, _MOST_STEPS = 8.0, 2048  # of an infinite horizon. They leave out 3e-4 of the weight.
 _NOTICED = 1e-3  # of the particles, outside the control's box
 
 
@@ -63,9 +60,8 @@ def among_agents(model: Definition, policy: Policy, used: Mapping[str, Any], cou
     refuse_unless_finite(model, count)
     problem = Problem(model)
     crowd = _followed(problem, policy, used)
-    span, steps, discount = model.horizon, used["time_steps"], model.nonsmooth.discount
-    if span == math.inf:
-        span = _DISCOUNTED / discount if discount else _SPANS * crowd.used["span"]
+    span, steps = end_time(model, crowd.used, _DISCOUNT_TIMES), used["time_steps"]
+    if model.horizon == math.inf:
         steps = min(math.ceil(span / (crowd.used.get("step") or crowd.used["span"] / steps)), _MOST_STEPS)
     times = simulation_times(problem.model, crowd.policy, span, steps, only_span=True)
     value, error = value_among(problem.model, guarded(policy, model), count, times, crowd.sample, used["seed"])
