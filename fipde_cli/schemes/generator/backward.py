@@ -23,6 +23,7 @@ _SETTLED_IN_TIME, _SETTLED = 1e-3, 1e-5
 _NO_GAIN = 1e-10  # of the running cost. Controls that change nothing need not settle.
 _MOST_IN_TIME, _MOST_ITERATIONS = 12, 150
 _LONGEST_STEP = 1e10  # in mean holding times of the chain. Rounding then spoils only the constant in V.
+_SEARCH_EVERY = 8  # iterations from a cold start, at which distant controls are tried too
 _GROWTH = 4.0  # of the pseudo-time step from a cold start, where the first control may never end or settle
 
 
@@ -60,24 +61,13 @@ def solve_stationary(chain: Chain, given: Given, a: Array, stops: Array, cold: b
     for iteration in range(_MOST_ITERATIONS):
         interrupts.check()
         inverse_step = 0.0 if discount else shortened * least_shift(generator)
-        right, before = inverse_step * values - average, values
-        system = chain.system(generator, discount + inverse_step, stops, stationary=True)
-        values = _solved(system, generator, stops, right, discount + inverse_step, before)
+        shift, right, before = discount + inverse_step, inverse_step * values - average, values
+        values = _solved(chain.system(generator, shift, stops, stationary=True), generator, stops, right, shift, before)
         if model.averaged:
             centre = float(np.median(values - before))
             average, values = average + inverse_step * centre, values - centre
-        improved = _improved(
-            chain,
-            given,
-            generator,
-            a,
-            stops,
-            values,
-            right,
-            discount + inverse_step,
-            _SETTLED,
-            cold and not iteration % 8,
-        )
+        search = cold and not iteration % _SEARCH_EVERY
+        improved = _improved(chain, given, generator, a, stops, values, right, shift, _SETTLED, search)
         settled, a, stops, generator = improved.settled, improved.controls, improved.stops, improved.generator
         if settled and shortened == 1 and (discount or iteration):
             break
@@ -133,31 +123,19 @@ def values_under(chain: Chain, strategy: Strategy, start: Array) -> Array:
         values[steps] = chain.final_costs(given_at_end(agent, strategy))[1]
     for n in reversed(range(len(strategy.controls))):
         interrupts.check()
-        generator, stops = (
-            chain.generator(given_at(agent, strategy, n, strategy.middles[n]), strategy.controls[n]),
-            strategy.stops[n],
-        )
-        generator = replace(generator, cost=generator.own_cost)
-        inverse_step = (
-            1 / (strategy.times[n + 1] - strategy.times[n])
-            if n < steps
-            else 0.0
-            if agent.discount
-            else least_shift(generator)
-        )
+        generator = chain.generator(given_at(agent, strategy, n, strategy.middles[n]), strategy.controls[n])
+        generator, stops = replace(generator, cost=generator.own_cost), strategy.stops[n]
+        if n < steps:
+            inverse_step = 1 / (strategy.times[n + 1] - strategy.times[n])
+        else:
+            inverse_step = 0.0 if agent.discount else least_shift(generator)
         shift = inverse_step + agent.discount
         system = chain.system(generator, shift, stops, stationary=n == steps)
         if n == steps and agent.model.averaged:
             law = system.solve(shift * system.solve(shift * start, transposed=True), transposed=True)
             average = law @ generator.cost / law.sum()
-        values[n] = _solved(
-            system,
-            generator,
-            stops,
-            (values[n + 1] * inverse_step if n < steps else 0.0) - average + 0 * start,
-            shift,
-            values[n],
-        )
+        right = (values[n + 1] * inverse_step if n < steps else np.zeros(len(start))) - average
+        values[n] = _solved(system, generator, stops, right, shift, values[n])
         if n == steps and agent.model.averaged:
             values[n] -= law @ values[n] / law.sum()
     return values
@@ -205,9 +183,8 @@ def _improved(
     if not settled:
         gains = _hamiltonian(old, values) - _hamiltonian(new, values)
         rounding = 1e-14 * (old.total + new.total) * np.abs(values)
-        settled = (np.abs(gains) <= _NO_GAIN * (np.abs(new.cost) + np.abs(new.cost).mean()) + rounding)[
-            ~new.solid
-        ].all()
+        negligible = _NO_GAIN * (np.abs(new.cost) + np.abs(new.cost).mean()) + rounding
+        settled = (np.abs(gains) <= negligible)[~new.solid].all()
     if stops.size:
         going_on = (new.cost + right + new.applied(values)) / (shift + new.total)
         before, stops = stops, ((new.stop_cost < going_on - 1e-12 * np.abs(going_on)) & ~new.solid).astype(stops.dtype)

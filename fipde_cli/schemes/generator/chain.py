@@ -80,11 +80,8 @@ class Chain:
         leaving, overshoot = np.zeros(size), np.zeros(drift.shape)
         if links.exits:
             out = along * links.leaves
-            leaving, paid, along = (
-                out.sum(axis=(0, 1)),
-                paid + (out * links.exit_costs(t)).sum(axis=(0, 1)),
-                along - out,
-            )
+            leaving, along = out.sum(axis=(0, 1)), along - out
+            paid = paid + (out * links.exit_costs(t)).sum(axis=(0, 1))
         moves = [(links.neighbours.reshape(-1, size), along.reshape(-1, size)), *diagonal]
         for rule, rate, cost_rate in zip(self.jumps, rates, cost_rates):
             landing = rule(given, a)
@@ -93,10 +90,8 @@ class Chain:
                 self._refuse_negative(rule, rate)
             np.maximum(rate, 0, out=rate)
             moves.append((landing.nodes, rate * landing.weights))
-            leaving, paid = (
-                leaving + rate * landing.leaves,
-                paid + rate * landing.exit_cost + cost_rate * landing.happens,
-            )
+            leaving = leaving + rate * landing.leaves
+            paid = paid + rate * landing.exit_cost + cost_rate * landing.happens
             if self.constraints:
                 overshoot += rate * landing.overshoot
         breaches = self._breaches(excess, drift, overshoot)
@@ -108,13 +103,17 @@ class Chain:
             cost[self._solid] = own[self._solid] = rate * self.agent.exit_cost(self.x[:, self._solid], t)
         return Generator(targets, all_rates, leaving, cost, own, breaches, stop[0] if len(stop) else stop, self._solid)
 
+    def zero_factors(self) -> Array:
+        """Return the rows y of `running_terms` where the values are 0."""
+        return np.zeros((len(self.x) + len(self.agent.pairs) + 2 * len(self.jumps), self.grid.size))
+
     def factors(self, given: Given, values: Array, a: Array) -> tuple[Array, Array]:
         """Return the rows y of `running_terms` under these controls, and the drift's factor on either side of 0."""
         links, states = self.links, len(self.x)
         drift, covariance = self.agent.running(("drift", "covariance"), given, self.x, a)
         drift, differences = drift[self._continuous], links.differences(values, given.scalars[0])
         slopes = links.slopes(differences, links.upwinding(drift, covariance))
-        y = np.zeros((states + len(covariance) + 2 * len(self.jumps), self.grid.size))
+        y = self.zero_factors()
         y[self._continuous] = np.where(drift > 0, slopes[:, 1], slopes[:, 0])
         if len(covariance):
             y[states : states + len(covariance)] = links.curvatures(differences, values)

@@ -19,7 +19,7 @@ _MOST_STEPS = 60
 _CANDIDATES = 8  # for each control. They only have to land in the right basin.
 _TINY = 1e-9  # rounds off a norm's kink and the entropy's pole, in units of the control
 # A size of a jump enters by differences over this share of a control. Shorter ones would see the grid's own kinks.
-JUMP_DIFFERENCE = 0.02
+_JUMP_DIFFERENCE = 0.02
 
 # The mean change of V under each jump whose size is controlled, at every node under these controls.
 Changes = Callable[[Array], Array]
@@ -125,9 +125,9 @@ class Minimiser:
         best = self._descend(
             lambda a, points: models(a, points, expansions if self._sized else None), slopes, a, values
         )
-        if self._sized and (np.abs(best - a) > JUMP_DIFFERENCE * (np.abs(a) + self.sizes[:, None] / 10)).any():
+        if self._sized and (np.abs(best - a) > self._difference_steps(a)).any():
             # The expansion of a jump holds only near where it was made.
-            near, tested = np.abs(best - a) <= JUMP_DIFFERENCE * (np.abs(a) + self.sizes[:, None] / 10), (a, values)
+            near, tested = np.abs(best - a) <= self._difference_steps(a), (a, values)
             for share in (1, 0.4, 0.1):
                 tested = better(*tested, a + share * (best - a))
             best = np.where(near.all(axis=0), best, tested[0])
@@ -167,17 +167,20 @@ class Minimiser:
             self.agent.nonsmooth.prox(other, 0.0) for other in (np.repeat(inside[:, None], a.shape[1], axis=1), *found)
         ]
 
+    def _difference_steps(self, a: Array) -> Array:
+        return np.asarray(_JUMP_DIFFERENCE * (np.abs(a) + self.sizes[:, None] / 10))
+
     def _expansions(self, changes: Changes, a: Array, with_slopes: bool) -> Array:
         if not self._sized:
             return a
         centre = changes(a)
         rows = [centre]
-        for j, size in enumerate(self.sizes):
+        for j, length in enumerate(self._difference_steps(a)):
             if not (with_slopes and j in self._in_sizes):
                 rows += [0 * centre] * 2
                 continue
             step = np.zeros(a.shape)
-            step[j] = JUMP_DIFFERENCE * (np.abs(a[j]) + size / 10)
+            step[j] = length
             ahead, behind = changes(a + step), changes(a - step)
             rows += [(ahead - behind) / (2 * step[j]), (ahead + behind - 2 * centre) / (2 * step[j] ** 2)]
         return np.vstack([a, np.stack(rows, axis=1).reshape(-1, a.shape[1])])

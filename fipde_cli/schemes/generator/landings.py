@@ -60,41 +60,40 @@ class JumpRule:
         """The last landing is kept, since one control is asked about several times in a row."""
         last = self._last
         if last is None or not (self._fixed or (last[0] is given and np.array_equal(last[1], a))):
-            self._last = last = given, a.copy(), self._landing(given, a, np.arange(self.grid.size))
+            self._last = last = given, a.copy(), self._landing(given, a)
         return last[2]
 
-    def _landing(self, given: Given, a: Array, points: Array) -> Landing:
+    def _landing(self, given: Given, a: Array) -> Landing:
         agent, grid, moved, bounds = self.agent, self.grid, list(self.jump.targets), self.agent.model.bounds
-        x = self._after(given, a, points, self._draws)
-        weights = np.repeat(self._weights[:, None], len(points), axis=1)
+        x = self._after(given, a, self._draws)
+        weights = np.repeat(self._weights[:, None], grid.size, axis=1)
         for i in (i for i in moved if grid.discrete[i]):
             weights = weights * grid.nearest(i, x[i])[1]
         if agent.model.obstacle is not None:
             weights = weights * ~agent.obstacle.holds(x.reshape(len(x), -1)).reshape(weights.shape)
         happens, leaves, exit_cost = weights.sum(axis=0), 0.0, 0.0
         if agent.model.exit is not None:
-            shares, costs = self._exits(given, a, points, x)
-            leaves, exit_cost = (
-                (weights * shares).sum(axis=0),
-                (weights * np.where(shares > 0, shares * costs, 0)).sum(axis=0),
-            )
+            shares, costs = self._exits(given, a, x)
+            leaves = (weights * shares).sum(axis=0)
+            exit_cost = (weights * np.where(shares > 0, shares * costs, 0)).sum(axis=0)
             weights = weights * (1 - shares)
-        overshoot = np.zeros((len(x), len(points)))
+        overshoot = np.zeros((len(x), grid.size))
         for i in (i for i in moved if np.isfinite(bounds[:, i]).any()):
             overshoot[i] = (weights * np.abs(x[i] - np.clip(x[i], *bounds[:, i]))).sum(axis=0)
-        base = np.broadcast_to(self._base[points], weights.shape)
+        base = np.broadcast_to(self._base, weights.shape)
         nodes, shares = grid.corners(((i, x[i]) for i in moved), base)
-        nodes, weights = nodes.reshape(-1, len(points)), (shares * weights).reshape(-1, len(points))
-        return Landing(np.where(weights != 0, nodes, points), weights, leaves, exit_cost, overshoot, happens)
+        nodes, weights = nodes.reshape(-1, grid.size), (shares * weights).reshape(-1, grid.size)
+        nodes = np.where(weights != 0, nodes, np.arange(grid.size))
+        return Landing(nodes, weights, leaves, exit_cost, overshoot, happens)
 
-    def _after(self, given: Given, a: Array, points: Array, draws: Array) -> Array:
+    def _after(self, given: Given, a: Array, draws: Array) -> Array:
         """Return the states after the jump, as (state, draw, point)."""
-        x, a, rows = (np.tile(packed(values), len(draws)) for values in (self.grid.x[:, points], a, given.rows))
+        x, a, rows = (np.tile(packed(values), len(draws)) for values in (self.grid.x, a, given.rows))
         given = Given(given.scalars, rows)
-        x[list(self.jump.targets)] = self.agent.targets(self.index, given, x, a, np.repeat(draws, len(points))[None])
+        x[list(self.jump.targets)] = self.agent.targets(self.index, given, x, a, np.repeat(draws, self.grid.size)[None])
         return self.agent.wrap(x).reshape(len(x), len(draws), -1)
 
-    def _exits(self, given: Given, a: Array, points: Array, x: Array) -> tuple[Array, Array]:
+    def _exits(self, given: Given, a: Array, x: Array) -> tuple[Array, Array]:
         """Return the share of each draw that lands in the exit, and what it pays there."""
         agent, t, flat = self.agent, given.scalars[0], x.reshape(len(x), -1)
         shares, costs = (
@@ -102,9 +101,9 @@ class JumpRule:
         )
         if self._edges is None:
             return shares, costs
-        ends = self._after(given, a, points, self._edges).reshape(len(x), -1)
+        ends = self._after(given, a, self._edges).reshape(len(x), -1)
         margin, paid = (
-            values.reshape(-1, len(points)) for values in (agent.exit_margin(ends), agent.exit_cost(ends, t))
+            values.reshape(-1, self.grid.size) for values in (agent.exit_margin(ends), agent.exit_cost(ends, t))
         )
         first, second = margin[:-1], margin[1:]
         cut = first * second < 0

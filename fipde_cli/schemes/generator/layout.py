@@ -24,6 +24,7 @@ _MOST_DECADES = 3.0  # but no more than this many decades at once along a logari
 _NEAREST_POLE = 1e-12  # of the initial law's distance from it
 _WIDEST = {1: 60.0, 2: 12.0, 3: 8.0}  # An empty tail is cut to this many widths, by the number of continuous states.
 _AT_A_BOUND = 1e-3  # Nodes are graded towards a bound that holds this share of the mass.
+_PROBES = 64  # points over many decades, at which a half-line is tested for lying in the exit
 _STEPS_PER_MOVE = 12  # on the coarsest grid, while the law moves by its own range
 
 
@@ -212,10 +213,9 @@ def _exit_levels(agent: Agent, i: int) -> Iterator[tuple[int, float]]:
     tests = (node.arguments[0] for node in walk(filter(None, [model.exit])) if node.operation == "where")
     for level in (level for test in tests for level in _roots(test, i)):
         for side in (side for side in (0, 1) if (high[i] <= level if side else low[i] >= level)):
-            x = (low + high)[:, None] / 2 + sizes[:, None] * 10 ** random.uniform(-1, 3, 64) * random.normal(
-                size=(len(low), 64)
-            )
-            x[i] = level + (2 * side - 1) * sizes[i] * np.geomspace(1e-6, 1e6, 64)
+            distances = sizes[:, None] * 10 ** random.uniform(-1, 3, _PROBES)
+            x = (low + high)[:, None] / 2 + distances * random.normal(size=(len(low), _PROBES))
+            x[i] = level + (2 * side - 1) * sizes[i] * np.geomspace(1e-6, 1e6, _PROBES)
             if agent.exit.holds(x).all():
                 yield side, level
 
@@ -229,8 +229,7 @@ def _costs_infinity(minimiser: Minimiser, i: int, side: int, level: float, size:
     a = np.repeat(np.clip(minimiser.sizes / 2, *agent.nonsmooth.bounds)[:, None], chain.grid.size, axis=1)
     given = agent.running.given(0.0, agent.running.first_guess)
     law = agent.running.law(given, chain.x, a)
-    y = np.zeros((len(chain.x) + len(agent.pairs) + 2 * len(model.jumps), chain.grid.size))
-    given = agent.running.given(0.0, *agent.running.implied(law, y))
+    given = agent.running.given(0.0, *agent.running.implied(law, chain.zero_factors()))
     a = chain.best_controls(given, np.zeros(chain.grid.size), a, search=True)
     a[np.abs(a) < 1e-9 * minimiser.sizes[:, None]] = 0
     costs = agent.running(("own_cost",), given, chain.x, a)[0][0]

@@ -19,10 +19,8 @@ _SETTLED = 0.05  # A mean time that the continuation changes by more than this s
 
 def share_and_time(chain: Chain, strategy: Strategy, flow: Flow, solved: Stationary | None) -> tuple[float, float]:
     if solved is None:
-        shares, at_once = (
-            np.diff(flow.left),
-            flow.masses[0] @ (chain.links.absorbed | (strategy.stops[0] > 0 if strategy.stops.size else False)),
-        )
+        shares, stopped = np.diff(flow.left), strategy.stops[0] > 0 if strategy.stops.size else False
+        at_once = flow.masses[0] @ (chain.links.absorbed | stopped)
         shares[0] = max(shares[0] - at_once, 0)
         return float(flow.left[-1]), float(shares @ strategy.middles / flow.left[-1]) if flow.left[-1] > 0 else math.nan
     share, time = _ever(chain, strategy, solved.controls, solved.stops, flow.masses[0])
@@ -30,15 +28,13 @@ def share_and_time(chain: Chain, strategy: Strategy, flow: Flow, solved: Station
         return share, time
     # With a discount, the grid need not reach as far as agents do who come back only after a long time.
     longer, grid = _continued(chain), chain.grid
-    a = grid.interpolate(solved.controls, longer.x)
+    a = np.ascontiguousarray(grid.interpolate(solved.controls, longer.x))
     stops = (grid.interpolate(solved.stops, longer.x) > 0.5).astype(np.int8) if solved.stops.size else solved.stops
     nodes, weights = longer.grid.corners(enumerate(grid.x))
     start = np.bincount(nodes.ravel(), (weights * flow.masses[0]).ravel(), longer.grid.size)
-    share, longer_time = _ever(longer, strategy, np.ascontiguousarray(a), stops, start)
-    farther = _ever(
-        longer, strategy, np.ascontiguousarray(a), stops, start, len(longer.grid.axes[chain.links.axes[0]]) // 8
-    )[1]
-    return share, longer_time if abs(farther - longer_time) <= _SETTLED * longer_time else math.inf
+    share, longer_time = _ever(longer, strategy, a, stops, start)
+    nearer_time = _ever(longer, strategy, a, stops, start, inset=len(longer.grid.axes[chain.links.axes[0]]) // 8)[1]
+    return share, longer_time if abs(nearer_time - longer_time) <= _SETTLED * longer_time else math.inf
 
 
 def _ever(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import Array
 from fipde_cli.schemes.generator.backward import Stationary, least_shift
 from fipde_cli.schemes.generator.chain import Chain
 from fipde_cli.schemes.generator.forward import invariant_law
@@ -22,14 +22,13 @@ def relaxation_times(chain: Chain, solved: Stationary, start: Array, share: floa
         below = (np.abs(np.cumsum(grid.marginal(i, masses - settled))) for i in range(len(grid.axes)))
         return max(float(row.max()) for row in below)
 
-    holding = 1e-10 / least_shift(generator)
+    holding = 1e-10 / least_shift(generator)  # the typical time between two moves of the chain
     t, masses, half, first = holding / 10, start, math.inf, distance(start)
     latest = -math.log(_LAST_WEIGHT) / discount if discount else 1e6 * holding
     while first > 1e-6 and t < latest and (left := distance(masses)) > share * first:
         half, dt = min(half, t if left < first / 2 else math.inf), (_GROWTH - 1) * t
-        masses = chain.system(generator, 1 / dt, solved.stops if solved.stops.size else NO_ROWS, stationary=True).solve(
-            masses / dt, masses, transposed=True
-        )
+        system = chain.system(generator, 1 / dt, solved.stops, stationary=True)
+        masses = system.solve(masses / dt, masses, transposed=True)
         t += dt
     t = max(t, min(10 * holding, latest))
     return min(half, t / 3), t

@@ -18,6 +18,7 @@ from fipde_cli.policies.on_generator import GeneratorField
 from fipde_cli.solvers.hjb.generator_levels import STEPS, Level, Measured
 
 _AGENTS, _FEW_AGENTS = 1024, 128  # of the simulation, with and without chance
+_PERSISTS = 0.75  # A breach that is only numerical diffusion falls below this share of itself on the next grid.
 _SETTLED_STEPS = 16  # A stationary start has agents everywhere at once, so a brief simulation tries every state.
 
 
@@ -70,9 +71,8 @@ def checked_in_simulation(agent: Agent, outcome: Outcome, last: Measured, levels
         found = replace(found, value=found.value + float(last.values[0] @ last.start), discrete=believed.discrete)
         excess = abs(found.value - believed.value) - found.error
     else:  # The last grid's V pays for the rest of time, so its error may show.
-        excess = abs(found.value) / (times[-1] if model.averaged else 1) - found.error / (
-            times[-1] if model.averaged else 1
-        )
+        duration = times[-1] if model.averaged else 1
+        excess = abs(found.value) / duration - found.error / duration
         excess = 0.0 if planner else excess - 2 * abs(believed.value - believed.discrete)
     gap = max(gap, excess)
     if model.horizon < math.inf and (excess > believed.error or found.error < believed.error):
@@ -92,4 +92,4 @@ def _breach_persists(agent: Agent, levels: Sequence[Level], text: str) -> bool:
     constraints = [*agent.running.terms.own_constraints, *agent.terminal.terms.own_constraints]
     own = np.array([constraint.text == text for constraint in constraints], bool)[: len(levels[-1].breaches)]
     breaches = [float(level.breaches @ own) for level in levels]
-    return len(breaches) > 2 and breaches[-1] > 0.75 * breaches[-2] > 0
+    return len(breaches) > 2 and breaches[-1] > _PERSISTS * breaches[-2] > 0

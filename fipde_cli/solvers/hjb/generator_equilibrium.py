@@ -77,11 +77,9 @@ class GridProblem:
         for name in ("controls", "scalars", "rows"):
             getattr(guess, name)[-1] = getattr(settled.strategy, name)[0]
         found, later_memory = self._in_time(guess, settled, cold, memories[1])
-        flow = (
-            found.flow
-            if self.agent.discount
-            else replace(found.flow, costs=np.r_[found.flow.costs[:-1], settled.flow.cost], burden=settled.flow.burden)
-        )
+        flow = found.flow
+        if not self.agent.discount:  # The transition adds nothing to an average cost.
+            flow = replace(flow, costs=np.r_[flow.costs[:-1], settled.flow.cost], burden=settled.flow.burden)
         return replace(
             found, flow=flow, residual=max(found.residual, settled.residual), memories=(memory, later_memory)
         )
@@ -222,7 +220,7 @@ class GridProblem:
         steps, running, terminal = len(times) - (model.horizon < math.inf), agent.running, agent.terminal
         policy, masses = self.policy or first_guess(model), self.start
         a = policy(0.0, chain.x) if policy else agent.nonsmooth.prox(np.zeros((len(model.controls), size)), 0.0)
-        y = np.zeros((len(chain.x) + len(agent.pairs) + 2 * len(model.jumps), size))
+        y = chain.zero_factors()
         scalars, rows = running.implied(law_of(chain, running.given(0.0, running.first_guess), a, masses), y)
         if policy and model.horizon == math.inf and agent.coupled:  # The guess chooses among stationary equilibria.
             given = running.given(0.0, scalars, rows)

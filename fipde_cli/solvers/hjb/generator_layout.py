@@ -31,7 +31,7 @@ from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.generator_equilibrium import GridProblem, GridSolution, has_transition
 from fipde_cli.solvers.hjb.spec import coarsest_gaps
 
-_RUNAWAY = 1e12  # times a control's first size
+_RUNAWAY = 1e24  # A control of this size has no bound, whatever its units.
 
 
 class GeneratorLayoutSearch:
@@ -49,10 +49,8 @@ class GeneratorLayoutSearch:
         for _ in range(tuning.PENALTY_ROUNDS if own and not self.policy else 0):
             ranges, duration = self._ranges(chain, found)
             first = tuning.FIRST_PENALTY * (found.flow.size or 1.0) / (ranges * duration)
-            if (
-                not (breached := found.flow.breaches > tuning.TOLERATED_BREACH * ranges * duration).any()
-                and layout.penalties.any()
-            ):
+            breached = found.flow.breaches > tuning.TOLERATED_BREACH * ranges * duration
+            if layout.penalties.any() and not breached.any():
                 break
             penalties = np.maximum(layout.penalties * np.where(breached, tuning.PENALTY_GROWTH, 1), first)
             layout = replace(layout, penalties=penalties)
@@ -89,7 +87,7 @@ class GeneratorLayoutSearch:
     def _fit_sizes(self, found: GridSolution) -> None:
         weights = found.flow.occupancy / (found.flow.occupancy.sum() or 1.0)
         self.minimiser.use_sizes(np.median(np.sqrt(np.square(found.strategy.controls) @ weights), axis=0))
-        if (self.minimiser.sizes > _RUNAWAY**2).any():
+        if (self.minimiser.sizes > _RUNAWAY).any():
             if self.model.continuous[1:]:  # There the pilot's grid is too coarse to prove anything.
                 raise NumericalError("the control grows without end. The problem is unbounded, or needs more --nodes")
             raise Unbounded("The problem is unbounded: the best control grows without end.", advise=True)

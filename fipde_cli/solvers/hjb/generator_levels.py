@@ -1,16 +1,16 @@
 """The figures of each grid of the generator scheme, which are extrapolated and compared."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fipde_cli.arrays import Array
+from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.on_generator import Strategy
-from fipde_cli.schemes.generator.backward import (
-    given_at,
-    hamiltonian_loss,
-)
+from fipde_cli.schemes.generator.backward import given_at, hamiltonian_loss
+from fipde_cli.schemes.generator.extrapolation import extrapolated
 from fipde_cli.schemes.generator.leaving import share_and_time
 from fipde_cli.schemes.generator.times import relaxation_times
 from fipde_cli.schemes.generator.transfer import on_grid
@@ -95,6 +95,13 @@ def measured(
     )
 
 
+def with_exits(valuation: Valuation, levels: Sequence[Level]) -> Valuation:
+    """Add the extrapolated share of the agents who exit or stop, and their mean time."""
+    share, time = (float(extrapolated([level.leaving[i] for level in levels])[0]) for i in (0, 1))
+    known = share > 0 and math.isfinite(time)
+    return replace(valuation, exit_share=min(max(share, 0.0), 1.0), exit_time=time if known else None)
+
+
 def control_loss(problem: GridProblem, found: GridSolution, worse: Array, best: Array) -> float:
     """Return what one control loses against another along the flow, by the Hamiltonian at a few steps."""
     chain, strategy, flow = problem.chain, found.strategy, found.flow
@@ -105,10 +112,8 @@ def control_loss(problem: GridProblem, found: GridSolution, worse: Array, best: 
     rates = []
     for n in chosen.tolist():
         given = given_at(chain.agent, strategy, n, strategy.middles[n])
-        losses, masses = (
-            hamiltonian_loss(chain, given, found.values[n], worse[n], best[n]),
-            flow.masses[n + 1] if steps else flow.occupancy,
-        )
+        losses = hamiltonian_loss(chain, given, found.values[n], worse[n], best[n])
+        masses = flow.masses[n + 1] if steps else flow.occupancy
         rates.append(
             abs(np.nan_to_num(losses, posinf=0, neginf=0) @ masses) * math.exp(-chain.agent.discount * given.scalars[0])
         )

@@ -1,6 +1,5 @@
 """The cost of a given control, and what one agent gains by leaving it, by the generator scheme."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,18 +8,13 @@ from fipde_cli.errors import IllPosed, InputError, NumericalError
 from fipde_cli.model.runtime.agent import Agent
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.field import Policy
-from fipde_cli.schemes.generator.backward import (
-    given_at,
-    given_at_end,
-    solve_backward,
-    solve_stationary,
-)
+from fipde_cli.schemes.generator.backward import given_at, given_at_end, solve_backward, solve_stationary
 from fipde_cli.schemes.generator.extrapolation import extrapolated
 from fipde_cli.schemes.generator.hamiltonian import Minimiser
 from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.generator_equilibrium import GridProblem, GridSolution
 from fipde_cli.solvers.hjb.generator_layout import GeneratorLayoutSearch
-from fipde_cli.solvers.hjb.generator_levels import Measured, control_loss, measured
+from fipde_cli.solvers.hjb.generator_levels import Measured, control_loss, measured, with_exits
 from fipde_cli.solvers.hjb.generator_policy import extrapolated_policy
 from fipde_cli.solvers.hjb.spec import coarsest_gaps
 
@@ -69,12 +63,7 @@ def value_on_generator(agent: Agent, policy: Policy, used: Mapping[str, Any]) ->
         float(value), error + (found.residual + 1e-9) * found.flow.size, found.flow.cost, found.flow.size, 0.0
     )
     if agent.model.leaves:
-        share, time = (float(extrapolated([level.leaving[i] for level in levels])[0]) for i in (0, 1))
-        valuation = replace(
-            valuation,
-            exit_share=min(max(share, 0.0), 1.0),
-            exit_time=time if share > 0 and math.isfinite(time) else None,
-        )
+        valuation = with_exits(valuation, levels)
     return valuation, _exploitability(problem, found) if agent.model.game else 0.0
 
 

@@ -34,7 +34,7 @@ from fipde_cli.solvers.hjb import tuning
 from fipde_cli.solvers.hjb.generator_check import checked_in_simulation
 from fipde_cli.solvers.hjb.generator_equilibrium import GridProblem
 from fipde_cli.solvers.hjb.generator_layout import GeneratorLayoutSearch
-from fipde_cli.solvers.hjb.generator_levels import Level, Measured, measured
+from fipde_cli.solvers.hjb.generator_levels import Level, Measured, measured, with_exits
 from fipde_cli.solvers.hjb.generator_policy import extrapolated_policy
 
 LEVELS, KEPT_LEVELS = 3, 4  # The fewest that show two terms of the error, and enough to estimate what those leave.
@@ -156,12 +156,7 @@ class GeneratorSolver(Solver[GeneratorState]):
         last = state.levels[-1]
         outcome.valuation = Valuation(value, error if error < math.inf else last.size, last.cost, last.size, 0.0)
         if self.agent.model.leaves:
-            share, time = (float(extrapolated([level.leaving[i] for level in state.levels])[0]) for i in (0, 1))
-            outcome.valuation = replace(
-                outcome.valuation,
-                exit_share=min(max(share, 0.0), 1.0),
-                exit_time=time if share > 0 and math.isfinite(time) else None,
-            )
+            outcome.valuation = with_exits(outcome.valuation, state.levels)
         finals = [strategy.final_scalars[: self.agent.terminal.conditions] for strategy in state.strategies]
         outcome.multipliers = extrapolated(finals)[0].tolist()
         if last.residual > TOLERANCE:  # A smaller one counts in the gap.
@@ -181,11 +176,8 @@ class GeneratorSolver(Solver[GeneratorState]):
                 f"{1 - share:.1%} of the agents do not leave while they are on the grid. They count as never leaving, "
                 "so if some would come back from beyond it, exit_share and exit_time are too small."
             )
-        if (
-            (law_error := self._law_error(state)) > tuning.DOUBTFUL_LAW
-            and len(state.levels) > 1
-            and not outcome.failure
-        ):
+        law_error = self._law_error(state)
+        if law_error > tuning.DOUBTFUL_LAW and len(state.levels) > 1 and not outcome.failure:
             outcome.warnings.append(
                 f"The population's means and the prices are known only to {law_error:.1%} of their sizes."
             )
