@@ -112,11 +112,9 @@ class Coupling:
         """For a stationary problem with rows: each unknown's direction if they are few, or a coarser grid's."""
         count, rows, length = self.like.scalars.size, self.like.rows.shape[1], self._ends[1]
         if coarser is None or coarser.grid is None or coarser.slopes.responses is None:
-            return (
-                Slopes(np.eye(length), None, np.ones(length), self._priced, True)
-                if length <= _MOST_FOR_NEWTON
-                else None
-            )
+            if length > _MOST_FOR_NEWTON:
+                return None
+            return Slopes(np.eye(length), None, np.ones(length), self._priced, is_cheap=True)
         earlier, known = coarser.grid, coarser.slopes
 
         def carried(columns: Array) -> Array:
@@ -136,8 +134,8 @@ class Coupling:
         (steps, count), length = self.like.scalars.shape, sum(array.size for array in self.like.arrays)
         finals = self._ends[1] + np.arange(len(self.like.final_scalars))
 
-        def spread(running: Array, final: Array, otherwise: float = 0.0) -> Array:
-            columns = np.full((length, running.shape[-1]), otherwise)
+        def spread(running: Array, final: Array) -> Array:
+            columns = np.zeros((length, running.shape[-1]))
             columns[: steps * count], columns[finals] = running.reshape(steps * count, running.shape[-1]), final
             return columns
 

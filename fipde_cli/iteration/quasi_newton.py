@@ -79,9 +79,8 @@ def find_root(
 
     if slopes.is_cheap:  # A mild coupling needs no Jacobian.
         plain = replace(slopes, directions=slopes.directions[:, :0], needed=False)
-        if (
-            best := fixed_point(_Anderson(evaluate, start, near, plain), reached, _DEPTH).best
-        ).exploitability <= tolerance:
+        best = fixed_point(_Anderson(evaluate, start, near, plain), reached, _DEPTH).best
+        if best.exploitability <= tolerance:
             return best.flow, slopes
     for attempt in range(1 if len(start) == 1 else _ATTEMPTS):
         if attempt or relaxing:
@@ -102,7 +101,7 @@ def _relaxed(evaluate: Map, current: Evaluation, slopes: Slopes, tolerance: floa
             if rms(current.residual) <= tolerance:
                 break
             step = damping * gains * current.residual
-            step /= max(float(np.max(np.abs(step) / (1 + np.abs(current.controls)))), 1)
+            step /= max(_relative_length(step, current), 1)
             if not math.isfinite((moved := evaluate(current.controls + step, current.solution)).residual.sum()):
                 break
             damping = min(1.3 * damping, 1.0) if moved.residual @ current.residual > 0 else damping / 2
@@ -197,7 +196,7 @@ class _Anderson(_RootUpdate):
             step = sum((share * (entry.controls - current.controls) for share, entry in zip(shares, others)), step)
             residual = residual + changes @ shares
         step = step + self.slopes.step(residual, self._mixing)
-        length = float(np.max(np.abs(step) / (1 + np.abs(current.controls))))
+        length = _relative_length(step, current)
         self._length = min(length, self._radius)
         return self._tried(current.controls + step * self._length / (length or 1), current)
 
@@ -250,7 +249,7 @@ class _Newton(_Anderson):
     def propose(self, progress: Progress[Evaluation]) -> Iterate[Evaluation] | None:
         self._differentiate(current := progress.best.flow)
         step = self.slopes.step(current.residual, 0.0)
-        step /= max(float(np.max(np.abs(step) / (1 + np.abs(current.controls)))), 1)
+        step /= max(_relative_length(step, current), 1)
         for share in 0.5 ** np.arange(12):
             found = self._tried(current.controls + share * step, current)
             if found and found.exploitability < progress.best.exploitability:
@@ -263,6 +262,10 @@ class _Newton(_Anderson):
 
     def stalled(self, progress: Progress[Evaluation]) -> bool:
         return self._stuck or self._jacobians >= _MOST_NEWTON_STEPS
+
+
+def _relative_length(step: Array, at: Evaluation) -> float:
+    return float(np.max(np.abs(step) / (1 + np.abs(at.controls))))
 
 
 def _iterate(evaluation: Evaluation) -> Iterate[Evaluation]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array, golden, packed
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.language.graph import Node, number
 from fipde_cli.model.language.nonsmooth import Nonsmooth
@@ -81,11 +81,9 @@ class ClosedLoop:
 
     @property
     def batch(self) -> int:
-        return (
-            2 * _FEWEST
-            if self.problem.pair_axes > 1
-            else int(np.clip(_COORDINATES // self.problem.states, _FEWEST, _BATCH))
-        )
+        if self.problem.pair_axes > 1:
+            return 2 * _FEWEST
+        return int(np.clip(_COORDINATES // self.problem.states, _FEWEST, _BATCH))
 
     def drifts(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the cells, the drift in them and their masses, at each time."""
@@ -167,7 +165,7 @@ def as_reported(model: Definition, paths: Paths) -> Paths:
 
 def scattered_times(count: int, span: float) -> Array:
     """Return multiples of the golden ratio, which lie anywhere within the time steps, whatever their number."""
-    return np.sort(np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1) * span
+    return np.sort(golden(count, 1)) * span
 
 
 def merged(own: Array, times: Array) -> Array:

@@ -12,17 +12,15 @@ from fipde_cli.montecarlo.sample import Stream, generator, subdivided
 from fipde_cli.policies.in_time import bracket
 from fipde_cli.policies.stretched import nodes_of
 from fipde_cli.postprocess.closed_loop import ClosedLoop
-from fipde_cli.postprocess.on_generator import OnGenerator
+from fipde_cli.postprocess.on_generator import Function, OnGenerator
 from fipde_cli.schemes.semi_lagrangian.region import Region
 from fipde_cli.schemes.semi_lagrangian.step import HjbStep
-
-Function = Callable[[float, Array], Array]
 
 _NODES = {1: 401, 2: 65, 3: 25}
 _PARTS = 4  # Euler steps of the crowd to a step back
 
 
-def cost_to_go(closed_loop: "ClosedLoop | OnGenerator") -> Function:
+def cost_to_go(closed_loop: ClosedLoop | OnGenerator) -> Function:
     """What an agent who keeps to the control pays from here on, within the crowd's law.
 
     It is discounted to time 0, except on the generator scheme, where it is as of its own time.
@@ -72,7 +70,7 @@ def _on_cells(closed_loop: ClosedLoop) -> Function:
     return function
 
 
-def density(closed_loop: "ClosedLoop | OnGenerator") -> Function:
+def density(closed_loop: ClosedLoop | OnGenerator) -> Function:
     if not isinstance(closed_loop, ClosedLoop):
         return closed_loop.density()
     model = closed_loop.problem.model

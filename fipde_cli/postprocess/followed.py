@@ -20,11 +20,11 @@ from fipde_cli.montecarlo.sample import Sample, Stream, generator, subdivided
 from fipde_cli.montecarlo.trial import sample_under, simulation_times
 from fipde_cli.policies.field import Policy
 from fipde_cli.postprocess.closed_loop import Paths, mean_of
-from fipde_cli.postprocess.statistics import Columns, columns_of, summary_of
+from fipde_cli.postprocess.statistics import Columns, columns_of, even_indices, summary_of
 
 _PARTS = 2  # Heun steps to each time that is reported
 _CROWD, _OBSERVED, _DESCRIBED, _SHOWN = 1024, 8192, 1024, 256  # agents
-_ROWS, _SHOWN_TIMES, _MOST_SHARES = 65, 33, 12
+_SHOWN_TIMES, _MOST_SHARES = 33, 12
 _MOST_STEPS = 20_000
 
 
@@ -129,29 +129,20 @@ class Followed:
 
     def _described(self, parts: int) -> tuple[Columns, Columns]:
         times, rows, clouds = self.times, [], []
-        chosen = set(np.abs(times - np.linspace(0, times[-1], _ROWS)[:, None]).argmin(axis=1).tolist())
+        chosen = set(even_indices(times).tolist())
         count = 1 if self.model.deterministic else self.model.timeline.particles(_DESCRIBED) // 2
         for index, now in enumerate(self.follow(count, times, parts, generator(self.used["seed"], Stream.CHECK, 1))):
             if index in chosen:
-                rows.append(
-                    (
-                        now.t,
-                        summary_of(np.vstack([now.x, now.a])[:, now.there]),
-                        now.costs.mean(),
-                        now.there.mean(),
-                        self._shares(now.x[:, now.there]),
-                    )
-                )
+                summary = summary_of(np.vstack([now.x, now.a])[:, now.there])
+                rows.append((now.t, summary, now.costs.mean(), now.there.mean(), self._shares(now.x[:, now.there])))
                 clouds.append(np.where(now.there, now.x, np.nan)[:, : min(count, _SHOWN)])
-            if not now.there.any() and index in chosen:
-                break
+                if not now.there.any():
+                    break
         at, table, costs, remaining, shares = map(np.array, zip(*rows))
         costs[-1] += np.mean(self._terminal_costs(now))
         every = max(len(at) // _SHOWN_TIMES, 1)
-        return self.columns(at, table, costs, remaining, shares), {
-            "times": at[::every],
-            "controlled": np.array(clouds[::every]),
-        }
+        shown = {"times": at[::every], "controlled": np.array(clouds[::every])}
+        return self.columns(at, table, costs, remaining, shares), shown
 
     def columns(self, times: Array, table: Array, costs: Array, remaining: Array, shares: Array) -> Columns:
         model, more = self.model, dict(zip(self.share_names, shares.T))

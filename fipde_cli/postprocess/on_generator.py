@@ -13,12 +13,12 @@ import numpy as np
 from fipde_cli.arrays import Array
 from fipde_cli.errors import InputError
 from fipde_cli.model.language.graph import Node
-from fipde_cli.montecarlo.sample import Sample
+from fipde_cli.montecarlo.sample import Sample, subdivided
 from fipde_cli.montecarlo.trial import allowed_sample
 from fipde_cli.policies.on_generator import GeneratorField
 from fipde_cli.policies.tensor import GridMasses
 from fipde_cli.postprocess.followed import Followed, Observable
-from fipde_cli.postprocess.statistics import Columns, summary_of
+from fipde_cli.postprocess.statistics import Columns, rounded, summary_of
 from fipde_cli.schemes.generator.backward import given_at, values_under
 from fipde_cli.schemes.generator.chain import Chain
 from fipde_cli.schemes.generator.extrapolation import extrapolated
@@ -90,11 +90,8 @@ class OnGenerator(Followed):
     def described(self) -> tuple[Columns, Columns]:
         grid, names = self.field.best.grid, (*self.model.state_names, *self.model.controls)
         if self.model.stationary:
-            times, law, controls = (
-                np.array([0.0, self.used["span"]]),
-                self._law(self.starts),
-                self.field.best.controls[0],
-            )
+            times, law = np.array([0.0, self.used["span"]]), self._law(self.starts)
+            controls = self.field.best.controls[0]
             table = np.array([summary_of(np.vstack([grid.x, controls]), law)] * 2)
             columns = self.columns(times, table, np.zeros(2), np.ones(2), np.zeros((2, len(self.counted))))
             del columns[next(name for name in columns if name.endswith("_so_far"))]
@@ -109,9 +106,7 @@ class OnGenerator(Followed):
 
             keys = [*(f"{name}_mean" for name in names), *self.share_names, "remaining"]
             found = self._extrapolated(means, columns["t"], strict=False).T
-            columns |= {
-                key: np.array([float(f"{v:.8g}") for v in row]) for key, row in zip(keys, found) if key in columns
-            }
+            columns |= {key: rounded(row) for key, row in zip(keys, found) if key in columns}
         last = self.final_law()
         values = self.cost_to_go()(0.0, grid.x)
         return columns, shown | {"masses": last.astype(np.float32), "values": values.astype(np.float32)}
@@ -191,16 +186,11 @@ class OnGenerator(Followed):
         for chain, level, (own, masses) in zip(self.chains, self.field.levels, self._flows(times)):
             if strict and level.endless and not self.model.stationary and level is self.field.levels[-1]:
                 self._refuse_beyond_grid(chain, own[-1], masses[-1])
-            rows = np.clip(np.searchsorted(own, times)[:, None] + np.arange(-2, 2), 0, len(own) - 1)
-            rows = np.clip(rows[:, :1], 0, max(len(own) - 4, 0)) + np.arange(min(len(own), 4))
+            # A time is interpolated between the four nearest of the grid's own, unless it is one of them.
+            first = np.clip(np.searchsorted(own, times) - 2, 0, max(len(own) - 4, 0))
+            rows = first[:, None] + np.arange(min(len(own), 4))
             exact = np.abs(own[rows] - times[:, None]) <= 1e-12 * own[-1]
-            needed = np.unique(
-                np.where(
-                    exact.any(axis=1, keepdims=True),
-                    np.where(exact, rows, rows.max(initial=0, where=exact, axis=1, keepdims=True)),
-                    rows,
-                )
-            )
+            needed = np.unique(rows[exact | ~exact.any(axis=1, keepdims=True)])
             found = {}
             for n in needed.tolist():
                 step = min(
@@ -237,7 +227,7 @@ class OnGenerator(Followed):
         later = np.union1d(later[:-1], times[times > known] if len(times) < _STEPS else [last])
         later = later[np.diff(later, append=np.inf) > 1e-9 * last]
         for k, (chain, level, (own, masses)) in enumerate(zip(self.chains, self.field.levels, self._finite_flows)):
-            more = np.interp(np.arange((len(later) - 1) * 2**k + 1) / 2**k, np.arange(len(later)), later)
+            more = subdivided(later, 2**k)
             yield np.r_[own, more[1:]], np.vstack([masses, masses_under(chain, level, masses[-1], more)[1:]])
 
     def _refuse_beyond_grid(self, chain: Chain, t: float, masses: Array) -> None:

@@ -29,7 +29,7 @@ def _of_particles(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     problem, policy = closed_loop.problem, closed_loop.policy
     times = subdivided(closed_loop.times, 2 if policy.times is None or len(policy.times) > _MANY_STEPS else 4)
     # The second half of a sample mirrors the first, which would show.
-    sample, rows = closed_loop.sample(2 * _SHOWN_PARTICLES, times, 1), _spread(times[::2], _ROWS)
+    sample, rows = closed_loop.sample(2 * _SHOWN_PARTICLES, times, 1), even_indices(times[::2])
     path = simulate(problem, policy, sample)
     table, costs = _table([path.laws[2 * n] for n in rows]), _costs(closed_loop, path)[2 * rows]
     with suppress(NumericalError):
@@ -38,7 +38,7 @@ def _of_particles(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
         # The Euler scheme's error is mostly a shift, and doubles on twice the step.
         table[:, :, [0, *range(2, len(_KINDS))]] += ((table[:, :, 0] - means) * ~_turning(closed_loop))[:, :, None]
         costs += costs - _costs(closed_loop, coarse)[rows]
-    chosen = _spread(times[::2], _SHOWN_TIMES)
+    chosen = even_indices(times[::2], _SHOWN_TIMES)
     shown = {"times": times[2 * chosen], "controlled": _clouds(path, 2 * chosen)}
     with suppress(NumericalError):  # Without its control, the model may well explode.
         shown["uncontrolled"] = _clouds(simulate(problem, zero_control(problem), sample.halved()), chosen)
@@ -50,7 +50,7 @@ def _of_masses(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
 
     (chain, flow), laws = closed_loop.flow, closed_loop.laws_on_cells
     times = np.array([law.t for law in laws])
-    rows, paid = _spread(times, _ROWS), np.cumsum(flow.costs[:-1])
+    rows, paid = even_indices(times), np.cumsum(flow.costs[:-1])
     costs = np.r_[np.interp(times[:-1], chain.times, paid), flow.cost]
     columns = columns_of(closed_loop.problem, times[rows], _table([laws[n] for n in rows]), costs[rows])
     if closed_loop.problem.model.exit is not None:
@@ -58,7 +58,7 @@ def _of_masses(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     return columns, plot_data(chain, flow, closed_loop.policy, closed_loop.seed)
 
 
-def _spread(times: Array, count: int) -> Array:
+def even_indices(times: Array, count: int = _ROWS) -> Array:
     """The indices of about so many even times."""
     return np.unique(np.abs(times - np.linspace(0, times[-1], count)[:, None]).argmin(axis=1))
 
@@ -113,4 +113,9 @@ def columns_of(problem: Problem, times: Array, table: Array, costs: Array, more:
     costs[-1] += offset.final if times[-1] >= model.horizon * (1 - 1e-9) or model.leaves else 0.0
     so_far = {"reward_so_far" if model.maximised else "cost_so_far": model.sense * costs + 0.0}
     columns = {"t": times} | dict(zip(names, table.reshape(len(times), -1).T)) | so_far | (more or {})
-    return {name: np.array([float(f"{value:.8g}") for value in values.tolist()]) for name, values in columns.items()}
+    return {name: rounded(values) for name, values in columns.items()}
+
+
+def rounded(values: Array) -> Array:
+    """Return a column with the digits that the table keeps."""
+    return np.array([float(f"{value:.8g}") for value in values.tolist()])

@@ -55,7 +55,7 @@ def sizes_for_given(source: Source, options: Mapping[str, Any]) -> dict[str, Any
     model, sized = source.definition, default_job(source).sized()
     used: dict[str, Any] = {"seed": sized.seed, "time_steps": max(sized.time_steps or 0, _STEPS)}
     if (model.needs_cells or model.extended) and len(model.continuous) <= GRID_STATES and sized.nodes:
-        used["nodes"] = _FINER * (sized.nodes - (1 if model.extended else 0)) + (1 if model.extended else 0)
+        used["nodes"] = _FINER * (sized.nodes - 1) + 1 if model.extended else _FINER * sized.nodes
     return used | dict(options)
 
 

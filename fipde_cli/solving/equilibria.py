@@ -31,7 +31,7 @@ _FINE_LEVEL = 1  # A control that is a best response itself needs a finer one to
 def exploitability(problem: Problem, policy: Policy, used: Mapping[str, Any]) -> float:
     """Return what one agent gains by leaving this control. `used` has the seed and the sizes that it was found with."""
     if problem.model.extended:
-        if problem.model.features & {Feature.MANY_STATES}:
+        if Feature.MANY_STATES in problem.model.features:
             return math.nan  # Only a grid gives one agent's best response there.
         from fipde_cli.solvers.hjb.generator_valuation import value_on_generator
 
