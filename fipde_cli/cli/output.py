@@ -150,7 +150,8 @@ class Bar(Lines):
             share = log(max(row.residual, s.tolerance)) / log(min(s.tolerance, 0.5))
         else:
             share = row.iteration / max(s.iterations, 1)
-        self.stage(f"{s.method} {row.describe(self._model)}")
+        # The automatic choice may have turned to another method.
+        self.stage(f"{'' if s.automatic else s.method} {row.describe(self._model)}".lstrip())
         self._progress.update(self._task, total=1.01, completed=max(share, 0))
 
     def count(self, description: str, done: int, total: int) -> None:

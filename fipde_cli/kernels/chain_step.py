@@ -6,14 +6,15 @@ for each line of cells. The diffusion that upwinding adds is taken back wherever
 is second order without noise too.
 
 The lines are cut into pieces, which any number of threads may share. A phase is too short to wake a thread for, so all
-threads stay within the kernel `step`, and wait there for the end of each phase.
+threads stay within the kernel `step`, and wait there for the end of each phase. No sum crosses a line and no arithmetic
+is reordered, so the result does not depend on the pieces.
 """
 
 from typing import Any
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import LINE, Array, aligned
 from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.markov_chain import DOWN, INVERSE_WIDTH, OPEN, OUT_DOWN, OUT_UP, UP
 from fipde_cli.kernels.primitives import call, from_bits, increment, to_bits, wait_until
@@ -22,27 +23,35 @@ from fipde_cli.kernels.signatures import IntMatrix, IntVector, Matrix, Tensor, V
 _MOST_TAKEN = 0.45  # of a cell's mass by one correction, so that two leave some
 _WHOLE = 2.0**40  # Theta is a multiple of its inverse. Then 1 - theta is exact, and fast rates leak no mass.
 _CANCELLED = 1e-14  # A difference below this share of its terms is rounding, which could make a mass negative.
-_PADDING = 8  # Rows a power of two apart would compete for the same lines of the cache.
-_PIECE_CELLS, _PIECE_LINES = 8192, 64  # at least. Smaller pieces read too little from each place in memory.
+_PIECE_CELLS, _PIECE_LINES = 2048, 16  # at least. Smaller pieces read too little from each place in memory.
+_PIECES_PER_THREAD = 4  # This many even out threads of different speeds.
 _ONE: Any = np.uint64(1)
 
 # The rows of one axis's work space. The first three are rates times the substep.
 _FALL, _RISE, _LEAVE, _EXIT_COST, _EXCESS, _SHARE = range(6)
-_DIAGONAL, _LOWER, _PIVOT, _UPPER, _SPIKE, _WORK_ROWS = range(6, 12)
-# What each piece finds along each axis: its fastest rate, its sum of upwinding, the mass that left and what that paid.
-_FASTEST, _UPWINDING, LEFT, PAID = range(4)
+_DIAGONAL, _LOWER, _PIVOT, _UPPER, _SPIKE, _SOLUTION, _WORK_ROWS = range(6, 13)
+_FASTEST, _MOST_EXCESS = range(2)  # what each piece finds along each axis
 _RATES, _MATRIX, _FACTORS, _SOURCES, _SUBSTEPS = range(5)  # the first phases
-_TAKEN, _FINISHED = range(2)  # the counts of tasks
+_THREADS, _FINISHED, _CLAIMS = range(3)  # the counts: of threads, of finished tasks, and then of claims to each task
 
-# The counts, the findings of the pieces, each axis's rows, the links that close periodic lines, and the solution.
-Workspace = tuple[IntVector, Tensor, Tensor, Matrix, Vector]
+# The counts, the findings of the pieces, each axis's rows, and the links that close periodic lines.
+Workspace = tuple[IntVector, Tensor, Tensor, Matrix]
 
 
-def workspace(states: int, n: int) -> Workspace:
-    size, lines = n**states, n ** (states - 1)
-    pieces = 2 ** (max(min(size // _PIECE_CELLS, lines // _PIECE_LINES), 1).bit_length() - 1)
-    rows = np.empty((states, _WORK_ROWS, size + _PADDING))
-    return np.zeros(2, np.int64), np.zeros((4, states, pieces)), rows, np.empty((states, lines)), np.empty(size)
+def workspace(states: int, n: int, parts: int, threads: int) -> tuple[int, Workspace]:
+    """Return how many of the threads a step can use, and its work space."""
+    size, lines, phases = n**states, n ** (states - 1), _SUBSTEPS + (states - 1) * parts + 2
+    pieces = min(size // _PIECE_CELLS, lines // _PIECE_LINES, n)
+    threads = max(min(threads, pieces // _PIECES_PER_THREAD), 1)
+    pieces = threads * _PIECES_PER_THREAD if threads > 1 else 1
+    # Rows a power of two apart would compete for the same lines of the cache.
+    counts, rows = np.zeros(_CLAIMS + phases * pieces, np.int64), aligned(states, _WORK_ROWS, size + LINE)
+    return threads, (counts, np.empty((2, states, pieces)), rows, np.empty((states, lines)))
+
+
+def exits(space: Workspace) -> list[float]:
+    """Return the mass that left during a forward step, and what it paid."""
+    return [float(space[2][:, row, :-LINE].sum()) for row in (_LEAVE, _EXIT_COST)]
 
 
 @inline
@@ -61,7 +70,7 @@ def _four_lines(first: Any, n: Any, end: Any) -> tuple[Any, Any, Any, Any]:
     return first, min(first + n, last), min(first + n + n, last), min(first + n + n + n, last)
 
 
-@kernel(allocates=False, inner=True, outer=False)
+@kernel(exact=True, allocates=False, inner=True, outer=False)
 def solve(periodic: bool, cells: int, stride: int, lo: int, hi: int, work: Matrix, ring: Vector, x: Vector) -> None:
     """Solve on the lines lo to hi with the factors in `work`, for a right side that is divided by the pivots."""
     (start, end, spacing, length), n = _runs(cells, stride, ring.size, lo, hi), np.uint64(cells)
@@ -131,23 +140,23 @@ def _explicit_share(fastest: Array) -> float:
     return np.floor(_WHOLE / from_bits(most)) / _WHOLE
 
 
-@kernel(allocates=False, inner=True, outer=False)
+@kernel(exact=True, allocates=False, inner=True, outer=False)
 def prepare(
     task: tuple[int, int, int, int], forward: bool, periodic: bool, n: int, stride: int, link: Matrix,
     exit_cost: Matrix, below: IntVector, above: IntVector, drift: Vector, variance: Vector, least: Vector, h: float,
-    work: Matrix, ring: Vector, fastest: Vector, upwinding: Vector,
+    work: Matrix, ring: Vector, fastest: Vector, most_excess: Vector,
 ) -> None:  # fmt: skip
     """Write one axis's rates, its matrix or the factors. The `task` is the phase, the piece and its range of lines."""
     phase, piece, lo, hi = task
     start, end = np.uint64(lo * n), np.uint64(hi * n)
     if phase == _RATES:
-        most, total_excess = to_bits(0.0), 0.0
+        most = greatest = to_bits(0.0)  # Integer extremes vectorise.
         for k in range(start, end):
             spread = variance[k] * link[INVERSE_WIDTH, k]
             work[_EXCESS, k] = excess = max(max(abs(drift[k]), least[k]) - spread, 0.0)
             work[_LOWER, k] = h * max(spread + excess - drift[k], 0.0)
             work[_UPPER, k] = h * max(spread + excess + drift[k], 0.0)
-            total_excess += excess
+            greatest = max(greatest, to_bits(excess))
         for k in range(start, end):
             out_down, out_up = work[_LOWER, k] * link[OUT_DOWN, k], work[_UPPER, k] * link[OUT_UP, k]
             work[_LEAVE, k] = out_down + out_up
@@ -157,8 +166,8 @@ def prepare(
             work[_FALL, k], work[_RISE, k] = fall, rise = down * link[DOWN, k], up * link[UP, k]
             # A curved exit may pass arbitrarily near a centre. It counts here as if it were half a cell away.
             leaving = down * min(link[OUT_DOWN, k], at_the_edge) + up * min(link[OUT_UP, k], at_the_edge)
-            most = max(most, to_bits(fall + rise + leaving))  # Integer extremes vectorise.
-        fastest[piece], upwinding[piece] = from_bits(most), total_excess
+            most = max(most, to_bits(fall + rise + leaving))
+        fastest[piece], most_excess[piece] = from_bits(most), from_bits(greatest)
     elif phase == _MATRIX:
         explicit = _explicit_share(fastest)
         ratio = explicit / (1.0 - explicit)
@@ -227,25 +236,26 @@ def _sharpen(runs: Any, link: Array, below: Array, above: Array, work: Array, h:
 @inline
 def _right_side(forward: bool, runs: Any, work: Array, v: Array, x: Array) -> None:
     start, end, spacing, length = runs
-    for first in range(start, end if forward else start, spacing):
-        for k in range(first, first + length):
-            x[k] = work[_PIVOT, k] * v[k]
-    for first in range(start, start if forward else end, spacing):
-        for k in range(first, first + length):
-            x[k] = work[_DIAGONAL, k] * v[k] + work[_EXIT_COST, k]
+    for first in range(start, end, spacing):
+        old, side, source = v[first:], x[first:], work[_EXIT_COST, first:]
+        factor = work[_PIVOT if forward else _DIAGONAL, first:]
+        for k in range(length if forward else np.uint64(0)):
+            side[k] = factor[k] * old[k]
+        for k in range(np.uint64(0) if forward else length):
+            side[k] = factor[k] * old[k] + source[k]
 
 
 @inline
 def _advance(forward: bool, runs: Any, ratio: float, work: Array, x: Array, v: Array, mean: Array) -> None:
     """Finish a substep from the solution x of its implicit part."""
     start, end, spacing, length = runs
-    for first in range(start, end if forward else start, spacing):
-        for k in range(first, first + length):
-            moved = work[_DIAGONAL, k] * x[k] - ratio * v[k]
-            mean[k], v[k] = mean[k] + x[k], 0.0 if abs(moved) < _CANCELLED * ratio * abs(v[k]) else moved
-    for first in range(start, start if forward else end, spacing):
-        for k in range(first, first + length):
-            mean[k], v[k] = mean[k] + x[k], x[k] - ratio * v[k]
+    for first in range(start, end, spacing):
+        diagonal, solved, own, total = work[_DIAGONAL, first:], x[first:], v[first:], mean[first:]
+        for k in range(length if forward else np.uint64(0)):
+            moved = diagonal[k] * solved[k] - ratio * own[k]
+            total[k], own[k] = total[k] + solved[k], 0.0 if abs(moved) < _CANCELLED * ratio * abs(own[k]) else moved
+        for k in range(np.uint64(0) if forward else length):
+            total[k], own[k] = total[k] + solved[k], solved[k] - ratio * own[k]
 
 
 @inline
@@ -264,56 +274,58 @@ def _turns(phase: int, states: int, parts: int) -> tuple[int, int]:
     return first, min(end, states * parts)
 
 
-@kernel(allocates=False)
+@kernel(exact=True, allocates=False)
 def step(
     kernels: tuple[int, int], forward: bool, n: int, periodic: IntVector, least: Matrix, links: Tensor,
     exit_costs: Tensor, beside: IntMatrix, rows: Matrix, slopes: Matrix, dt: float, parts: int,
-    space: Workspace, v: Vector, means: Matrix,
+    threads: int, space: Workspace, v: Vector, means: Matrix,
 ) -> None:  # fmt: skip
     """Move the masses `v` forward, or back the values `v` that have about these `slopes`, in `parts` substeps.
 
-    `means` starts at zero, and gets a row for each axis: its part of the mean mass over the step, or the mean value as
-    it sees it. `kernels` are the addresses of `prepare` and `solve`. Each thread calls this with the same arguments.
+    `means` gets a row for each axis: its part of the mean mass over the step, or the mean value as
+    it sees it. `kernels` are the addresses of `prepare` and `solve`. Up to `threads` may call this at once.
     """
-    (counts, found, spaces, rings, x), states, h = space, links.shape[0], dt / parts
-    lines, pieces = rings.shape[1], found.shape[2]
-    last_phase = _SUBSTEPS + (states - 1) * parts + 1
-    task = increment(counts, _TAKEN)
-    while task < (last_phase + 1) * pieces:
-        phase, piece = divmod(task, pieces)
+    (counts, found, spaces, rings), states, h = space, links.shape[0], dt / parts
+    lines, pieces, tasks = rings.shape[1], found.shape[2], counts.size - _CLAIMS
+    # A thread begins each phase at the same piece, whose arrays are in its core's cache. Then it helps with the others.
+    own, last_phase = increment(counts, _THREADS) * pieces // threads, tasks // pieces - 1
+    for task in range(tasks):
+        phase, piece = task // pieces, (task + own) % pieces
         wait_until(counts, _FINISHED, phase * pieces)
+        if increment(counts, _CLAIMS + phase * pieces + piece):
+            continue
         lo, hi = n * piece // pieces * lines // n, n * (piece + 1) // pieces * lines // n
         start, end = np.uint64(lo * n), np.uint64(hi * n)
         for axis in range(states if phase < _SOURCES else 0):
             stride, closed, work, ring = n ** (states - 1 - axis), periodic[axis] != 0, spaces[axis], rings[axis]
             line = n, stride, links[axis], exit_costs[axis], beside[2 * axis], beside[2 * axis + 1]
             motion = rows[axis], rows[states + 1 + axis], least[axis], h
-            out = work, ring, found[_FASTEST, axis], found[_UPWINDING, axis]
+            out = work, ring, found[_FASTEST, axis], found[_MOST_EXCESS, axis]
             call(kernels[0], ((phase, piece, lo, hi), forward, closed, *line, *motion, *out))
             if closed and phase == _FACTORS:
                 call(kernels[1], (not closed, n, stride, lo, hi, work, ring, work[_SPIKE, : v.size]))
         if phase == _SOURCES:
-            _sources(forward, start, end, h, links, rows, slopes, spaces, x)
+            for axis in range(states):
+                for k in range(start, end):
+                    means[axis, k] = 0.0
+            _sources(forward, start, end, h, links, rows, slopes, spaces, spaces[-1, _SOLUTION])
         first_turn, end_turn = _turns(phase - _SUBSTEPS, states, parts)
         for turn in range(first_turn, end_turn if _SUBSTEPS <= phase < last_phase else first_turn):
             axis = _axis_of(forward, turn, states, parts)
             stride, work, explicit = n ** (states - 1 - axis), spaces[axis], _explicit_share(found[_FASTEST, axis])
-            runs, upwinding = _runs(n, stride, lines, lo, hi), 0.0
+            runs, x, upwinding = _runs(n, stride, lines, lo, hi), work[_SOLUTION], 0.0
             _right_side(forward, runs, work, v, x)
             call(kernels[1], (periodic[axis] != 0, n, stride, lo, hi, work, rings[axis], x))
             _advance(forward, runs, explicit / (1.0 - explicit), work, x, v, means[axis])
             for other in range(pieces if forward else 0):
-                upwinding += found[_UPWINDING, axis, other]
+                upwinding += found[_MOST_EXCESS, axis, other]
             if upwinding:
                 _sharpen(runs, links[axis], beside[2 * axis], beside[2 * axis + 1], work, h, x, v)
         for axis in range(states if phase == last_phase else 0):
             work, mean, implicit = spaces[axis], means[axis], 1.0 - _explicit_share(found[_FASTEST, axis])
-            left, paid = 0.0, 0.0
             for k in range(start, end if forward else start):
-                left, paid = left + work[_LEAVE, k] * mean[k], paid + work[_EXIT_COST, k] * mean[k]
-            found[LEFT, axis, piece], found[PAID, axis, piece] = left, paid
+                work[_LEAVE, k], work[_EXIT_COST, k] = work[_LEAVE, k] * mean[k], work[_EXIT_COST, k] * mean[k]
             for k in range(start, end):
                 share = work[_SHARE, k]
-                mean[k] *= (share if forward else implicit) / parts
+                mean[k] *= (share if forward else implicit) * (1 / parts)
         increment(counts, _FINISHED)
-        task = increment(counts, _TAKEN)

@@ -103,7 +103,7 @@ def _without_imports() -> Iterator[None]:
     def stand_in(name: str) -> Any:
         return ModuleType(name) if name.startswith("numba.") and name not in sys.modules else usual.import_module(name)
 
-    environment.importlib = SimpleNamespace(import_module=stand_in)  # type: ignore[assignment]
+    environment.importlib = SimpleNamespace(import_module=stand_in)
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import LINE, Array, aligned
 from fipde_cli.kernels.elementary import LARGEST_ANGLE, exp, gate, larger, log, lowered, power, sine, tanh, total, where
 from fipde_cli.kernels.jit import inline, kernel
 from fipde_cli.kernels.primitives import row_from, rows_of
@@ -24,8 +24,7 @@ HEADER, WIDTH = 5, 5
 REGISTERS, SCALARS, OUT, FIRST_INPUT = range(4)
 _ARRAY_BITS = 4
 ARRAYS = 1 << _ARRAY_BITS
-_LINE = 8  # numbers in a line of the cache
-STRIDE = BLOCK + _LINE  # Registers a power of two apart would compete for the same lines of the cache.
+STRIDE = BLOCK + LINE  # Registers a power of two apart would compete for the same lines of the cache.
 
 # The operations up to SCALE_ADD take a scalar as their first operand. SUM adds to a scalar.
 FILL, SHIFT, SCALE, SCALE_ADD, MULTIPLY_ADD, ADD, SUBTRACT, MULTIPLY, DIVIDE, GATE, SUM = range(11)
@@ -53,13 +52,9 @@ def _rare(operation: int, numbers: Array, p: float, q: float) -> float:
 
 
 def workspace(code: Array) -> tuple[Array, Array]:
-    """Scalars and registers, on lines of the cache of their own.
-
-    A vector that straddles two lines is slow, and so is a line that two threads write to.
-    """
+    """Scalars and registers, on lines of the cache of their own, since a line that two threads write to is slow."""
     registers = code[2] * STRIDE
-    space = np.empty(registers + code[1] + 3 * _LINE)
-    space = space[-space.__array_interface__["data"][0] // 8 % _LINE :]
+    space = aligned(registers + code[1] + 2 * LINE)
     return space[registers : registers + code[1]].reshape(-1, 1), space[:registers].reshape(-1, STRIDE)
 
 

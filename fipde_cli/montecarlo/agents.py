@@ -149,6 +149,8 @@ class Simulation:
                     else noise[:, chosen] / math.sqrt(later - t)
                 )
                 chosen, left = self._advance(now, chosen, left, later, increments, random, first=not round_)
+            if chosen.size:
+                raise NumericalError(f"an agent jumps more than {_MOST_JUMPS} times in the time step from t = {t:.4g}")
             if not np.isfinite(now.costs.sum() + now.x.sum()):
                 raise NumericalError(f"a simulated state or cost is not finite at t = {later:.4g}")
 

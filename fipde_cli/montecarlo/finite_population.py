@@ -23,13 +23,12 @@ from fipde_cli.model.runtime.agent import Agent, Coefficients, Given
 from fipde_cli.montecarlo.agents import Simulation, Surroundings, on_stable_steps
 from fipde_cli.montecarlo.sample import Sample, Stream, generator, subdivided
 from fipde_cli.montecarlo.trial import Sampler, run_trial
-from fipde_cli.montecarlo.valuation import student_quantile
+from fipde_cli.montecarlo.valuation import half_width
 from fipde_cli.policies.field import Policy
 
 MOST_AGENTS, _MOST_PAIRED = 10_000, 1024  # Pair sums are direct here, so their work is quadratic.
 _BATCHES, _AGENTS, _PAIRS = 8, 8192, 2**18  # A batch has about this many agents, and no more pairs than this.
 _INCREMENTS = 2**23  # of a batch at most, which bounds its memory
-_QUANTILE = 0.99  # as in `valuation`
 
 
 def refuse_unless_finite(model: Definition, count: int) -> None:
@@ -69,7 +68,7 @@ def value_among(
 
     fine, rough = np.transpose(on_stable_steps(lambda parts: [batch(i, parts) for i in range(_BATCHES)], 2))
     change = float(np.mean(fine - rough))
-    sampling = student_quantile(_QUANTILE, _BATCHES - 1) * float(fine.std(ddof=1)) / math.sqrt(_BATCHES)
+    sampling = half_width(fine.tolist())
     # The scheme is of first or second order, so the change from twice the step bounds its error.
     return float(fine.mean()) + (0.0 if model.jumps else change / 3), sampling + abs(change)
 

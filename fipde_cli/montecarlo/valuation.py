@@ -226,8 +226,8 @@ def _by_heun(source: _Batches, by_euler: list[_Batch]) -> list[_Batch]:
 def _extend(source: _Batches, whole: list[_Batch], rough: list[float], wanted: int) -> None:
     """Add batches until the error bar is about that of `wanted` whole ones."""
     while len(whole) < wanted:
-        done, aim = len(whole) + len(rough), _interval([batch.value for batch in whole], wanted)
-        if (unshared := _interval([batch.value - batch.rough for batch in whole])) < _SHARED * aim:
+        done, aim = len(whole) + len(rough), half_width([batch.value for batch in whole], wanted)
+        if (unshared := half_width([batch.value - batch.rough for batch in whole])) < _SHARED * aim:
             rough += source.rough(range(done, math.ceil(wanted / (1 - (unshared / aim) ** 2))))
             return
         whole += source.whole(range(done, done + min(len(whole) // 2, wanted - len(whole))))
@@ -237,14 +237,14 @@ def _estimate(whole: list[_Batch], rough: list[float]) -> tuple[_Batch, float]:
     """The mean batch, and its value's sampling error."""
     mean = _Batch(*np.mean(whole, axis=0).tolist())
     if not rough:
-        return mean, _interval([batch.value for batch in whole])
+        return mean, half_width([batch.value for batch in whole])
     everyone = [*(batch.rough for batch in whole), *rough]
     shift = float(np.mean(everyone)) - mean.rough
-    sampling = math.hypot(_interval(everyone), _interval([batch.value - batch.rough for batch in whole]))
+    sampling = math.hypot(half_width(everyone), half_width([batch.value - batch.rough for batch in whole]))
     return mean._replace(value=mean.value + shift, discrete=mean.discrete + shift), sampling
 
 
-def _interval(values: list[float], count: int = 0) -> float:
+def half_width(values: list[float], count: int = 0) -> float:
     """Return the confidence interval's half-width for the mean of these values, or of `count` like them."""
     count = count or len(values)
     return float(student_quantile(_QUANTILE, count - 1) * np.std(values, ddof=1) / math.sqrt(count))

@@ -122,7 +122,7 @@ def on_common_noise(
 
 
 def breaches(found: Valuation) -> bool:
-    return (found.violation or 0) > VIOLATION_TOLERANCE
+    return not (found.violation or 0) <= VIOLATION_TOLERANCE
 
 
 def _error(policy: Policy, truth: Policy, box: Box, span: float) -> float:

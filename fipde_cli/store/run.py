@@ -161,14 +161,12 @@ class Run:
     def apply(self, times: Array, x: Array) -> tuple[Array, str | None]:
         """The controls at each time and column of x, and a warning if any point is outside the control's reach."""
         policy, horizon = self.control(), self.source.definition.horizon
-        if not (np.isfinite(times).all() and np.isfinite(x).all()):
-            raise InputError("The times and states must be finite numbers.")
-        self.check_values(x)
+        self._check_points(times, x)
         controls, order = np.empty((len(self.summary["controls"]), len(times))), np.argsort(times, kind="stable")
         distinct, first = np.unique(times[order], return_index=True)
         for t, rows in zip(np.clip(distinct, 0, horizon), np.split(order, first[1:])):
             controls[:, rows] = policy(t, packed(x[:, rows]))
-        outside = policy.outside(x) | (np.abs(times / horizon - 0.5) > 0.5 + 1e-9)
+        outside = policy.outside(x) | ~np.isclose(times, np.clip(times, 0, horizon), atol=1e-9 * self.span, rtol=0)
         if not outside.any():
             return controls, None
         sides = [("t", (0, horizon)), *zip(self.summary["states"], self.summary["box"])]
@@ -180,11 +178,16 @@ class Run:
         )
 
     def stops(self, times: Array, x: Array) -> Array:
-        self.check_values(x)
-        stops = np.zeros(len(times), bool)
+        self._check_points(times, x)
+        times, stops = np.clip(times, 0, self.source.definition.horizon), np.zeros(len(times), bool)
         for t in np.unique(times):
-            stops[times == t] = self.control().stops(max(t, 0), packed(x[:, times == t]))
+            stops[times == t] = self.control().stops(t, packed(x[:, times == t]))
         return stops
+
+    def _check_points(self, times: Array, x: Array) -> None:
+        if not (np.isfinite(times).all() and np.isfinite(x).all()):
+            raise InputError("The times and states must be finite numbers.")
+        self.check_values(x)
 
     def check_values(self, x: Array) -> None:
         if not np.isfinite(x).all():
@@ -203,8 +206,7 @@ class Run:
     @property
     def stationary(self) -> bool:
         """Whether the control ignores its time."""
-        model = self.source.definition
-        return model.horizon == math.inf and (model.stationary or not (model.mean_field or model.prices))
+        return self.source.definition.timeless
 
     def summary_values(self, costs: Array, times: Array | float = 0.0) -> Array:
         """Return costs to go of the centred model, each as of its own time, as the user sees them."""

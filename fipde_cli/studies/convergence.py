@@ -91,8 +91,7 @@ def _jobs(source: Source, options: dict[str, Any], levels: int, refine: Sequence
     if first.settings.automatic and _by_paths(source.definition):
         first = make_job(source, options | {"method": "collocation"})
     model, usual, loop = first.model, first.sized(), first.settings.method in PROXIMAL_METHODS
-    timeless = model.horizon == math.inf and (model.stationary or not (model.mean_field or model.prices))
-    absent = {"nodes": not model.continuous, "time_steps": timeless and usual.method == "hjb"}
+    absent = {"nodes": not model.continuous, "time_steps": model.timeless and usual.method == "hjb"}
     sizes = [name for name in SIZES if name in first.spec.reads and not absent[name] and usual.method != "riccati"]
     if lacking := [name for name in refine if name not in sizes]:
         raise InputError(f"The method {usual.method} has no {flag(lacking[0])[2:]} to refine on this model.")

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fipde_cli import InputError
+from fipde_cli.kernels import chain_step, threads
 from fipde_cli.schemes.markov_chain.domain import Domain
 from fipde_cli.schemes.markov_chain.forward import solve_forward
 from fipde_cli.schemes.markov_chain.initial_law import cut_warnings
@@ -90,3 +91,36 @@ def test_extrapolation_finds_the_order(order):
     values = [3 + 0.5 ** (order * level) for level in range(3)]
     correction, error = richardson_correction(values)
     assert values[-1] + correction == pytest.approx(3) and error == pytest.approx(values[-1] - 3)
+
+
+CUBE = """\
+horizon: 1
+states:
+  x: {size: 2, drift: "a[:2]", noise: 0.3, walls: [0, 1]}
+  y: {drift: "a[2]", periodic: true, domain: [0, 1]}
+controls: {a: {size: 3}}
+exit: x[0] >= 1
+initial: {x: "uniform(0, 0.5)", y: "uniform(0, 0.5)"}
+cost: {running: sum(a^2) + density(y), exit: 1 + y}
+"""
+
+
+@pytest.mark.parametrize(("text", "n"), [(YARD, 203), (CUBE, 37)], ids=["two states", "three states"])
+def test_a_step_gives_the_same_bits_on_any_number_of_threads(text, n):
+    problem, random = problem_of(text), np.random.default_rng(2)
+    states, size = problem.states, n**problem.states
+    chain = Layout.even(problem, np.array([[0.0], [1.0]]).repeat(states, axis=1), n, 8).chain(
+        problem, Domain(problem.model), 0
+    )
+    rows = np.vstack([random.uniform(-9, 9, (states + 1, size)), random.uniform(0, 0.1, (states, size))])
+    start, exit_costs = random.random(size), chain.cells.exit_costs(0.0)
+
+    def stepped(count, *slopes):
+        assert chain_step.workspace(states, n, chain.parts, count)[0] == count
+        with threads.using(count):
+            means, *exits = chain.step(0, exit_costs, rows, v := start.copy(), *slopes)
+        return np.r_[v, means.ravel(), exits]
+
+    for slopes in ((), (random.random((4 * states, size)),)):
+        alone = stepped(1, *slopes)
+        assert np.isfinite(alone).all() and all(np.array_equal(alone, stepped(count, *slopes)) for count in (2, 3))

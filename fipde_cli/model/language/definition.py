@@ -254,6 +254,11 @@ class Definition:
         diffusion = [node for state in self.states for node in (state.drift, *state.noise.values())]
         return diffusion + [node for jump in self.jumps for node in jump.nodes]
 
+    @property
+    def timeless(self) -> bool:
+        """Whether the best control ignores the time."""
+        return self.horizon == math.inf and (self.stationary or not (self.mean_field or self.prices))
+
     @cached_property
     def support(self) -> Array:
         """The least and the greatest start of each state, but for a few in a million."""

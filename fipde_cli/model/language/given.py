@@ -149,7 +149,7 @@ def check_coverage(model: Definition, entries: dict[str, Entry]) -> None:
     clock, times = Node("time").digest, np.linspace(0, model.horizon, _SAMPLED_TIMES).tolist()
     for part, when in (
         (model.dynamics, times),
-        ([model.running, *model.side_conditions], times),
+        ([model.running, *model.side_conditions, *filter(None, (model.exit_cost, model.stop_cost))], times),
         ([model.terminal], times[-1:]),
     ):
         for node in (node for node in walk(part) if node.operation == "data" and not node.degree):

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from fipde_cli import interrupts
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import NO_ROWS, Array, aligned
 from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import chain_step, jit, markov_chain, threads
 from fipde_cli.model.language.graph import LAW_OPERATIONS
@@ -87,12 +87,15 @@ class MarkovChain:
         self, n: int, forward: bool, parts: int, least: Array, exit_costs: Array, rows: Array, slopes: Array, v: Array
     ) -> tuple[Array, float, float]:
         cells, kernels = self.cells, (chain_step.prepare.address, chain_step.solve.address)
-        space, means = chain_step.workspace(cells.states, cells.n), np.zeros((cells.states, len(v)))
+        step, dt = chain_step.step.compiled, self.times[n + 1] - self.times[n]
+        allowed = threads.allowed() if jit.allows_shared_counts() else 1
+        (count, space), means = (
+            chain_step.workspace(cells.states, cells.n, parts, allowed),
+            aligned(cells.states, len(v)),
+        )
         grid = cells.n, self._periodic, least, cells.links, exit_costs, cells.beside
-        arguments = kernels, forward, *grid, rows, slopes, self.times[n + 1] - self.times[n], parts, space, v, means
-        found, step = space[1], chain_step.step.compiled
-        threads.together(step, found.shape[2] if jit.allows_shared_counts() else 1, *arguments)
-        left, paid = found[chain_step.LEFT :].sum(axis=(1, 2)).tolist()
+        threads.together(step, count, kernels, forward, *grid, rows, slopes, dt, parts, count, space, v, means)
+        left, paid = chain_step.exits(space) if forward and cells.exit_cells.size else (0.0, 0.0)
         return means, left, paid
 
     def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:

@@ -223,9 +223,8 @@ def _sizes(problem: Collocation, paths: Paths, field: MeanField) -> Sizes:
     agent, cost = problem.problem.agent, problem.scales.cost
     x, a = (packed(table.reshape(-1, table.shape[2]).T) for table in (paths.x[:, 1:], paths.a))
     # A control that is still idle gives no size, so its scale stands in.
-    a += problem.scales.controls[:, None] * (
-        np.abs(a).max(axis=1, keepdims=True) < 0.01 * problem.scales.controls[:, None]
-    )
+    scales = problem.scales.controls[:, None]
+    a = a + scales * (np.abs(a).max(axis=1, keepdims=True) < 0.01 * scales)
     law = agent.running.law(agent.running.given(problem.times[-1] / 2, field.scalars[0]), x, a)
     implied = _implied(problem, paths, field)[0]
     running = agent.running.sizes(law, cost / problem.times[-1], implied.scalars)

@@ -76,7 +76,8 @@ def solve_on_cells(
         best, scale = progress.best, flow_scale(chain, progress.best.flow, start.gain)
         aim = precision.exploitability if progress.count < ample else max(precision.exploitability, AIM)
         if progress.contracts and progress.cost_change + best.exploitability <= precision.cost_change * scale:
-            aim = max(aim, tuning.OF_THE_COARSER_LOSS * progress.first_exploitability / scale)
+            eased = tuning.OF_THE_COARSER_LOSS * progress.first_exploitability / scale
+            aim = max(aim, min(eased, tuning.ROUGH_EXPLOITABILITY))
         return math.isfinite(best.cost) and best.exploitability <= aim * scale
 
     if newton:

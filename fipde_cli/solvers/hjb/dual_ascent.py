@@ -159,7 +159,7 @@ def _direction(curvature: sparse.csr_array, states: int, secants: list[tuple[Arr
         alphas.append(s @ slope / (s @ y))
         slope = slope - alphas[-1] * y
     if states < 3:
-        direction = linalg.splu(curvature.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(slope)
+        direction = linalg.splu(curvature.tocsc(), permc_spec="MMD_AT_PLUS_A", panel_size=tuning.PANEL).solve(slope)
     else:  # The factors would fill in.
         direction = linalg.cg(
             curvature, slope, rtol=tuning.LINEAR_TOLERANCE, M=sparse.diags_array(1 / curvature.diagonal())

@@ -224,7 +224,7 @@ class CellSolver(Solver[CellState]):
             return Precision(tightest)
         allowed = tuning.OF_THE_GRIDS_ERROR * abs(state.levels[-1].cost - state.levels[-2].cost) / state.scale
         exploitability = float(np.clip(allowed**2 if game else allowed, tightest, tuning.ROUGH_EXPLOITABILITY))
-        return Precision(exploitability, min(allowed, tuning.ROUGH_EXPLOITABILITY))
+        return Precision(exploitability, allowed)
 
     def _finer_dual(self, state: CellState, chain: MarkovChain) -> Array | None:
         """Interpolate the dual variable by cubics, since the population responds to its curvature."""

@@ -94,6 +94,7 @@ DUAL_PATIENCE, LEAST_DUAL_PATIENCE = 0.25, 3 * SECANTS
 ADAPTATION = 0.25  # One step's measure of the stiffness counts to this power, since the next has another direction.
 DUAL_SETBACK = 3  # From a coarser level's dual variable the way is short, so a rise by this factor is refused.
 DEVIATIONS = 6  # A population spans about this many standard deviations of its grid.
+PANEL = 4  # The columns that SuperLU updates together. A plane grid's factors are too sparse for its usual number.
 LINEAR_TOLERANCE = 1e-6  # The preconditioner is only a guess, so its equations need no more than this.
 
 # On the generator

@@ -20,6 +20,7 @@ from fipde_cli.store.run import Run
 from fipde_cli.studies import values
 from fipde_cli.studies.robustness import inventory_grid, robustness
 from fipde_cli.studies.single import Listener, Manner, run_in_folder
+from fipde_cli.version import SOLVER
 
 
 class Finding(NamedTuple):
@@ -82,7 +83,7 @@ class Bench:
 
     def remembered(self, job: Job, measure: Callable[[Job], Any]) -> Any:
         """A measurement that needs more than a run folder holds, kept so that a repeat can skip it."""
-        path = self.path(job).with_name(self.path(job).name + ".json")
+        path = self.path(job).with_name(f"{self.path(job).name}.solver{SOLVER}.json")
         if self._manner(path).force or not path.exists():
             self.runs.mkdir(parents=True, exist_ok=True)
             with self._limit.checking():
