@@ -348,3 +348,10 @@ def test_a_discount_rate_stands_apart_from_the_horizon(cli, tmp_path):
     (tmp_path / "d.yaml").write_text(text + "cost: {running: a^2, terminal: x^2}")
     assert r"-0.1 \cdot 5" in cli("show", tmp_path / "d.yaml", "--latex").out
     assert "exp(-0.1*5)" in cli("show", tmp_path / "d.yaml").out
+
+
+@pytest.mark.parametrize("leaving", ["exit: x > 2\ncost: {exit: f(t)}", "cost: {stop: f(t)}"])
+def test_data_in_a_cost_of_leaving_must_cover_the_horizon(leaving):
+    Path("f.csv").write_text("t,f\n0,1\n0.5,2\n")
+    with pytest.raises(InputError, match=r"the data cover 0 to 0\.5, and the horizon needs 0 to 1"):
+        source_of(f"{MINIMAL[: MINIMAL.index('cost:')]}{leaving}\ndata: {{f: f.csv}}\n")

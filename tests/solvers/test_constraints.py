@@ -98,3 +98,8 @@ def test_collocation_can_refine_from_a_single_step():
     """The best speed is constant, so any number of steps gives the exact cost."""
     text = LIMITED.replace(", bounds: [-0.2, 0.5]", "").replace('"uniform(-0.2, 0.3)"', "0")
     assert solved_text(text, method="collocation", time_steps=2).value == pytest.approx(-2, rel=1e-4)
+
+
+def test_infeasibility_on_too_few_steps_is_not_blamed_on_the_problem_alone(cli):
+    done = cli("run", PROBLEMS / "extended/bryson-denham.yaml", "--time-steps", 2, "--no-plots", "--quiet")
+    assert "try a run without --time-steps" in done.err

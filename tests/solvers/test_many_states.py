@@ -216,3 +216,19 @@ def test_a_swarm_of_unicycles_matches_the_direct_optimum_of_a_finite_one():
         options={"maxiter": 80},
     )
     assert solution.status == "converged" and direct.fun < ours < 1.02 * direct.fun
+
+
+@pytest.mark.slow
+def test_the_first_feedback_has_the_riccati_gain_before_a_stiff_end():
+    """For dx = a dt with the cost a^2/2 + k x(1)^2/2, the gain is 1/(1/k + 1 - t)."""
+    text = """\
+horizon: 1
+states: {x: {size: 4, drift: a, noise: 0.3}}
+controls: {a: {size: 4}}
+initial: {x: "normal(1, 0.1)"}
+cost: {running: sum(a^2)/2, terminal: 80*sum(x^2)/2}
+"""
+    solution = solved_text(text, method="shooting", iterations=0)
+    for t in (0.5, 0.9, 0.96):
+        gain = -np.diff(solution.policy(t, [[0] * 4, [0.1] * 4]), axis=0) / 0.1
+        assert gain == pytest.approx(1 / (1 / 80 + 1 - t), rel=0.03)

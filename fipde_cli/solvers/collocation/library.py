@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fipde_cli.arrays import Array, packed, rms
-from fipde_cli.errors import NumericalError
+from fipde_cli.errors import IllPosed, NumericalError
 from fipde_cli.iteration.coupling import Coupling, MeanField, Memory, Sizes
 from fipde_cli.iteration.quasi_newton import Evaluation, find_root
 from fipde_cli.model.language.definition import Definition
@@ -109,8 +109,8 @@ def with_starts(problem: Collocation, library: Library, starts: Array, role: int
     return replace(library, paths=paths, roles=roles, families=np.r_[library.families, families])
 
 
-def check_feasible(problem: Collocation, library: Library) -> None:
-    """Raise if optimal paths from the initial law breach a constraint, or if too few were found."""
+def check_feasible(problem: Collocation, library: Library, caveat: str) -> None:
+    """Raise if too few optimal paths from the initial law were found, or with the `caveat` if they breach anything."""
     model, paths = problem.problem.agent.model, library.paths[library.roles != CORNER]
     _check_solved(paths)
     paths = paths[paths.solved]
@@ -119,7 +119,8 @@ def check_feasible(problem: Collocation, library: Library) -> None:
         breaches[text] = np.maximum(breaches.get(text, 0), row)
     if failing := {text: row > tuning.BREACHED for text, row in breaches.items() if (row > tuning.BREACHED).any()}:
         starts = paths.x[:, 0, : len(model.states)].T
-        raise infeasible(model, " together with ".join(failing), starts, np.any(list(failing.values()), axis=0))
+        finding = infeasible(model, " together with ".join(failing), starts, np.any(list(failing.values()), axis=0))
+        raise IllPosed(f"{finding}{caveat}")
 
 
 def usable(problem: Collocation, library: Library) -> Array:

@@ -52,6 +52,8 @@ from fipde_cli.solvers.collocation.library import (
 )
 from fipde_cli.solvers.collocation.transcription import Transcription
 
+_TOO_FEW_STEPS = " That is on the given time steps, and more may allow it: try a run without --time-steps."
+
 
 @dataclass(frozen=True)
 class CollocationState:
@@ -142,7 +144,7 @@ class CollocationSolver(Solver[CollocationState]):
         if self.agent.coupled:
             library = in_equilibrium(problem, library)
         if library.residual < tuning.UNSOLVED:
-            check_feasible(problem, library)
+            check_feasible(problem, library, _TOO_FEW_STEPS if given.time_steps else "")
         costs, sizes, _ = problem.costs(library.paths)
         state = replace(state, library=library, costs=costs, size=float(sizes[library.paths.solved].mean()))
         self.task.observer.stage("Following the control from other starts")

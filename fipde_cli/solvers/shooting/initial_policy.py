@@ -161,7 +161,7 @@ def _reference(problem: Problem, starts: list[Start], times: Array, open_loop: F
     if starts:
         path = np.stack([start.x for start in starts], axis=1)[..., None]
         control = _at_times(times, [start.a for start in starts])[..., None]
-        gain = _at_times(times, [start.expansion.gain for start in starts])
+        gain = _gains_at_times([start.expansion.gain for start in starts])
         to_go = np.stack([start.costs_to_go(times) for start in starts], axis=1) if len(starts) > 1 else to_go
     else:
         path, gain = np.zeros((count, 1, d, 1)), np.zeros((count, 1, m, d))
@@ -175,6 +175,12 @@ def _at_times(times: Array, held: list[Array]) -> Array:
     """Interpolate values at the middles of the steps, one array for each path, to (time, path, ...)."""
     middles, values = (times[1:] + times[:-1]) / 2, np.stack(held, axis=1)
     return np.array([between(middles, values, t) for t in times])
+
+
+def _gains_at_times(gains: list[Array]) -> Array:
+    """A step's gain acts on the deviation at the step's start, and so belongs to that time. The last is held."""
+    values = np.stack(gains, axis=1)
+    return np.concatenate([values, values[-1:]])
 
 
 def _before_the_proximal_map(
@@ -192,7 +198,7 @@ def _before_the_proximal_map(
         faithful = np.abs(nonsmooth.prox(argument.copy(), tau, middles) - a) <= tuning.FAITHFUL * np.abs(a).max()
         faithful |= start.kink_curvature is not None
         arguments.append(np.where(faithful, argument, a + tau * nonsmooth.subgradient(a, middles)).T)
-    slope_gains = _at_times(times, [start.expansion.slope_gain for start in starts])
+    slope_gains = _gains_at_times([start.expansion.slope_gain for start in starts])
     gain = reference.gain - slope_gains / curvature[:, None, :, None]
     return replace(reference, control=_at_times(times, arguments)[..., None], gain=gain)
 
