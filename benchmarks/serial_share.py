@@ -34,7 +34,7 @@ def region(pieces: Callable[[], int]) -> Iterator[None]:
 
 def main() -> None:
     from fipde_cli.cli.main import execute
-    from fipde_cli.kernels import heap, processes, threads
+    from fipde_cli.kernels import chain_step, heap, processes, threads
 
     plain_split = threads.split
 
@@ -43,6 +43,11 @@ def main() -> None:
         with region(lambda: len(found)):
             found += plain_split(*arguments)
         return found
+
+    def together(kernel: Callable[..., None], most: int, *arguments: Any) -> None:
+        """Its one caller is the Markov chain's step, whose third and fourth arguments give the grid's shape."""
+        with region(lambda: chain_step.workspace(len(arguments[3]), arguments[2], 1, CORES)[0]):
+            kernel(*arguments)
 
     def ahead(task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         for item in items:
@@ -60,6 +65,7 @@ def main() -> None:
             yield task
 
     threads.split, threads.ahead, processes.each, processes.beside = split, ahead, each, beside
+    threads.together = together
     processes.available = lambda seconds: CORES - 1 if seconds > processes.WORTH_A_FORK else 0
     heap.take_over()
     with contextlib.redirect_stdout(io.StringIO()):
