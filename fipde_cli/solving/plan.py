@@ -9,6 +9,7 @@ from fipde_cli.solvers.catalog import spec_for
 from fipde_cli.solvers.riccati.spec import LONG_RUN
 
 _BRIEF = 40  # Where FIPDE suits a problem, it converges in fewer iterations. Elsewhere another method takes over.
+_FROM_THE_OPTIMUM = 8  # From the exact control it needs only a few, unless it is moving away.
 # The least-squares problems of the network's features grow with the cube of the states. Without its tanh units the
 # network reaches further.
 _MOST_STATES_FOR_FEATURES, _MOST_STATES_WITHOUT_UNITS = 32, 128
@@ -85,6 +86,10 @@ def first_method(features: frozenset[Feature]) -> str:
 def plan(profile: Profile, s: Settings) -> list[Attempt]:
     """Return the attempts in order. One with the settings and the start of an attempt that was made is skipped."""
     attempts = _automatic(profile, s) if s.automatic else _named(profile, s)
+    if s.automatic and profile.exact and not (s.fixes_work or profile.features & {*EXTENSIONS, Feature.GAME}):
+        # A grid's second method is quick, but shooting is not worth its time where the exact control is known.
+        place = 1 if Feature.MANY_STATES in profile.features else len(attempts)
+        attempts.insert(place, Attempt(_by_riccati(s), When.FAILED, Start.NOTHING, Keep.IF_PASSED))
     if s.automatic and seeks_other_equilibria(profile, s):
         settings = s if Feature.MANY_STATES in profile.features else on_own_sizes("hjb", s)
         attempts.append(Attempt(settings, When.FAILED, Start.OTHER_EQUILIBRIUM, Keep.IF_PASSED))
@@ -148,7 +153,9 @@ def _automatic(profile: Profile, s: Settings) -> list[Attempt]:
         return [Attempt(s), response, *further]
     if profile.exact or s.fixes_work:
         shooting = replace(on_own_sizes("shooting", s), time_steps=s.time_steps, particles=s.particles)
-        return [Attempt(s), Attempt(shooting, takes_over, Start.NOTHING)]
+        from_optimum = not (s.fixes_work or s.base or s.accuracy)  # The first control is then the Riccati one.
+        loop = replace(s, max_iterations=_FROM_THE_OPTIMUM) if from_optimum else s
+        return [Attempt(loop), Attempt(shooting, takes_over, Start.NOTHING)]
     return _in_many_states(profile, s)
 
 
@@ -159,7 +166,7 @@ def _extended(profile: Profile, s: Settings) -> list[Attempt]:
         return [Attempt(s)]
     grid = Attempt(s, When.FAILED, keep=Keep.BY_OWN_VALUES)
     if profile.exact:
-        return [Attempt(replace(on_own_sizes("riccati", s), accuracy=None), start=Start.NOTHING), grid]
+        return [Attempt(_by_riccati(s), start=Start.NOTHING), grid]
     paths = replace(s, method="collocation", nodes=None, automatic=False)
     free_to_stay = Feature.EXIT in features and not profile.must_exit
     if profile.by_paths and not free_to_stay and (Feature.NOISE not in features or profile.exact_end):
@@ -212,6 +219,10 @@ def _restart_if_stuck(profile: Profile, s: Settings) -> list[Attempt]:
         Attempt(on_own_sizes("hjb", s), When.STUCK, Start.NOTHING, Keep.IF_USABLE),
         Attempt(s, When.AFTER_PREVIOUS, Start.BEST, Keep.UNLESS_WORSE),
     ]
+
+
+def _by_riccati(s: Settings) -> Settings:
+    return replace(on_own_sizes("riccati", s), accuracy=None)
 
 
 def _briefly(s: Settings) -> Settings:

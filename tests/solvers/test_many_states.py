@@ -232,3 +232,11 @@ cost: {running: sum(a^2)/2, terminal: 80*sum(x^2)/2}
     for t in (0.5, 0.9, 0.96):
         gain = -np.diff(solution.policy(t, [[0] * 4, [0.1] * 4]), axis=0) / 0.1
         assert gain == pytest.approx(1 / (1 / 80 + 1 - t), rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_linear_quadratic_crane_falls_back_on_its_exact_control():
+    """FIPDE diverges on it. The optimum is from SciPy's integration of the Riccati equation."""
+    solution = solved("crane")
+    assert (solution.status, solution.checked_by) == ("converged", "exact")
+    assert solution.value == pytest.approx(4.54027, rel=5e-3)

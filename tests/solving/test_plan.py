@@ -42,7 +42,11 @@ def route(model, settings):
         ),
         (profile(3, MEAN_FIELD), [("fipde", When.ALWAYS), ("hjb", When.FAILED)]),
         (profile(1, MEAN_FIELD, GAME), [("fipde", When.ALWAYS), ("hjb", When.FAILED), ("hjb", When.FAILED)]),
-        (profile(4, NOISE, exact=True), [("fipde", When.ALWAYS), ("shooting", When.FAILED)]),
+        (
+            profile(4, NOISE, exact=True),
+            [("fipde", When.ALWAYS), ("riccati", When.FAILED), ("shooting", When.FAILED)],
+        ),
+        (profile(2, exact=True), [("hjb", When.ALWAYS), ("riccati", When.FAILED)]),
         (profile(32, NOISE, MEAN_FIELD), [("fipde", When.ALWAYS), ("shooting", When.UNSURE)]),
         (profile(33, NOISE, MEAN_FIELD), [("shooting", When.UNSURE)]),
         (

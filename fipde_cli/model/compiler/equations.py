@@ -275,7 +275,8 @@ def _generator_equations(model: Definition, n: Text) -> Iterator[tuple[str, list
         lines.append(n.word(words).strip())
     lines[0] = re.sub(r"\bV\b", lambda _: value, lines[0])
     rate = ", rho the discount rate" if model.nonsmooth.discount else ""
-    yield f"One agent's value (L is the generator{rate}, and f the rate of all its costs and charges)", lines
+    others = ", with what it costs the others" if model.mean_field and not model.game else ""
+    yield f"One agent's value (L is the generator{rate}, and f the rate of all its costs{others})", lines
     density = n.name("density")
     yield (
         "The density (L* is the transpose of L)",
