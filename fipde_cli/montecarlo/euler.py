@@ -86,10 +86,8 @@ def simulate(
 def _compiled_loop(
     problem: Problem, field: StretchedField, sample: Sample, phase: float, value_function: SoonAfter, heun: bool
 ) -> _AtHorizon:
-    at_start, phases = (
-        value_function(0.0, problem.wrap(sample.start.copy()))[0],
-        [phase, 1 - phase] if heun else [phase],
-    )
+    at_start = value_function(0.0, problem.wrap(sample.start.copy()))[0]
+    phases = [phase, 1 - phase] if heun else [phase]
     x, costs, paid, variate = compiled.follow(problem, field, value_function.field, sample, phases, _DIFFERENCE_STEP)
     cost = float(costs.sum())
     return _AtHorizon(x, [], cost, float(np.abs(costs).sum()), cost, paid - at_start, variate)

@@ -75,7 +75,10 @@ class MarkovChain:
 
         Return the means over the step, the mass that left, and the exit cost that it paid.
         """
-        return self._step(n, not slopes.size, self.parts, self.least_viscosity(rows), exit_costs, rows, slopes, v)
+        forward = not slopes.size
+        means, space = self._step(n, forward, self.parts, self.least_viscosity(rows), exit_costs, rows, slopes, v)
+        left, paid = chain_step.exits(space) if forward and self.cells.exit_cells.size else (0.0, 0.0)
+        return means, left, paid
 
     def linear_step(self, n: int, rows: Array, v: Array, forward: bool) -> Array:
         """Take a step in place, with no exit cost and no entropy fix. Return the means over it."""
@@ -85,18 +88,15 @@ class MarkovChain:
 
     def _step(
         self, n: int, forward: bool, parts: int, least: Array, exit_costs: Array, rows: Array, slopes: Array, v: Array
-    ) -> tuple[Array, float, float]:
+    ) -> tuple[Array, chain_step.Workspace]:
         cells, kernels = self.cells, (chain_step.prepare.address, chain_step.solve.address)
         step, dt = chain_step.step.compiled, self.times[n + 1] - self.times[n]
         allowed = threads.allowed() if jit.allows_shared_counts() else 1
-        (count, space), means = (
-            chain_step.workspace(cells.states, cells.n, parts, allowed),
-            aligned(cells.states, len(v)),
-        )
+        count, space = chain_step.workspace(cells.states, cells.n, parts, allowed)
+        means = aligned(cells.states, len(v))
         grid = cells.n, self._periodic, least, cells.links, exit_costs, cells.beside
         threads.together(step, count, kernels, forward, *grid, rows, slopes, dt, parts, count, space, v, means)
-        left, paid = chain_step.exits(space) if forward and cells.exit_cells.size else (0.0, 0.0)
-        return means, left, paid
+        return means, space
 
     def usable(self, rows: Array, what: str, t: float, remedy: str = _UNDEFINED) -> Array:
         """Return the rows with 0 outside the interior, where the model need not be defined."""

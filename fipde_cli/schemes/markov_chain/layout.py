@@ -235,7 +235,7 @@ def _final_layer(chain: MarkovChain, flow: Flow) -> float:
 
 def _turning(flow: Flow) -> Array:
     """Return the control's relative change around each step."""
-    a, m = np.array([law.cloud.a for law in flow.laws]), flow.masses[:, None]
+    a, m = flow.controls, flow.masses[:, None]
     size = np.sqrt((a**2 * m).sum(axis=2).mean(axis=0)) + 1e-300
     changes = (np.sqrt((np.diff(a, axis=0) ** 2 * m[1:]).sum(axis=2)) / size).max(axis=1)
     return np.convolve(np.pad(changes, 1, "edge"), [0.5, 0.5], "valid")
