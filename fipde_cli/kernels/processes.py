@@ -6,6 +6,8 @@ Only fipde's own process forks, and only on Linux, since a host program or a sys
 """
 
 import ctypes
+import fcntl
+import operator
 import os
 import pickle
 import resource
@@ -13,9 +15,11 @@ import select
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from io import BufferedReader
+from itertools import islice
 from typing import Any, TypeVar
 
 from fipde_cli import interrupts
@@ -29,7 +33,8 @@ Result = TypeVar("Result")
 WORTH_A_FORK = 0.06
 _GROWTH = 2  # A process may come to need this many times the most memory that its parent has used.
 _PAUSE = 0.05  # seconds between looks for a signal, while another process works
-_PARENT_DEATH_SIGNAL = 1  # from prctl.h
+_PARENT_DEATH_SIGNAL, _SET_PIPE_SIZE = 1, 1031  # from prctl.h and fcntl.h
+_PIPE_BYTES = 2**20  # Linux allows this much, which holds a few batches of training.
 
 
 def available(seconds: float) -> int:
@@ -48,11 +53,11 @@ def each(task: Callable[[Item], Result], items: Sequence[Item], seconds: float) 
     with ExitStack() as stack:
         # Items of about equal length are dealt in turn, which needs no messages.
         shares = [range(first, len(items), count) for first in range(count)]
-        others = [stack.enter_context(_forked(partial(_until_error, task, items, own))) for own in shares[1:]]
+        others = [stack.enter_context(_forked(map(partial(_until_error, task, items), [own]))) for own in shares[1:]]
         with threads.limited(threads.allowed() // count):
             done = _until_error(task, items, shares[0])
         for other in others:
-            done |= (other() or [{}])[0]
+            done |= next(other, {})
     return [done[index] if index in done else task(item) for index, item in enumerate(items)]
 
 
@@ -62,8 +67,23 @@ def beside(task: Callable[[], Result], seconds: float) -> Iterator[Callable[[], 
     if not available(seconds):
         yield task
         return
-    with _forked(task) as other, threads.limited(threads.allowed() - 1):
-        yield lambda: (other() or [task()])[0]
+    with _forked(map(operator.call, [task])) as other, threads.limited(threads.allowed() - 1):
+        yield lambda: (list(islice(other, 1)) or [task()])[0]
+
+
+def ahead(items: Iterator[Result], seconds: float) -> Generator[Result, None, None]:
+    """Yield the items, which another process makes a little ahead of their use. All of them take about `seconds`.
+
+    The iterator must not have been started, and nothing else may use its state. That process works in the pauses
+    between this one's parallel sections, so it takes none of its threads.
+    """
+    delivered = 0
+    if available(seconds):
+        with _forked(items) as others:
+            for item in others:
+                delivered += 1
+                yield item
+    yield from islice(items, delivered, None)
 
 
 def _until_error(task: Callable[[Item], Result], items: Sequence[Item], chosen: range) -> dict[int, Result]:
@@ -75,9 +95,11 @@ def _until_error(task: Callable[[Item], Result], items: Sequence[Item], chosen: 
 
 
 @contextmanager
-def _forked(task: Callable[[], Any]) -> Iterator[Callable[[], list[Any]]]:
-    """Yield a function that waits for the task, and returns a list of its result, or an empty one if it failed."""
+def _forked(items: Iterator[Any]) -> Iterator[Iterator[Any]]:
+    """Yield the items as another process makes them. They end early if it fails."""
     (reading, writing), parent = os.pipe(), os.getpid()
+    with suppress(OSError):
+        fcntl.fcntl(writing, _SET_PIPE_SIZE, _PIPE_BYTES)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # Our other threads are idle, and hold no lock.
@@ -85,34 +107,36 @@ def _forked(task: Callable[[], Any]) -> Iterator[Callable[[], list[Any]]]:
     except OSError:
         child = -1
     if not child:
-        _serve(task, writing, parent)
+        _serve(items, writing, parent)
     os.close(writing)
-
-    def result() -> list[Any]:
-        while not select.select([reading], [], [], _PAUSE)[0]:
-            interrupts.check()
-        with suppress(EOFError, pickle.UnpicklingError), open(reading, "rb", closefd=False) as pipe:
-            return [pickle.load(pipe)]
-        return []
-
     try:
-        yield result
+        with open(reading, "rb") as pipe:
+            yield _received(pipe)
     finally:
-        os.close(reading)
         if child > 0:
             with suppress(OSError):
                 os.kill(child, signal.SIGKILL)
                 os.waitpid(child, 0)
 
 
-def _serve(task: Callable[[], Any], writing: int, parent: int) -> None:
-    """Send the task's result, and end without any of the parent's exit handlers."""
+def _received(pipe: BufferedReader) -> Iterator[Any]:
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            while not select.select([pipe], [], [], _PAUSE)[0]:
+                interrupts.check()
+            yield pickle.load(pipe)
+
+
+def _serve(items: Iterator[Any], writing: int, parent: int) -> None:
+    """Send the items, and end without any of the parent's exit handlers."""
     try:
         ctypes.CDLL(None).prctl(_PARENT_DEATH_SIGNAL, signal.SIGKILL)
         if os.getppid() == parent:
             warnings.simplefilter("ignore")
             interrupts.report_progress(None)
             with threads.limited(1), open(writing, "wb") as pipe:
-                pickle.dump(task(), pipe, pickle.HIGHEST_PROTOCOL)
+                for item in items:
+                    pickle.dump(item, pipe, pickle.HIGHEST_PROTOCOL)
+                    pipe.flush()
     finally:
         os._exit(0)

@@ -230,6 +230,17 @@ def _through_the_inputs(
         row += 1 if rate else 0
 
 
+@inline
+def _transpose(source: Array, rows: int, width: int, target: Array) -> None:
+    """Write the first rows of `source` as the columns of a flat matrix of this width, four at a time."""
+    one, two, three, lanes = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(LANES)
+    for row in range(np.uint64(0), np.uint64(rows), np.uint64(4)):
+        for i in range(np.uint64(source.shape[1])):
+            line, k = divmod(i * np.uint64(width) + row, lanes)
+            target[line, k], target[line, k + one] = source[row, i], source[row + one, i]
+            target[line, k + two], target[line, k + three] = source[row + two, i], source[row + three, i]
+
+
 @kernel(allocates=False, inner=True, outer=False)
 def backward(
     through_choice: int, network: Network, here: Vector, x: Matrix, tape: SingleMatrix, choice: Matrix,
@@ -259,10 +270,7 @@ def backward(
         start, rows, columns = layout[layer, _START], layout[layer, _ROWS], layout[layer, _COLUMNS]
         source, target, width = layout[layer, _INPUT], layout[layer, _OUTPUT], _padded(rows)
         if gradient.size:
-            for row in range(rows):
-                for i in range(n):
-                    place = i * np.uint64(width) + np.uint64(row)
-                    turned[place // np.uint64(LANES), place % np.uint64(LANES)] = bars[target + row, i]
+            _transpose(bars[target:], rows, width, turned)
             units = tape, source * LANES, LANES
             _multiply(units, 1, (turned, 0, width), (gradient, start, width), (columns, rows, LANES), True)
         if source or out.size:

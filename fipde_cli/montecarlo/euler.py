@@ -20,6 +20,7 @@ from fipde_cli.policies.stretched import SoonAfter, StretchedField
 
 _HARMFUL = 2.0  # A control variate that spreads the costs this much comes from a wrong V, and is left out.
 _DIFFERENCE_STEP = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
+_STEP_SECONDS, _COORDINATE_SECONDS = 1e-4, 5e-8
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ class _AtHorizon:
     """What a time loop gives, before the terminal cost."""
 
     x: Array
-    laws: list[Law]
     cost: float
     size: float
     running: float  # the last mean running cost. If it is not finite, the loop has ended early.
@@ -54,27 +54,29 @@ def simulate(
     phase: float = 0.0,
     value_function: Feedback | None = None,
     heun: bool = False,
+    watch: Callable[[Law], None] | None = None,
 ) -> Path:
-    """Simulate the particles. Without `keep`, only the cost and the final law are returned.
+    """Simulate the particles. Without `keep`, only the cost and the final law are returned, and `watch` sees each law.
 
     `phase` is the share of each step at which the time is read. An approximate `value_function` V gives a martingale
     control variate: the part of each step's change in V that is due to the noise is subtracted from the cost. That
     has mean 0 for any V, and leaves little variance if V is accurate.
     """
-    summer = PairSummer()
-    if not keep and isinstance(value_function, SoonAfter) and (field := _plain_field(problem, feedback)):
+    summer, laws = PairSummer(), list[Law]()
+    watch = laws.append if keep else watch
+    if not watch and isinstance(value_function, SoonAfter) and (field := _plain_field(problem, feedback)):
         end = _compiled_loop(problem, field, sample, phase, value_function, heun)
     else:
-        end = _python_loop(problem, feedback, sample, keep, phase, value_function, heun, summer)
-    x, laws, cost, scatter = end.x, end.laws, end.cost, 0.0
+        end = _python_loop(problem, feedback, sample, watch, phase, value_function, heun, summer)
+    x, cost, scatter = end.x, end.cost, 0.0
     final = problem.terminal.law(problem.horizon, x)
     terminal = problem.terminal.mean_cost(final)
     if not math.isfinite(end.running + terminal + x.sum()):
         if not keep:
             simulate(problem, feedback, sample, phase=phase, heun=heun)  # raises, with the laws at hand
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(end.running), x))
-    if keep:
-        laws.append(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
+    if watch:
+        watch(problem.running.law(problem.horizon, x, feedback(problem.horizon, x), summer))
     if value_function is not None:
         own = end.own + problem.terminal.costs(final, final.cloud)
         scatter, reduced = float(np.std(own)), float(np.std(own - end.variate))
@@ -90,20 +92,20 @@ def _compiled_loop(
     phases = [phase, 1 - phase] if heun else [phase]
     x, costs, paid, variate = compiled.follow(problem, field, value_function.field, sample, phases, _DIFFERENCE_STEP)
     cost = float(costs.sum())
-    return _AtHorizon(x, [], cost, float(np.abs(costs).sum()), cost, paid - at_start, variate)
+    return _AtHorizon(x, cost, float(np.abs(costs).sum()), cost, paid - at_start, variate)
 
 
 def _python_loop(
     problem: Problem,
     feedback: Feedback,
     sample: Sample,
-    keep: bool,
+    watch: Callable[[Law], None] | None,
     phase: float,
     value_function: Feedback | None,
     heun: bool,
     summer: PairSummer,
 ) -> _AtHorizon:
-    x, laws, cost, size, running = problem.wrap(sample.start.copy()), [], 0.0, 0.0, 0.0
+    x, cost, size, running = problem.wrap(sample.start.copy()), 0.0, 0.0, 0.0
     own, variate = np.zeros(x.shape[1]) if value_function is None else -value_function(0.0, x)[0], np.zeros(x.shape[1])
     own_variate = None
     if value_function is None and isinstance(feedback, Policy) and feedback.variate_coefficients is not None:
@@ -124,12 +126,12 @@ def _python_loop(
         if value_function is not None:
             variate += _control_variate(problem, law, increments, dt, partial(value_function, start + dt))
             own += dt * (problem.running.costs(law, law.cloud) + problem.nonsmooth.costs(law.cloud.a, t))
-        if keep:
-            laws.append(law)
+        if watch:
+            watch(law)
         if not math.isfinite(running):
             break
         cost, size = cost + dt * running, size + dt * abs(running)
-    return _AtHorizon(x, laws, cost, size, running, own, variate)
+    return _AtHorizon(x, cost, size, running, own, variate)
 
 
 def _plain_field(problem: Problem, feedback: Feedback) -> StretchedField | None:
@@ -165,6 +167,11 @@ def _control_variate(
     ahead, behind, centre = later(ends).reshape(3, -1)
     excess = (length**2 - len(increments) * dt) / distance**2
     return (ahead - behind) * length / (2 * distance) + (ahead + behind - 2 * centre) * excess / 2
+
+
+def simulation_seconds(problem: Problem, steps: int, particles: int) -> float:
+    """Return about how long a simulation takes. This decides only when to use other processes."""
+    return steps * (_STEP_SECONDS + _COORDINATE_SECONDS * particles * problem.states) * (2 if problem.pair_axes else 1)
 
 
 def zero_control(problem: Problem) -> Feedback:

@@ -20,7 +20,7 @@ from fipde_cli.errors import NumericalError
 from fipde_cli.kernels import processes, threads
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.montecarlo.coverage import MOST_STEPS
-from fipde_cli.montecarlo.euler import Path, simulate
+from fipde_cli.montecarlo.euler import Path, simulate, simulation_seconds
 from fipde_cli.montecarlo.sample import Sample, Stream, draw, generator, subdivided
 from fipde_cli.policies.field import Feedback, Policy
 from fipde_cli.policies.lattice import GridField
@@ -39,7 +39,6 @@ _FALL_PER_HALVING = _HEUN_FROM = 4
 _WILD = 2.0  # Extrapolation to a cost of zero changes it by its own size, and no sound one by twice that.
 _COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
-_STEP_SECONDS, _COORDINATE_SECONDS = 1e-4, 5e-8  # These decide only when to use other processes.
 _PARTICLES_IF_DIRECT = 1024  # at most, whatever the caller asks, since direct pair sums are quadratic
 
 
@@ -80,7 +79,7 @@ def extrapolated_cost(
     def on_longer_steps() -> list[float]:
         return [_cost_or_nan(problem, feedback, s, phase, value_function, heun) for s in (half, half.halved())]
 
-    with processes.beside(on_longer_steps, _seconds(problem, half.steps, sample.start.shape[1])) as others:
+    with processes.beside(on_longer_steps, simulation_seconds(problem, half.steps, sample.start.shape[1])) as others:
         path = simulate(problem, feedback, sample, False, phase, value_function, heun)
         middle, coarse = others()
     first, second = 2 * path.cost - middle, 2 * middle - coarse
@@ -145,7 +144,7 @@ class _Batches:
         return self._each(cost, indices, 4)
 
     def _each(self, measure: Callable[[int, Sample], Any], indices: range, every: int) -> list[Any]:
-        seconds = 2 * _seconds(self.problem, self.finest // every, self.count)
+        seconds = 2 * simulation_seconds(self.problem, self.finest // every, self.count)
         if processes.available(seconds * (len(indices) - 1)):
             return processes.each(lambda index: measure(index, self._noise(index, every)), indices, seconds)
         # Batches on a grid spend much of their time in the interpreter, so there the other threads only draw noise.
@@ -255,11 +254,6 @@ def student_quantile(level: float, degrees: int) -> float:
     z = NormalDist().inv_cdf(level)
     terms = z, (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
     return sum(term / degrees**order for order, term in enumerate(terms))
-
-
-def _seconds(problem: Problem, steps: int, particles: int) -> float:
-    """Return about how long a simulation takes."""
-    return steps * (_STEP_SECONDS + _COORDINATE_SECONDS * particles * problem.states) * (2 if problem.pair_axes else 1)
 
 
 def _cost_or_nan(

@@ -1,23 +1,32 @@
 """The table of a run's statistics over time, and the few paths that its figures show."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import processes
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.euler import Path, simulate, zero_control
-from fipde_cli.montecarlo.sample import subdivided
-from fipde_cli.postprocess.closed_loop import ClosedLoop, mean_of, weighted_mean
+from fipde_cli.montecarlo.euler import simulate, simulation_seconds, zero_control
+from fipde_cli.montecarlo.sample import Sample, subdivided
+from fipde_cli.policies.field import Feedback
+from fipde_cli.postprocess.closed_loop import ClosedLoop, weighted_mean
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _KINDS = ("mean", "sd", *(f"q{round(100 * level):02d}" for level in _LEVELS))
 _SHOWN_PARTICLES, _SHOWN_TIMES, _ROWS = 512, 17, 65
-_MANY_STEPS = 256  # Every step's particles are kept, and so many steps are short enough as they are.
+_MANY_STEPS = 256  # So many steps are short enough as they are.
 
 Columns = dict[str, Array]
+
+
+class _Record(NamedTuple):
+    table: Array  # (time, state or control, kind)
+    costs: Array  # so far
+    clouds: Array
 
 
 def described(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
@@ -30,18 +39,22 @@ def _of_particles(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     times = subdivided(closed_loop.times, 2 if policy.times is None or len(policy.times) > _MANY_STEPS else 4)
     # The second half of a sample mirrors the first, which would show.
     sample, rows = closed_loop.sample(2 * _SHOWN_PARTICLES, times, 1), even_indices(times[::2])
-    path = simulate(problem, policy, sample)
-    table, costs = _table([path.laws[2 * n] for n in rows]), _costs(closed_loop, path)[2 * rows]
-    with suppress(NumericalError):
-        coarse = simulate(problem, policy, sample.halved())
-        means = np.array([mean_of(_values(coarse.laws[n]), coarse.laws[n]) for n in rows])
-        # The Euler scheme's error is mostly a shift, and doubles on twice the step.
-        table[:, :, [0, *range(2, len(_KINDS))]] += ((table[:, :, 0] - means) * ~_turning(closed_loop))[:, :, None]
-        costs += costs - _costs(closed_loop, coarse)[rows]
-    chosen = even_indices(times[::2], _SHOWN_TIMES)
-    shown = {"times": times[2 * chosen], "controlled": _clouds(path, 2 * chosen)}
-    with suppress(NumericalError):  # Without its control, the model may well explode.
-        shown["uncontrolled"] = _clouds(simulate(problem, zero_control(problem), sample.halved()), chosen)
+    half, chosen = sample.halved(), even_indices(times[::2], _SHOWN_TIMES)
+
+    def on_longer_steps() -> list[_Record | None]:
+        controls = (policy, rows, chosen[:0]), (zero_control(problem), rows[:0], chosen)
+        return [_record_if_finite(problem, feedback, half, *wanted) for feedback, *wanted in controls]
+
+    with processes.beside(on_longer_steps, 2 * simulation_seconds(problem, half.steps, len(half.start.T))) as others:
+        table, costs, clouds = _record(problem, policy, sample, 2 * rows, 2 * chosen)
+        coarse, uncontrolled = others()
+    if coarse:  # The Euler scheme's error is mostly a shift, and doubles on twice the step.
+        shifts = (table[:, :, 0] - coarse.table[:, :, 0]) * ~_turning(closed_loop)
+        table[:, :, [0, *range(2, len(_KINDS))]] += shifts[:, :, None]
+        costs += costs - coarse.costs
+    shown = {"times": times[2 * chosen], "controlled": clouds}
+    if uncontrolled:
+        shown["uncontrolled"] = uncontrolled.clouds
     return columns_of(closed_loop.problem, times[2 * rows], table, costs), shown
 
 
@@ -52,7 +65,7 @@ def _of_masses(closed_loop: ClosedLoop) -> tuple[Columns, Columns]:
     times = np.array([law.t for law in laws])
     rows, paid = even_indices(times), np.cumsum(flow.costs[:-1])
     costs = np.r_[np.interp(times[:-1], chain.times, paid), flow.cost]
-    columns = columns_of(closed_loop.problem, times[rows], _table([laws[n] for n in rows]), costs[rows])
+    columns = columns_of(closed_loop.problem, times[rows], np.array([_summary(laws[n]) for n in rows]), costs[rows])
     if closed_loop.problem.model.exit is not None:
         columns["remaining"] = 1 - np.interp(times[rows], chain.times, np.cumsum(flow.left))
     return columns, plot_data(chain, flow, closed_loop.policy, closed_loop.seed)
@@ -63,21 +76,37 @@ def even_indices(times: Array, count: int = _ROWS) -> Array:
     return np.unique(np.abs(times - np.linspace(0, times[-1], count)[:, None]).argmin(axis=1))
 
 
-def _clouds(path: Path, chosen: Array) -> Array:
-    return np.array([path.laws[j].cloud.x[:, :_SHOWN_PARTICLES] for j in chosen])
+def _record(problem: Problem, feedback: Feedback, sample: Sample, rows: Array, shown: Array) -> _Record:
+    """Simulate, and keep only what is wanted at these steps. All the laws together could take gigabytes."""
+    times, rates, table, clouds = list[float](), list[float](), list[Array](), list[Array]()
+
+    def watch(law: Law) -> None:
+        if len(times) in rows:
+            table.append(_summary(law))
+        if len(times) in shown:
+            clouds.append(law.cloud.x[:, :_SHOWN_PARTICLES].copy())
+        times.append(law.t)
+        rates.append(problem.running.mean_cost(law) + problem.nonsmooth.mean_cost(law.cloud.a, law.t))
+
+    final = simulate(problem, feedback, sample, keep=False, watch=watch).final
+    costs = np.r_[0, np.cumsum(rates[:-1] * np.diff(times))]
+    costs[-1] += problem.terminal.mean_cost(final)
+    return _Record(np.array(table), costs[rows], np.array(clouds))
 
 
-def _values(law: Law) -> Array:
-    return np.vstack([law.cloud.x, law.cloud.a])
+def _record_if_finite(problem: Problem, feedback: Feedback, sample: Sample, *steps: Array) -> _Record | None:
+    """On longer steps, or without its control, the model may well explode."""
+    with suppress(NumericalError):
+        return _record(problem, feedback, sample, *steps)
+    return None
 
 
 def _turning(closed_loop: ClosedLoop) -> Array:
     return np.pad(closed_loop.policy.box.periodic, (0, closed_loop.problem.controls))
 
 
-def _table(laws: list[Law]) -> Array:
-    """Return the statistics as (time, state or control, kind)."""
-    return np.array([summary_of(_values(law), law.masses.weights if law.masses else None) for law in laws])
+def _summary(law: Law) -> Array:
+    return summary_of(np.vstack([law.cloud.x, law.cloud.a]), law.masses.weights if law.masses else None)
 
 
 def summary_of(values: Array, weights: Array | None = None) -> Array:
@@ -96,14 +125,6 @@ def _weighted_quantiles(values: Array, weights: Array) -> Array:
     distinct, index = np.unique(values, return_inverse=True)
     masses = np.bincount(index, weights)
     return np.interp(np.multiply(_LEVELS, masses.sum() or np.nan), np.cumsum(masses) - masses / 2, distinct)
-
-
-def _costs(closed_loop: ClosedLoop, path: Path) -> Array:
-    problem, laws = closed_loop.problem, path.laws[:-1]
-    rates = [problem.running.mean_cost(law) + problem.nonsmooth.mean_cost(law.cloud.a, law.t) for law in laws]
-    costs = np.r_[0, np.cumsum(rates * np.diff([law.t for law in path.laws]))]
-    costs[-1] += problem.terminal.mean_cost(path.final)
-    return costs
 
 
 def columns_of(problem: Problem, times: Array, table: Array, costs: Array, more: Columns | None = None) -> Columns:

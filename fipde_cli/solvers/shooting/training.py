@@ -3,20 +3,24 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
 from fipde_cli import interrupts
 from fipde_cli.arrays import Array
 from fipde_cli.errors import NumericalError
+from fipde_cli.kernels import processes
 from fipde_cli.model.runtime.problem import Problem
-from fipde_cli.montecarlo.sample import draw
+from fipde_cli.montecarlo.sample import Sample, draw
 from fipde_cli.policies.field import Policy
 from fipde_cli.policies.tracker import TrackerField
 from fipde_cli.solvers.shooting import tuning
 from fipde_cli.solvers.shooting.rollout import gradient_of
 from fipde_cli.solvers.shooting.scores import branches, can_score
 from fipde_cli.solvers.shooting.soap import Optimiser
+
+_BATCH_SECONDS = 1e-3  # about, to draw one. This decides only when to use another process.
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class TrainingStage:
     noise_boost: float = 1.0  # The noise starts this many times too strong.
     rotate: bool = True
     scored: bool = False  # whether the adjoint is blended with its likelihood-ratio estimate
+
+    @property
+    def copies(self) -> int:
+        """Of each start, for that estimate."""
+        return tuning.COPIES if self.scored else 0
 
 
 def train(problem: Problem, policy: Policy, stage: TrainingStage, random: np.random.Generator) -> Policy:
@@ -45,6 +54,8 @@ def progress(
     field = policy.field
     assert isinstance(field, TrackerField)
     optimiser, safe, setbacks = Optimiser(field.weights, stage.rotate), field.weights, 0
+    batches = processes.ahead((_batch(problem, stage, random) for _ in count()), stage.steps * _BATCH_SECONDS)
+    sample = next(batches)
     for step in range(stage.steps):
         interrupts.advance(step + 1, stage.steps)
         if step % every == 0:
@@ -52,16 +63,21 @@ def progress(
         boost = stage.noise_boost ** max(1 - step / (tuning.COOLING * stage.steps), 0)
         current = replace(policy, field=field.with_weights(optimiser.weights))
         try:
-            gradients = _fresh_gradient(problem, current, stage, boost, random)
+            gradients = gradient_of(
+                problem, current, replace(sample, increments=boost * sample.increments), stage.copies
+            )
         except NumericalError:
             optimiser, setbacks = Optimiser(safe, stage.rotate), setbacks + 1
             if setbacks > tuning.SETBACKS:
                 break
             continue
+        finally:  # The other cores are idle during the optimiser's step, so this is the time to draw.
+            sample = next(batches)
         if step % tuning.WARM_UP == 0:
             safe = [weight.copy() for weight in optimiser.weights]
         ramp = min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
         optimiser.step(gradients, stage.rate * tuning.SETBACK_FACTOR**setbacks * ramp)
+    batches.close()
     yield replace(policy, field=field.with_weights(optimiser.weights))
 
 
@@ -69,9 +85,10 @@ def scores_help(problem: Problem, policy: Policy, stage: TrainingStage, random: 
     """Tell whether the gradient has less variance with the likelihood-ratio estimate of the adjoint."""
 
     def scatter(scored: bool) -> float:
+        own = replace(stage, scored=scored)
         try:
             tries = [
-                _fresh_gradient(problem, policy, replace(stage, scored=scored), 1.0, random)
+                gradient_of(problem, policy, _batch(problem, own, random), own.copies)
                 for _ in range(tuning.SCATTER_TRIES)
             ]
         except NumericalError:
@@ -81,16 +98,12 @@ def scores_help(problem: Problem, policy: Policy, stage: TrainingStage, random: 
     return can_score(problem) and scatter(True) < scatter(False)
 
 
-def _fresh_gradient(
-    problem: Problem, policy: Policy, stage: TrainingStage, boost: float, random: np.random.Generator
-) -> list[Array]:
-    times, copies = _shifted(stage.times, random), tuning.COPIES if stage.scored else 0
-    if copies:
-        starts = draw(problem.model, 2 * (count := max(stage.batch // copies, 1)), 1, random).start[:, :count]
-        sample = branches(problem, starts, copies, times, random)
-    else:
-        sample = draw(problem.model, 1 if problem.model.deterministic else stage.batch, times, random)
-    return gradient_of(problem, policy, replace(sample, increments=boost * sample.increments), copies)
+def _batch(problem: Problem, stage: TrainingStage, random: np.random.Generator) -> Sample:
+    times, copies = _shifted(stage.times, random), stage.copies
+    if not copies:
+        return draw(problem.model, 1 if problem.model.deterministic else stage.batch, times, random)
+    starts = draw(problem.model, 2 * (distinct := max(stage.batch // copies, 1)), 1, random).start[:, :distinct]
+    return branches(problem, starts, copies, times, random)
 
 
 def _shifted(times: Array, random: np.random.Generator) -> Array:
