@@ -63,6 +63,11 @@ class PairSummer:
         self._state: dict[tuple[PairKernel, int], tuple[int, int]] = {}
         self._knots = 64  # that served last. A core's slopes need at least as many as its values.
 
+    def copy(self) -> "PairSummer":
+        other = PairSummer()
+        other._state, other._knots = dict(self._state), self._knots
+        return other
+
     def __call__(self, kernel: PairKernel, c: Array, targets: Array, sources: Sources) -> Array:
         (axes, count), other_axes = targets.shape, len(sources.points)
         meshed, key = max(axes, other_axes) <= MESH_AXES, (kernel, count)

@@ -195,13 +195,14 @@ class CollocationSolver:
         """The knots from last to first. Their factorisations do not depend on one another, so threads run ahead."""
         problem, policy, allowed = self.problem, self.policy(psi), self._allowed[features.size]
         particles, factors = self._sited
+        # A summer learns from each call. With the sweep's own, the result would depend on how far this runs ahead.
+        summer = path.laws[0].summer.copy()
 
         def coefficients(j: int) -> tuple[int, Law, Points, Motion]:
             law = path.laws[self.knots[j]]
             x = self._sites(features, particles[j])
-            at = problem.running.points(
-                law, x, problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t), law.t)
-            )
+            a = problem.nonsmooth.prox(policy.field(law.t, x), policy.tau(law.t), law.t)
+            at = problem.running.points(replace(law, summer=summer), x, a)
             drift, variance, shared = problem.motion(law, at)
             protocol.require_finite(problem, law, at, np.vstack([drift, variance, *shared]))
             return j, law, at, Motion(drift, variance, shared)
