@@ -34,12 +34,13 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
     """Return the best response, with values at the start, the middle of each step, and the end.
 
     Policy iteration starts from the flow's own control. If that is known to be `near` the best, one iteration is made.
+    Once a step has needed more, the earlier ones start from that control plus the next step's correction.
     """
     problem, cells, steps = chain.problem, chain.cells, len(flow.laws)
     v, unread = terminal_cost(chain, flow), _unread(chain)
     controls = np.empty((steps, problem.controls, cells.size))
     values = np.empty((steps + 2, cells.size))
-    exploitability = 0.0
+    exploitability, first = 0.0, True
     values[-1], program, size = v, problem.compiled.chain_hamiltonian, flow.size if np.isfinite(flow.size) else 0.0
     slopes = _slopes(chain, cells.exit_costs(problem.horizon), np.tile(v, (cells.states, 1)))
     for n in range(steps - 1, -1, -1):
@@ -47,6 +48,8 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
         law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
         scalars, q_function = _q_function(chain, law, dt)
+        if not first:
+            a = _corrected(chain, law, w, controls[n + 1] - flow.controls[n + 1])
         for _ in range(1 if near else cells.n):  # An improvement may spread by only one cell in each iteration.
             coefficients = _coefficients(chain, law, a, w)
             slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, coefficients, v.copy(), slopes)[0])
@@ -106,6 +109,13 @@ def _evaluation(chain: MarkovChain, flow: Flow, v: Array, passes: int = 1) -> It
             means = chain.step(n, exit_costs, coefficients, v.copy() if remaining else v, slopes)[0]
             slopes = _slopes(chain, exit_costs, means)
         yield n, means, np.vstack([w, slopes, chain.least_viscosity(coefficients)])
+
+
+def _corrected(chain: MarkovChain, law: Law, w: Array, correction: Array) -> Array:
+    """Return the law's controls plus the correction, except where the model would then be undefined."""
+    a = chain.problem.nonsmooth.prox(law.cloud.a + correction, 0.0)
+    rows = chain.problem.compiled.chain_coefficients.values(law.scalars, chain.cells.x, a, w)
+    return a if np.isfinite(rows.sum()) else np.where(np.isfinite(rows).all(axis=0), a, law.cloud.a)
 
 
 def _q_function(chain: MarkovChain, law: Law, dt: float) -> tuple[Array, QFunction]:
