@@ -16,8 +16,8 @@ from fipde_cli.kernels.signatures import IntMatrix, Matrix, Vector
 
 _BLOCK = 256
 _ONE: Any = np.uint64(1)
-_TWO: Any = np.uint64(2)
 _BINS_PER_NODE, _MOST_BINS = 4, 4096  # of the table that finds the cell of a point. It should stay in the cache.
+_BISECTION = 16  # Finding one point's cell without that table takes as long as entering this many nodes in it.
 _QUAD: Any = np.uint64(4)  # A node has its value and a curvature along each of up to three axes.
 _REACH = 1.5  # how far the solution is continued beyond the grid, in its last cells
 _SAFETY = 2.0  # The continuation is raised by this many times the change in curvature that leads up to it.
@@ -56,7 +56,7 @@ def _fill_bins(axes: Array, bins: Array) -> None:
 @inline
 def _cells_of_a_block() -> tuple[Array, ...]:
     """Return the arrays that `_locate` fills, and its work space. They are apart so that its loops vectorise."""
-    corner, found = scratch((_BLOCK,), np.uint64), scratch((_BLOCK,), np.int32)
+    corner, found = scratch((_BLOCK,), np.uint32), scratch((_BLOCK,), np.uint32)
     part, width = scratch((3, _BLOCK), np.float64), scratch((3, _BLOCK), np.float64)
     return corner, part, width, scratch((_BLOCK,), np.float64), scratch((_BLOCK,), np.float64), found
 
@@ -91,8 +91,9 @@ def _locate(axes: Array, periods: Array, bins: Array, x: Array, first: int, n: i
                 cell, top = middle if below else cell, top if below else middle
             cell += np.uint64(nodes[cell + _ONE] <= s)
             cell -= np.uint64(cell > last)
-            part[axis, i], width[axis, i] = nodes[cell], nodes[cell + _ONE]
-            corner[i] = corner[i] * (last + _TWO) + cell
+            found[i], part[axis, i], width[axis, i] = cell, nodes[cell], nodes[cell + _ONE]
+        for i in range(n):
+            corner[i] = corner[i] * np.uint32(nodes.size) + found[i]
         for i in range(n):
             length = width[axis, i] - part[axis, i]
             part[axis, i], width[axis, i] = (moved[i] - part[axis, i]) / length, length
@@ -120,7 +121,8 @@ def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: M
     """Points outside the grid take the value at the nearest point of it."""
     cells, row = _cells_of_a_block(), np.uint64(axes.shape[1])
     corner, part = cells[:2]
-    wanted = min(_BINS_PER_NODE * axes.shape[1], _MOST_BINS, hi - lo) if hi - lo > axes.shape[1] else 1
+    points, nodes = hi - lo, axes.shape[1]
+    wanted = min(_BINS_PER_NODE * nodes, _MOST_BINS, max(points, 2 * nodes)) if _BISECTION * points > nodes else 1
     bins = scratch((axes.shape[0], wanted + 1), np.int64)
     _fill_bins(axes, bins)
     for first in range(lo, hi, _BLOCK):
@@ -130,13 +132,13 @@ def linear(lo: int, hi: int, axes: Matrix, periods: Vector, values: Matrix, x: M
             v, result = values[component], out[component, first:]
             if axes.shape[0] == 1:
                 for i in range(size):
-                    result[i] = _line(v, corner[i], _ONE, part[0, i])
+                    result[i] = _line(v, np.uint64(corner[i]), _ONE, part[0, i])
             elif axes.shape[0] == 2:
                 for i in range(size):
-                    result[i] = _square(v, corner[i], row, _ONE, part[0, i], part[1, i])
+                    result[i] = _square(v, np.uint64(corner[i]), row, _ONE, part[0, i], part[1, i])
             else:
                 for i in range(size):
-                    result[i] = _cube(v, corner[i], row * row, row, _ONE, part[0, i], part[1, i], part[2, i])
+                    result[i] = _cube(v, np.uint64(corner[i]), row * row, row, _ONE, part[0, i], part[1, i], part[2, i])
 
 
 @inline
