@@ -23,8 +23,8 @@ def uniforms(generator: np.random.Generator, dimensions: int, count: int) -> Arr
 def _scrambled(generator: np.random.Generator, dimensions: int, count: int) -> Array:
     # With the bits reversed, each bit of a product depends only on the digits before it, as Owen's scramble asks.
     points = np.zeros((dimensions, 1), np.uint32)
-    for direction in _directions()[: (count - 1).bit_length()]:
-        points = np.hstack([points, points ^ direction[:dimensions, None]])
+    for bit in range((count - 1).bit_length()):
+        points = np.hstack([points, points ^ _directions()[bit, :dimensions, None]])
     points = points[:, :count].copy()
     for offset, factor in generator.integers(2**32, size=(3, 2, dimensions, 1), dtype=np.uint32):
         points += offset

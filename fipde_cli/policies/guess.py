@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, finite_or_zero
 from fipde_cli.model.language.definition import Definition
 from fipde_cli.model.runtime.formula import Formula
 from fipde_cli.policies.box import Box
@@ -22,7 +22,7 @@ class GuessField:
         self.box = Box(low, high, np.zeros(len(low), bool), (low + high) / 2, high - low)
 
     def __call__(self, t: float, x: Array) -> Array:
-        return np.nan_to_num([formula(x, t) for formula in self._formulas], posinf=0, neginf=0)
+        return finite_or_zero([formula(x, t) for formula in self._formulas])
 
     nearest = __call__
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array, finite_or_zero, packed
 from fipde_cli.kernels import collocation, threads
 from fipde_cli.policies.box import Box
 
@@ -56,7 +56,7 @@ class PathsField:
         if self.times is None:
             places, count = self.states[0, 0], min(_NEIGHBOURS, len(self.families))
             blended = _NEIGHBOURS
-            candidates = self._tree.query(np.nan_to_num(x.T, posinf=0, neginf=0) / scale, count)[1].reshape(-1, count)
+            candidates = self._tree.query(finite_or_zero(x.T) / scale, count)[1].reshape(-1, count)
         else:
             constant, linear, square = self.states[step]
             places, candidates = constant + s * (linear + s * square), np.arange(len(self.families))[None]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, finite_or_zero
 from fipde_cli.montecarlo.valuation import Valuation
 from fipde_cli.policies.on_generator import Strategy
 from fipde_cli.schemes.generator.backward import given_at, hamiltonian_loss
@@ -114,9 +114,7 @@ def control_loss(problem: GridProblem, found: GridSolution, worse: Array, best: 
         given = given_at(chain.agent, strategy, n, strategy.middles[n])
         losses = hamiltonian_loss(chain, given, found.values[n], worse[n], best[n])
         masses = flow.masses[n + 1] if steps else flow.occupancy
-        rates.append(
-            abs(np.nan_to_num(losses, posinf=0, neginf=0) @ masses) * math.exp(-chain.agent.discount * given.scalars[0])
-        )
+        rates.append(abs(finite_or_zero(losses) @ masses) * math.exp(-chain.agent.discount * given.scalars[0]))
     if not steps or chain.agent.model.averaged:
         return float(rates[-1])
     return float(np.interp(np.arange(steps), chosen, rates) @ np.diff(strategy.times))

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fipde_cli.arrays import Array
+from fipde_cli.arrays import Array, finite_or_zero
 from fipde_cli.errors import NumericalError
 from fipde_cli.montecarlo.sample import Sample
 from fipde_cli.policies.in_time import between
@@ -79,7 +79,7 @@ class _Corrections:
         scales = np.column_stack([np.ones(len(knots)), varies / np.where(varies, spread, 1.0)])[:, :, None]
         features = (self._features(stage) for stage in stages)
         gram = self._at_knots([stage.weight * f @ f.T / f.shape[1] for stage, f in zip(stages, features)])
-        variances, vectors = np.linalg.eigh(np.nan_to_num(scales * gram * scales.mT, posinf=0, neginf=0))
+        variances, vectors = np.linalg.eigh(finite_or_zero(scales * gram * scales.mT))
         kept = variances > tuning.LEAST_SPREAD * variances[:, -1:]
         self._whitening = scales * vectors * (kept / np.sqrt(np.where(kept, variances, 1.0)))[:, None]
         self._units = np.sqrt(averages @ paths.policy.thresholds[:, 1:])[:, :, None]

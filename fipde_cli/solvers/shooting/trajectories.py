@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fipde_cli import interrupts
-from fipde_cli.arrays import Array, packed
+from fipde_cli.arrays import Array, finite_or_zero, packed
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.model.runtime.problem import Problem
 from fipde_cli.policies.field import Feedback
@@ -214,12 +214,12 @@ class Ilqr:
         jacobian = _differences(problem.coefficients(law, law.cloud)[0], shifts)[1]
         zeros = np.zeros((max(d, len(problem.z_entries)), law.cloud.x.shape[1]))
         gradient, hessian = _differences(problem.running.gradient(law, law.cloud, zeros, zeros), shifts)
-        to_middle = np.tile(np.eye(size), (len(shifts), 1, 1))
+        to_middle = np.eye(size)[None].repeat(len(shifts), axis=0)
         to_middle[:, :d] += dt / 2 * jacobian
         to_end = np.eye(d, size) + dt * jacobian @ to_middle
         q = (dt * gradient[:, None] @ to_middle + v_x[:, None] @ to_end)[:, 0]
         q_hessian = dt * to_middle.mT @ hessian @ to_middle + to_end.mT @ v_xx @ to_end
-        return q, np.nan_to_num((q_hessian + q_hessian.mT) / 2, posinf=0, neginf=0)
+        return q, finite_or_zero((q_hessian + q_hessian.mT) / 2)
 
     def _risk(self, law: Law, shifts: Array, v_xx: Array) -> tuple[Array, Array]:
         """Return the gradient and the Gauss-Newton Hessian of Ito's term tr(sigma^T V_xx sigma) / 2, as in iLQG."""
@@ -228,7 +228,7 @@ class Ilqr:
         sigma, jacobian = _differences(noise.reshape(-1, noise.shape[2]), shifts)
         by_brownian = jacobian.reshape(len(shifts), -1, d, shifts.shape[1])
         pulled = (convex_part(v_xx)[:, None] @ by_brownian).reshape(jacobian.shape)
-        return (sigma[:, None] @ pulled)[:, 0], np.nan_to_num(jacobian.mT @ pulled, posinf=0, neginf=0)
+        return (sigma[:, None] @ pulled)[:, 0], finite_or_zero(jacobian.mT @ pulled)
 
     def _positive(self, q_uu: Array, damping: Array) -> Array:
         """Return Q_uu with the signs of its negative eigenvalues changed, and the damping added."""
@@ -246,7 +246,7 @@ class Ilqr:
         if self._minimiser is None:
             solved = -np.linalg.solve(q_uu, np.concatenate([q_u, q_ux], axis=2))
             return solved[:, :, :1], solved[:, :, 1:]
-        best = self._minimiser.of_quadratic(a.T, q_u[:, :, 0].T, np.moveaxis(q_uu, 0, 2), dt, t).T
+        best = self._minimiser.of_quadratic(a.T, q_u[:, :, 0].T, q_uu.transpose(1, 2, 0), dt, t).T
         step, curvature = (best - a)[:, :, None], np.diagonal(q_uu, axis1=1, axis2=2).T.copy()
         self.problem.nonsmooth.share_curvature(curvature)
         tau = 1 / curvature.T
@@ -254,7 +254,7 @@ class Ilqr:
         steps = np.repeat(dt * tau.T, len(self.sizes) + 1, axis=1)
         jacobian = _differences(self.problem.nonsmooth.prox(points, steps, t), shifts)[1]
         scaled = jacobian * tau[:, None]
-        system = np.nan_to_num((1 + 1e-9) * np.eye(len(self.sizes)) - jacobian + scaled @ q_uu)
+        system = finite_or_zero((1 + 1e-9) * np.eye(len(self.sizes)) - jacobian + scaled @ q_uu)
         return step, -np.linalg.solve(system, scaled @ q_ux)
 
     def _cost_rates(self, law: Law, v_xx: Array) -> Array:
@@ -275,7 +275,7 @@ def own_curvature(problem: Problem, law: Law) -> Array:
 
 def convex_part(hessians: Array) -> Array:
     """Return the symmetric matrices with their negative eigenvalues set to zero."""
-    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(hessians + hessians.mT, posinf=0, neginf=0) / 2)
+    eigenvalues, vectors = np.linalg.eigh(finite_or_zero(hessians + hessians.mT) / 2)
     return np.asarray((vectors * np.maximum(eigenvalues, 0)[..., None, :]) @ vectors.mT)
 
 
@@ -288,11 +288,11 @@ def _state_sizes(x: Array) -> Array:
 def _stencil(points: Array, sizes: Array) -> tuple[Array, Array]:
     """Return each point (path, variable) and its shift in every variable, as columns, and the shifts."""
     shifts = tuning.DIFFERENCE * (np.abs(points) + sizes)
-    moved = points[:, None] + np.vstack([np.zeros(len(sizes)), np.eye(len(sizes))]) * shifts[:, None]
+    moved = points[:, None] + np.eye(len(sizes) + 1, len(sizes), -1) * shifts[:, None]
     return packed(moved.reshape(-1, len(sizes)).T), shifts
 
 
 def _differences(values: Array, shifts: Array) -> tuple[Array, Array]:
     """From values on a stencil, return those at its centres (path, row) and their derivatives (path, row, variable)."""
-    values = np.nan_to_num(values.reshape(len(values), len(shifts), -1).swapaxes(0, 1), posinf=0, neginf=0)
+    values = finite_or_zero(values.reshape(len(values), len(shifts), -1).swapaxes(0, 1))
     return values[:, :, 0], (values[:, :, 1:] - values[:, :, :1]) / shifts[:, None]
