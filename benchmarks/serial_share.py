@@ -8,6 +8,7 @@ that those pieces run side by side at no cost, so it is an upper bound.
 
 import contextlib
 import io
+import itertools
 import json
 import math
 import sys
@@ -36,7 +37,7 @@ def main() -> None:
     from fipde_cli.cli.main import execute
     from fipde_cli.kernels import chain_step, heap, processes, threads
 
-    plain_split = threads.split
+    plain_split, plain_workspace, usable = threads.split, chain_step.workspace, [1]
 
     def split(*arguments: Any) -> list[Any]:
         found: list[Any] = []
@@ -44,9 +45,13 @@ def main() -> None:
             found += plain_split(*arguments)
         return found
 
+    def workspace(states: int, n: int, parts: int, threads: int) -> Any:
+        usable[0] = plain_workspace(states, n, parts, CORES)[0]
+        return plain_workspace(states, n, parts, threads)
+
     def together(kernel: Callable[..., None], most: int, *arguments: Any) -> None:
-        """Its one caller is the Markov chain's step, whose third and fourth arguments give the grid's shape."""
-        with region(lambda: chain_step.workspace(len(arguments[3]), arguments[2], 1, CORES)[0]):
+        """Its one caller is the Markov chain's step, which has just asked for its work space."""
+        with region(lambda: usable[0]):
             kernel(*arguments)
 
     def ahead(task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -54,6 +59,10 @@ def main() -> None:
             with region(lambda: CORES):
                 result = task(item)
             yield result
+
+    def made_ahead(items: Iterator[Any], seconds: float) -> Iterator[Any]:
+        """Its one caller draws batches without end."""
+        yield from ahead(next, itertools.repeat(items))
 
     def each(task: Callable[[Any], Any], items: Any, seconds: float) -> list[Any]:
         with region(lambda: len(items)):
@@ -65,7 +74,7 @@ def main() -> None:
             yield task
 
     threads.split, threads.ahead, processes.each, processes.beside = split, ahead, each, beside
-    threads.together = together
+    threads.together, chain_step.workspace, processes.ahead = together, workspace, made_ahead
     processes.available = lambda seconds: CORES - 1 if seconds > processes.WORTH_A_FORK else 0
     heap.take_over()
     with contextlib.redirect_stdout(io.StringIO()):

@@ -45,11 +45,13 @@ class Reference:
         parts = self.centre, self.spread, self.size, self.clock, np.concatenate(own, axis=2)
         return packed(np.hstack([part.reshape(count, -1) for part in parts]))
 
-    def taken_from(self, x: Array) -> "Reference":
+    def taken_from(self, x: Array, box: Box) -> "Reference":
         """Return the reference without the paths that hardly any agent takes from these starts."""
         if self.path.shape[1] == 1:
             return self
-        away = np.concatenate([x - self.path[0], np.ones((self.path.shape[1], 1, x.shape[1]))], axis=1)
+        away, width = x - self.path[0], box.width[:, None]
+        away -= box.periodic[:, None] * width * np.round(away / width)
+        away = np.concatenate([away, np.ones((self.path.shape[1], 1, x.shape[1]))], axis=1)
         to_go = (away * (self.to_go[0] @ away)).sum(axis=1)
         odds = np.exp(to_go.min(axis=0) - to_go)  # as in `kernels.tracker.choose`, which does not return its shares
         taken = (odds / odds.sum(axis=0)).mean(axis=1) > _SELDOM

@@ -142,20 +142,21 @@ def controls_side_by_side(runs: Mapping[str, Run], *views: View, over_states: bo
 
 
 def controls_overlaid(runs: Mapping[str, Run]) -> Figure:
-    """Curves along one state, at the start and halfway, all in the slice of the first run."""
-    view = View(first := next(iter(runs.values())))
+    """Curves along one state, at the start and halfway, all in the slices of the first run. Each control has a row."""
+    views = first_views(first := next(iter(runs.values())))
     moments = _MOMENTS[: 1 if first.stationary else 2]
-    figure, (row,) = style.panels(1, len(moments), sharey=True)
-    for axes, share in zip(row, moments):
-        for index, (label, run) in enumerate(runs.items()):
-            x = view.line(view.main)
-            known = ~run.control().outside(view.points({view.main: x})) | (run is first)
-            curve = np.where(known if known.any() else True, view.along(run, share * run.span), np.nan)
-            axes.plot(x, curve, label=label, **style.series(index, False))
-        when = "" if first.stationary else f"t = {share * first.span:.3g}"
-        axes.set(xlabel=view.names[view.main], title=", ".join(filter(None, [when, view.held(view.main)])))
-    row[0].set(ylabel=view.label, ylim=style.not_flat(*row[0].get_ylim()))
-    row[0].legend()
+    figure, grid = style.panels(len(views), len(moments), sharey="row")
+    for view, row in zip(views, grid):
+        x = view.line(view.main)
+        for axes, share in zip(row, moments):
+            for index, (label, run) in enumerate(runs.items()):
+                known = ~run.control().outside(view.points({view.main: x})) | (run is first)
+                curve = np.where(known if known.any() else True, view.along(run, share * run.span), np.nan)
+                axes.plot(x, curve, label=label, **style.series(index, False))
+            when = "" if first.stationary else f"t = {share * first.span:.3g}"
+            axes.set(xlabel=view.names[view.main], title=", ".join(filter(None, [when, view.held(view.main)])))
+        row[0].set(ylabel=view.label, ylim=style.not_flat(*row[0].get_ylim()))
+    grid[0][0].legend()
     return figure
 
 

@@ -44,7 +44,7 @@ class Table:
 
     @classmethod
     def read(cls, path: Path, required: Sequence[str] = ()) -> "Table":
-        """A table that fipde wrote; numbers become floats, and empty cells NaN."""
+        """A table that fipde wrote; numbers become floats, and empty cells NaN. A rival's name may be a number."""
         try:
             with open(path, encoding="utf-8", newline="") as stream:
                 header, *rows = csv.reader(stream)
@@ -52,7 +52,9 @@ class Table:
                 raise ValueError("its columns are not the ones that fipde wrote")
         except (OSError, ValueError, csv.Error) as error:
             raise InputError(f"{path} is missing or damaged: {error}.") from None
-        return cls(header, [[_typed(cell) for cell in row] for row in rows])
+        return cls(
+            header, [[cell if name == "method" else _typed(cell) for name, cell in zip(header, row)] for row in rows]
+        )
 
     def column(self, name: str, first: int = 0) -> list[Any]:
         position = list(self.header).index(name, first)

@@ -53,7 +53,9 @@ def describe_outcome(problem: Problem, outcome: Outcome, seed: int, limit: TimeL
     tolerance = outcome.certificate.tolerance if outcome.certificate else TOLERANCE
     scale = cost_scale(problem.model, found.value, found.size, math.inf)
     if found.error > tolerance * max(scale, outcome.certificate.scale if outcome.passed and outcome.certificate else 0):
-        cause = "The grid is coarse for it." if closed_loop.on_cells else "It may have heavy tails, or change too fast."
+        cause = "It may have heavy tails, or change too fast."
+        if closed_loop.on_cells:
+            cause = "The grid is coarse for it. Twice the --nodes with four times the --time-steps may halve that."
         outcome.warnings.append(f"The cost is known only to within {found.error:.2g}. {cause}")
     try:
         with limit.describing():

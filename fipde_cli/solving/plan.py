@@ -9,7 +9,8 @@ from fipde_cli.solvers.catalog import spec_for
 from fipde_cli.solvers.riccati.spec import LONG_RUN
 
 _BRIEF = 40  # Where FIPDE suits a problem, it converges in fewer iterations. Elsewhere another method takes over.
-_FROM_THE_OPTIMUM = 8  # From the exact control it needs only a few, unless it is moving away.
+# An iteration divides the residual by about three. From the exact control, one that needs more has a wrong gradient.
+_FROM_THE_OPTIMUM = 8
 # The least-squares problems of the network's features grow with the cube of the states. Without its tanh units the
 # network reaches further.
 _MOST_STATES_FOR_FEATURES, _MOST_STATES_WITHOUT_UNITS = 32, 128

@@ -33,20 +33,26 @@ class Checkpoints(Observer):
 
     def iteration(self, history: list[Row], snapshot: Callable[[], Snapshot]) -> None:
         self.history, self._snapshot = history, snapshot
-        if (waited := time.monotonic() - self._saved_at) > self._interval:
-            size = sum(np.asarray(array).nbytes for array in snapshot().values())
-            self._interval = max(self._interval, size / _BYTES_PER_SECOND / _LARGEST_SHARE)
-        if waited > self._interval:
-            started = time.monotonic()
-            self.save(self.path)
+        if time.monotonic() - self._saved_at > self._interval:
+            self._save_if_worth_it(snapshot)
+        self.observer.iteration(history, snapshot)
+
+    def _save_if_worth_it(self, snapshot: Callable[[], Snapshot]) -> None:
+        started, arrays = time.monotonic(), snapshot()
+        size = sum(np.asarray(array).nbytes for array in arrays.values())
+        self._interval = max(self._interval, size / _BYTES_PER_SECOND / _LARGEST_SHARE)
+        if started - self._saved_at > self._interval:
+            self._write(self.path, arrays)
             self._saved_at = time.monotonic()
             self._interval = max(_LEAST_INTERVAL, (self._saved_at - started) / _LARGEST_SHARE)
-        self.observer.iteration(history, snapshot)
+
+    def _write(self, path: Path, arrays: Snapshot) -> None:
+        write_arrays(path, arrays | {"owner": np.array([self.configuration, _BUILD])})
 
     def save(self, path: Path) -> bool:
         """Write the last snapshot, and tell whether there was one."""
         if self._snapshot is not None:
-            write_arrays(path, self._snapshot() | {"owner": np.array([self.configuration, _BUILD])})
+            self._write(path, self._snapshot())
         return self._snapshot is not None
 
     def carry_over(self, path: Path) -> None:

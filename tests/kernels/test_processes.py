@@ -39,8 +39,25 @@ def printed(statement, ours=True):
         ("print(processes.each(lambda i: lambda: i, range(3), 1)[2]())", "2"),
         ("with processes.beside(os.getpid, 1) as other: print(other() != parent)", "True"),
         ("with processes.beside(lambda: time.sleep(600), 1): print('not wanted')", "not wanted"),
+        ("print(list(processes.ahead((i * i for i in range(5)), 1)))", "[0, 1, 4, 9, 16]"),
+        ("print(parent in processes.ahead((os.getpid() for _ in range(1)), 1))", "False"),
+        ("print(list(processes.ahead((dies(i) if i == 2 else i for i in range(5)), 1)))", "[0, 1, 2, 3, 4]"),
+        ("list(processes.ahead(map(fails, range(9)), 1))", "ValueError: 4"),
     ],
-    ids=["order", "shared", "too short", "first error", "killed", "no pickle", "beside", "abandoned"],
+    ids=[
+        "order",
+        "shared",
+        "too short",
+        "first error",
+        "killed",
+        "no pickle",
+        "beside",
+        "abandoned",
+        "ahead",
+        "made elsewhere",
+        "killed midway",
+        "error midway",
+    ],
 )
 def test_tasks(statement, expected):
     assert printed(statement) == expected

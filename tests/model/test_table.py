@@ -4,11 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fipde_cli import InputError
-from fipde_cli.model.reading.table import parse_table
+from fipde_cli.model.reading.cells import Document
+from fipde_cli.model.reading.form import Form
+from fipde_cli.model.reading.table import table_in
 
 
 def read(text, names=("t", "v[0]")):
-    return {name: column.tolist() for name, column in parse_table(text, names, "rows.csv").columns.items()}
+    table = table_in(Document("rows.csv", text), names, Form(), {})
+    return {name: column.tolist() for name, column in table.columns.items()}
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,13 @@ def test_interpolation_is_exact_for_polynomials_of_its_degree(states):
     assert interpolate(axes, periods, matrix @ nodes, x) == pytest.approx(matrix @ x)
 
 
+@pytest.mark.parametrize("points", [1, 70, 600, 9000])
+def test_each_point_finds_its_cell_however_few_the_points(points):
+    random = np.random.default_rng(points)
+    axes, values, x = stretched(1, 1000), random.normal(size=(1, 1000)), random.uniform(-4, 2.5, (1, points))
+    assert interpolate(axes, np.zeros(1), values, x)[0] == pytest.approx(np.interp(x[0], axes[0], values[0]))
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 def test_interpolation_converges_at_third_order_or_better(periodic):
     x, errors = RANDOM.uniform(-1, 1, (2, 2000)) * (9 if periodic else 1), []

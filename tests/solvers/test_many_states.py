@@ -236,7 +236,17 @@ cost: {running: sum(a^2)/2, terminal: 80*sum(x^2)/2}
 
 @pytest.mark.slow
 def test_a_linear_quadratic_crane_falls_back_on_its_exact_control():
-    """FIPDE diverges on it. The optimum is from SciPy's integration of the Riccati equation."""
+    """FIPDE's adjoint is too inaccurate for it. The optimum is from SciPy's integration of the Riccati equation."""
     solution = solved("crane")
     assert (solution.status, solution.checked_by) == ("converged", "exact")
     assert solution.value == pytest.approx(4.54027, rel=5e-3)
+
+
+@slow
+def test_a_wrong_gradient_cannot_run_the_cost_up(cli):
+    """The crane's gains near the horizon are so large that the sample points overstate what its control costs."""
+    sizes = "--iterations", 5, "--time-steps", 256, "--particles", 64, "--width", 1
+    cli("run", PROBLEMS / "crane.yaml", "--method", "fipde", *sizes, "--out", "run", "--no-plots")
+    with open("run/convergence.csv") as stream:
+        costs = [float(row["value"]) for row in csv.DictReader(stream)]
+    assert len(costs) > 1 and max(costs) < 1.1 * costs[0]

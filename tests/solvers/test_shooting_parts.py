@@ -11,6 +11,7 @@ from scipy.special import softmax
 from fipde_cli.iteration.progress import Observer
 from fipde_cli.montecarlo.euler import zero_control
 from fipde_cli.montecarlo.sample import draw
+from fipde_cli.policies.box import Box
 from fipde_cli.policies.in_time import between
 from fipde_cli.policies.tracker import Reference, TrackerField
 from fipde_cli.solvers.shooting.affine import law_stiffness
@@ -84,6 +85,13 @@ def test_the_gradient_matches_finite_differences(text):
 
 def reference_at(field, t):
     return Reference(*(between(field.times, rows, t) for rows in field.reference.arrays().values()))
+
+
+def test_a_path_is_kept_for_starts_that_are_a_whole_turn_from_it():
+    box = Box(np.array([-np.pi]), np.array([np.pi]), np.array([True]), np.zeros(1), np.ones(1))
+    paths, to_go = np.array([3.1, 0.0]).reshape(1, 2, 1, 1), np.tile(np.diag([10.0, 0.0]), (1, 2, 1, 1))
+    reference = Reference(paths, 0 * paths, 0 * paths, to_go, *np.ones((4, 1, 1, 1)))
+    assert reference.taken_from(np.array([[-3.1, -3.0]]), box).path.ravel().tolist() == [3.1]
 
 
 def direct_shares(here, away):

@@ -83,6 +83,12 @@ def test_a_formula_equal_to_the_riccati_control_has_no_gap(cli):
     assert gaps == pytest.approx([0.625 + s**2 * (1 - np.log(2)) for s in (0.2, 1)], rel=5e-3)
 
 
+def test_a_rival_that_is_named_by_a_number_keeps_its_name(cli):
+    assert cli("run", saved(REGULATOR), "--out", "001", "--no-plots").status == 0
+    rows = printed(cli, "compare", "m.yaml", "--method", "001", "--out", "c", "--no-plots")["rows"]
+    assert "001" in [row["method"] for row in rows]
+
+
 @pytest.mark.parametrize(
     ("flag", "cause"),
     [("a=y", "unknown name 'y'"), ("a=mean(x)", "no control or law"), ("a=x, x", "2 components"),

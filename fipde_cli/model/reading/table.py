@@ -44,14 +44,10 @@ Labels = Mapping[str, Sequence[str]]  # the words that some columns hold, which 
 @uncollected()
 def read_table(path: Path, names: Sequence[str], form: Form, labels: Labels | None = None) -> Table:
     """Those of the columns `names` that the file has; there is at least one."""
-    return _table(open_document(path, form, names), names, form, labels or {})
+    return table_in(open_document(path, form, names), names, form, labels or {})
 
 
-def parse_table(text: str, names: Sequence[str], file: str) -> Table:
-    return _table(Document(file, text), names, Form(), {})
-
-
-def _table(document: Document, names: Sequence[str], form: Form, labels: Labels) -> Table:
+def table_in(document: Document, names: Sequence[str], form: Form, labels: Labels) -> Table:
     file, (delimiter, start, header) = document.file, _find_header(document, names)
     positions = {}
     for name, found in _match(header, names).items():

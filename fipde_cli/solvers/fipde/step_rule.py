@@ -90,6 +90,6 @@ class StepRule:
 
 
 def tolerable(path: Path, measures: Stationarity, lowest_cost: float, cost: float) -> bool:
-    return path.cost <= lowest_cost + tuning.RISE_OF_WORTH * measures.worth + tuning.RISE_OF_COST * min(
-        path.cost_size, abs(cost)
-    )
+    # A quadratic cost is half of the worth. With large gains, the sample points show far more than particles pay.
+    worth, size = min(measures.worth, 2 * path.cost_size), min(path.cost_size, abs(cost))
+    return path.cost <= lowest_cost + tuning.RISE_OF_WORTH * worth + tuning.RISE_OF_COST * size

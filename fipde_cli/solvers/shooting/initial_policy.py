@@ -75,7 +75,8 @@ def first_policy(
         variate_coefficients = variate_coefficients if problem.quadratic.all() else None
     if risky := risk_matters(paths):  # Then r also balances the risk, and is no multiple of the adjoint.
         variate_coefficients = None
-    reference = replace(reference, to_go=reference.to_go / max(temperature, least_temperature)).taken_from(sample.start)
+    reference = replace(reference, to_go=reference.to_go / max(temperature, least_temperature))
+    reference = reference.taken_from(sample.start, box)
     field = _with_network(paths, reference, cost_of_unit, along_path, hidden, random)
     thresholds = np.column_stack([times, 1 / curvature])
     policy = Policy(field, problem.nonsmooth, thresholds, variate_coefficients=variate_coefficients)
