@@ -145,8 +145,14 @@ def test_the_loop_alone_does_not_pass_in_the_trap():
 
 
 def test_the_loop_says_why_it_stopped_and_what_helps():
-    solution = solved("cart-pole", method="fipde")
+    solution = solved("cart-pole", method="fipde", step_size=100)
     assert (solution.status, solution.value) == ("diverged", None) and "--method shooting" in solution.warnings[0]
+
+
+@slow
+def test_with_a_line_search_the_loop_stalls_where_a_fixed_step_diverges():
+    solution = solved("cart-pole", method="fipde")
+    assert solution.status == "not_converged" and "stopped falling. Try --method shooting" in solution.warnings[0]
 
 
 @slow

@@ -38,8 +38,8 @@ def stall(point: Point, first_cost: float, scale: float) -> str:
         fall = first_cost - state.cost
         return f"{text} The cost has fallen by {fall:.4g}, so the problem may be unbounded below. {UNBOUNDED_ADVICE}"
     if point.stalled:
-        advice = " Try --method hjb." if len(point.path.final.cloud.x) <= GRID_STATES else ""
-        return f"{text} It has stopped falling.{advice}"
+        other = "hjb" if len(point.path.final.cloud.x) <= GRID_STATES else "shooting"
+        return f"{text} It has stopped falling. Try --method {other}."
     return f"{text} Try a larger --max-iterations or --tolerance."
 
 
