@@ -74,8 +74,8 @@ def beside(task: Callable[[], Result], seconds: float) -> Iterator[Callable[[], 
 def ahead(items: Iterator[Result], seconds: float) -> Generator[Result, None, None]:
     """Yield the items, which another process makes a little ahead of their use. All of them take about `seconds`.
 
-    The iterator must not have been started, and nothing else may use its state. That process works in the pauses
-    between this one's parallel sections, so it takes none of its threads.
+    The iterator must not have been started, and nothing else may use its state. Taking an item frees the pipe, and the
+    other process then makes one more. Do that just before serial work, since this process keeps all its threads.
     """
     delivered = 0
     if available(seconds):
@@ -83,7 +83,9 @@ def ahead(items: Iterator[Result], seconds: float) -> Generator[Result, None, No
             for item in others:
                 delivered += 1
                 yield item
-    yield from islice(items, delivered, None)
+    for _ in islice(items, delivered):
+        interrupts.check()
+    yield from items
 
 
 def _until_error(task: Callable[[Item], Result], items: Sequence[Item], chosen: range) -> dict[int, Result]:
@@ -120,6 +122,7 @@ def _forked(items: Iterator[Any]) -> Iterator[Iterator[Any]]:
 
 
 def _received(pipe: BufferedReader) -> Iterator[Any]:
+    """An item that is already in the buffer may wait for the next, or for the end."""
     with suppress(EOFError, pickle.UnpicklingError):
         while True:
             while not select.select([pipe], [], [], _PAUSE)[0]:

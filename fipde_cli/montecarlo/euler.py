@@ -20,7 +20,7 @@ from fipde_cli.policies.stretched import SoonAfter, StretchedField
 
 _HARMFUL = 2.0  # A control variate that spreads the costs this much comes from a wrong V, and is left out.
 _DIFFERENCE_STEP = 2.0  # in deviations of a step's noise: far enough to see past the joints of a grid
-_STEP_SECONDS, _COORDINATE_SECONDS = 1e-4, 5e-8
+_STEP_SECONDS, _COORDINATE_SECONDS = 1e-4, 5e-8  # of a step in the interpreter, and of one particle's state in it
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ def simulate(
     heun: bool = False,
     watch: Callable[[Law], None] | None = None,
 ) -> Path:
-    """Simulate the particles. Without `keep`, only the cost and the final law are returned, and `watch` sees each law.
+    """Simulate the particles. Without `keep`, only the cost and the final law are returned.
+
+    In place of `keep`, a function may `watch` each law as it is made.
 
     `phase` is the share of each step at which the time is read. An approximate `value_function` V gives a martingale
     control variate: the part of each step's change in V that is due to the noise is subtracted from the cost. That
@@ -72,6 +74,8 @@ def simulate(
     final = problem.terminal.law(problem.horizon, x)
     terminal = problem.terminal.mean_cost(final)
     if not math.isfinite(end.running + terminal + x.sum()):
+        if watch and not keep:  # The diagnosis needs all the laws, which this caller has no room for.
+            raise NumericalError("the particles or their cost do not stay finite")
         if not keep:
             simulate(problem, feedback, sample, phase=phase, heun=heun)  # raises, with the laws at hand
         raise NumericalError(_diagnosis(problem, laws, math.isfinite(end.running), x))

@@ -40,7 +40,7 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
     v, unread = terminal_cost(chain, flow), _unread(chain)
     controls = np.empty((steps, problem.controls, cells.size))
     values = np.empty((steps + 2, cells.size))
-    exploitability, first = 0.0, True
+    exploitability, far = 0.0, False
     values[-1], program, size = v, problem.compiled.chain_hamiltonian, flow.size if np.isfinite(flow.size) else 0.0
     slopes = _slopes(chain, cells.exit_costs(problem.horizon), np.tile(v, (cells.states, 1)))
     for n in range(steps - 1, -1, -1):
@@ -48,14 +48,14 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
         law, dt, exit_costs = flow.laws[n], chain.times[n + 1] - chain.times[n], cells.exit_costs(chain.middles[n])
         a, w = law.cloud.a, _mean_field_terms(chain, law, slopes, unread)
         scalars, q_function = _q_function(chain, law, dt)
-        if not first:
+        if far:
             a = _corrected(chain, law, w, controls[n + 1] - flow.controls[n + 1])
         for _ in range(1 if near else cells.n):  # An improvement may spread by only one cell in each iteration.
             coefficients = _coefficients(chain, law, a, w)
             slopes = _slopes(chain, exit_costs, chain.step(n, exit_costs, coefficients, v.copy(), slopes)[0])
             w = _mean_field_terms(chain, law, slopes, unread) if problem.running.reads_adjoint else w
             rows = np.vstack([w, slopes, chain.least_viscosity(coefficients)])
-            first = a is law.cloud.a
+            far = a is not law.cloud.a
             minimum = minimiser(
                 q_function, cells.x, cells=cells.x, w=rows, start=a, nodes=cells.n, thorough=n == steps - 1
             )
@@ -64,7 +64,7 @@ def solve_backward(chain: MarkovChain, flow: Flow, minimiser: Minimiser, near: b
             if not improved[cells.interior].any():
                 break
         own = minimum.initial_q_values
-        if not first:
+        if far:
             own = dt * (
                 program.values(scalars, cells.x, law.cloud.a, rows)[0] + problem.nonsmooth.costs(law.cloud.a, law.t)
             )

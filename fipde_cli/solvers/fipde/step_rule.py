@@ -90,6 +90,7 @@ class StepRule:
 
 
 def tolerable(path: Path, measures: Stationarity, lowest_cost: float, cost: float) -> bool:
-    # A quadratic cost is half of the worth. With large gains, the sample points show far more than particles pay.
+    # Along the particles, the integral of curvature * control^2 is twice a quadratic cost of control. It is measured at
+    # points near them, where large gains can make it far more.
     worth, size = min(measures.worth, 2 * path.cost_size), min(path.cost_size, abs(cost))
     return path.cost <= lowest_cost + tuning.RISE_OF_WORTH * worth + tuning.RISE_OF_COST * size

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -54,30 +55,30 @@ def progress(
     field = policy.field
     assert isinstance(field, TrackerField)
     optimiser, safe, setbacks = Optimiser(field.weights, stage.rotate), field.weights, 0
-    batches = processes.ahead((_batch(problem, stage, random) for _ in count()), stage.steps * _BATCH_SECONDS)
-    sample = next(batches)
-    for step in range(stage.steps):
-        interrupts.advance(step + 1, stage.steps)
-        if step % every == 0:
-            yield replace(policy, field=field.with_weights([weight.copy() for weight in optimiser.weights]))
-        boost = stage.noise_boost ** max(1 - step / (tuning.COOLING * stage.steps), 0)
-        current = replace(policy, field=field.with_weights(optimiser.weights))
-        try:
-            gradients = gradient_of(
-                problem, current, replace(sample, increments=boost * sample.increments), stage.copies
-            )
-        except NumericalError:
-            optimiser, setbacks = Optimiser(safe, stage.rotate), setbacks + 1
-            if setbacks > tuning.SETBACKS:
-                break
-            continue
-        finally:  # The other cores are idle during the optimiser's step, so this is the time to draw.
-            sample = next(batches)
-        if step % tuning.WARM_UP == 0:
-            safe = [weight.copy() for weight in optimiser.weights]
-        ramp = min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
-        optimiser.step(gradients, stage.rate * tuning.SETBACK_FACTOR**setbacks * ramp)
-    batches.close()
+    drawn = (_batch(problem, stage, random) for _ in count())
+    with closing(processes.ahead(drawn, stage.steps * _BATCH_SECONDS)) as batches:
+        sample = next(batches)
+        for step in range(stage.steps):
+            interrupts.advance(step + 1, stage.steps)
+            if step % every == 0:
+                yield replace(policy, field=field.with_weights([weight.copy() for weight in optimiser.weights]))
+            boost = stage.noise_boost ** max(1 - step / (tuning.COOLING * stage.steps), 0)
+            current = replace(policy, field=field.with_weights(optimiser.weights))
+            try:
+                gradients = gradient_of(
+                    problem, current, replace(sample, increments=boost * sample.increments), stage.copies
+                )
+            except NumericalError:
+                optimiser, setbacks = Optimiser(safe, stage.rotate), setbacks + 1
+                if setbacks > tuning.SETBACKS:
+                    break
+                continue
+            finally:  # This lets the other process draw during the optimiser's step, which uses one core.
+                sample = next(batches)
+            if step % tuning.WARM_UP == 0:
+                safe = [weight.copy() for weight in optimiser.weights]
+            ramp = min((optimiser.steps + 1) / tuning.WARM_UP, 1 - step / stage.steps)
+            optimiser.step(gradients, stage.rate * tuning.SETBACK_FACTOR**setbacks * ramp)
     yield replace(policy, field=field.with_weights(optimiser.weights))
 
 
