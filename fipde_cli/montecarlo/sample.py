@@ -52,6 +52,11 @@ class Sample:
         times = None if self.times is None else self.times[::2]
         return Sample(self.start, self.increments[::2] + self.increments[1::2], times)
 
+    def in_two(self, paired: bool) -> list["Sample"]:
+        """Return two samples of half the particles. If those are `paired` as `draw` makes them, pairs stay together."""
+        halves = np.arange(self.start.shape[1]).reshape(2 if paired else 1, 2, -1).swapaxes(0, 1).reshape(2, -1)
+        return [Sample(self.start.take(own, 1), self.increments.take(own, 2), self.times) for own in halves]
+
 
 def draw(model: Definition, count: int, grid: int | Array, random: np.random.Generator) -> Sample:
     """`grid` is a number of equal steps, or the times. Particles come in pairs with one start and opposite noise.

@@ -5,6 +5,9 @@ of extrapolation give the value; the size of the second bounds the time-step err
 batches gives the sampling error. Where the cost on the longest step shares nearly all of that error, further batches
 run on that step alone, at a seventh of the work. The steps are Euler's, or Heun's where those are far more accurate, as
 for an oscillator.
+
+In a pair sum each of the N particles also meets itself, which adds a term in 1 / N to the cost. The two halves of a
+batch, simulated apart, have twice that term, so their difference from the whole removes it.
 """
 
 import math
@@ -36,6 +39,8 @@ _PRECISION, _TRAINED_PRECISION = 1e-3, 2.5e-3  # of the value: a small part of w
 # The second round of extrapolation falls by this factor when the steps are halved. If it is so many times too large,
 # one halving is not enough, and Heun's rule is tried.
 _FALL_PER_HALVING = _HEUN_FROM = 4
+_STIFF_PARTS = 8  # to each of the solver's steps, however many those are. A feedback may be stiffer than the model.
+_DOUBTFUL_BIAS = 0.2  # This share of a pair sum's bias counts as error, since Sobol points do not follow 1 / N exactly.
 _WILD = 2.0  # Extrapolation to a cost of zero changes it by its own size, and no sound one by twice that.
 _COORDINATES = 2**16  # of a batch's particles at most. The cost of one with many states is itself an average.
 _SHARED = 0.7  # of the error bar that is aimed for, which the noise that the longest step does not share may take
@@ -97,6 +102,7 @@ class _Batch(NamedTuple):
     size: float
     outside: float
     rough: float  # the cost on the longest step
+    bias: float  # of the pair sums, which the value no longer has
 
 
 class _Batches:
@@ -159,6 +165,8 @@ class _Batches:
     def _whole(self, index: int, sample: Sample) -> _Batch:
         problem = self.problem
         found = extrapolated_cost(problem, self.feedback, sample, self.value_function, self.phase, self.heun)
+        rough = found.costs[self.finest // 4]
+        bias = self._bias(sample.halved().halved(), rough) if problem.pair_axes and self.count % 4 == 0 else 0.0
         discrete = None if self.phase or self.heun else found.costs.get(self.steps)
         if self.phase:
             sample = draw(problem.model, self.count, self.solvers, generator(self.seed, Stream.VALUE, index))
@@ -167,8 +175,15 @@ class _Batches:
                 sample = sample.halved()
             discrete = _cost_or_nan(problem, self.feedback, sample, 0.0, self.value_function, False)
         outside = float(self.policy.outside(np.hstack([sample.start, found.path.final.cloud.x])).mean())
-        rough = found.costs[self.finest // 4]
-        return _Batch(found.value, found.correction, discrete, found.path.cost_size, outside, rough)
+        return _Batch(found.value - bias, found.correction, discrete, found.path.cost_size, outside, rough, bias)
+
+    def _bias(self, sample: Sample, cost: float) -> float:
+        """Estimate what the finite number of particles adds to this sample's `cost`."""
+        halves = sample.in_two(paired=bool(self.problem.model.brownians))
+        costs = [
+            _cost_or_nan(self.problem, self.feedback, s, self.phase, self.value_function, self.heun) for s in halves
+        ]
+        return bias if math.isfinite(bias := sum(costs) / 2 - cost) else 0.0
 
 
 def value_control(
@@ -185,8 +200,10 @@ def value_control(
         target = (_PRECISION / 10 if problem.model.deterministic else precision) * max(abs(mean.value), 0.1 * mean.size)
         most, failed = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // source.finest), math.isnan(mean.value)
         stages = source.finest * (2 if source.heun else 1)
-        may_refine = (batches is None or failed) and stages < min(16 * max(source.steps, 32), 4 * MOST_STEPS)
-        if not tried_heun and (failed or abs(mean.correction) > _HEUN_FROM * target):
+        far_off = failed or abs(mean.correction) > _HEUN_FROM * target
+        finest = max(min(16 * max(source.steps, 32), 4 * MOST_STEPS), _STIFF_PARTS * source.steps if far_off else 0)
+        may_refine = (batches is None or failed) and stages < finest
+        if not tried_heun and far_off:
             tried_heun = True
             if by_heun := _by_heun(source, whole):
                 whole, rough, wanted = by_heun, [], len(by_heun)
@@ -204,8 +221,9 @@ def value_control(
         elif not batches and sampling > target and wanted == _BATCHES < most:
             wanted = int(min(_BATCHES * (sampling / target) ** 2 + 1, most))
         else:
-            # In a pair sum each particle also meets itself, which biases the cost by about one part in their number.
-            bias = abs(mean.value) / source.count if problem.pair_axes else 1e-7 * mean.size
+            bias = 1e-7 * mean.size
+            if problem.pair_axes:
+                bias = max(abs(mean.value) / source.count, _DOUBTFUL_BIAS * abs(mean.bias))
             error = sampling + abs(mean.correction) + bias
             return Valuation(mean.value, error, mean.discrete, mean.size, mean.outside)
 

@@ -73,6 +73,7 @@ class Attempts:
         self._found_by_check: Policy | None = None
         self._first_control: Base | None = None
         self._warnings: list[str] = []
+        self._method = self.settings.method  # of the latest attempt
 
     def run(self) -> Outcome:
         """Raise `OutOfTime` only if the time limit comes before any control."""
@@ -82,7 +83,7 @@ class Attempts:
             self._warn_of_other_equilibria()
             self._refuse_unbounded_game()
         except IllPosed as error:
-            known = self.best or Outcome(method=self.settings.method)
+            known = self.best or Outcome(method=self._method)
             return Outcome(history=known.history, method=known.method, failure=str(error))
         except OutOfTime:
             if self.best is None or self.best.policy is None:
@@ -103,6 +104,7 @@ class Attempts:
             settings = self._finer(attempt.settings) if finer else attempt.settings
             if self._made or settings.method != self.settings.method:
                 context.observer.stage(f"Trying the method {settings.method}{self._reason()}")
+            self._method = settings.method
             task = replace(context.task(settings, self._base(attempt.start)), own_sizes=finer)
             if attempt.keep is Keep.IF_MORE_ACCURATE and self.best:
                 task = replace(task, error_to_beat=self.best.control_error or math.inf)

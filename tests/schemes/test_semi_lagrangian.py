@@ -131,3 +131,10 @@ def test_a_point_finds_its_cell_however_the_nodes_are_graded(grading, count):
     for x in (inside, random.choice([*nodes, -np.inf, np.inf, 2 * nodes[-1]], count)):
         found = interpolate(nodes[None], np.zeros(1), values, x[None])[0]
         assert found == pytest.approx(np.interp(x, nodes, values[0]), abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_feedback_that_is_thousands_of_times_faster_than_the_horizon():
+    """Below 0 K the dynamics explode, and the grid reaches there. The optimum is by implicit finite differences."""
+    solution = solved("filament", method="hjb", nodes=240, time_steps=6360)
+    assert solution.status == "converged" and abs(solution.value - 71.041) < solution.value_error < 0.3

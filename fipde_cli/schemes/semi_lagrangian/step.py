@@ -16,6 +16,7 @@ from fipde_cli.policies.stretched import nodes_of
 from fipde_cli.schemes.minimisation import Minimiser, Minimum, QFunction
 
 _SLOPE_STEP = 0.01  # of the particles' range
+_GREATEST = 1e100  # Where the dynamics explode, the value grows with each step. From here its differences stay finite.
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class HjbStep:
             stretched.fill_forbidden(axes, self.penalty, values, controls)
             if not np.isfinite(values).all():
                 raise NumericalError("no move has a finite cost anywhere on the grid")
-        return ValueFunction(axes, self.periods, values)
+        return ValueFunction(axes, self.periods, np.minimum(values, _GREATEST, out=values))
 
     def terminal(self, axes: Array, law: Law) -> ValueFunction:
         self.problem.terminal.set_multipliers(law)
