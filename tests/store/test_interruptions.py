@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -177,7 +178,9 @@ def test_a_disk_that_really_fills(tmp_path):
         pytest.skip("needs the right to mount a small file system")
     try:
         words = ("run", "tracking", "--no-plots", "--quiet", "--out", "disk/run")
-        assert process(*words).returncode == 0
+        # On a slow machine this run saves a checkpoint too, for which the disk has no room.
+        assert process(*words[:-1], "first").returncode == 0
+        shutil.copytree("first", "disk/run")
         before = numbers("disk/run")
         # The cache is on the full disk too, and must not be what fails.
         done = process(
