@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 WORTH_A_FORK = 0.06
 _GROWTH = 2  # A process may come to need this many times the most memory that its parent has used.
 _PAUSE = 0.05  # seconds between looks for a signal, while another process works
-_PARENT_DEATH_SIGNAL, _SET_PIPE_SIZE = 1, 1031  # from prctl.h and fcntl.h
+_PARENT_DEATH_SIGNAL = 1  # from prctl.h
 _PIPE_BYTES = 2**20  # Linux allows this much, which holds a few batches of training.
 
 
@@ -101,7 +101,7 @@ def _forked(items: Iterator[Any]) -> Iterator[Iterator[Any]]:
     """Yield the items as another process makes them. They end early if it fails."""
     (reading, writing), parent = os.pipe(), os.getpid()
     with suppress(OSError):
-        fcntl.fcntl(writing, _SET_PIPE_SIZE, _PIPE_BYTES)
+        fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # Our other threads are idle, and hold no lock.

@@ -201,8 +201,8 @@ def value_control(
         most, failed = min(_MOST_BATCHES, _MOST_STEPS_IN_ALL // source.finest), math.isnan(mean.value)
         stages = source.finest * (2 if source.heun else 1)
         far_off = failed or abs(mean.correction) > _HEUN_FROM * target
-        finest = max(min(16 * max(source.steps, 32), 4 * MOST_STEPS), _STIFF_PARTS * source.steps if far_off else 0)
-        may_refine = (batches is None or failed) and stages < finest
+        enough = max(min(16 * max(source.steps, 32), 4 * MOST_STEPS), _STIFF_PARTS * source.steps if far_off else 0)
+        may_refine = (batches is None or failed) and stages < enough
         if not tried_heun and far_off:
             tried_heun = True
             if by_heun := _by_heun(source, whole):

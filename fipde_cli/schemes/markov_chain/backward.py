@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from fipde_cli import interrupts
-from fipde_cli.arrays import NO_ROWS, Array
+from fipde_cli.arrays import NO_ROWS, Array, finite_or_zero
 from fipde_cli.kernels import machine, markov_chain, threads
 from fipde_cli.model.runtime.law import Law
 from fipde_cli.schemes.markov_chain.forward import Flow, MarkovChain
@@ -151,7 +151,7 @@ def _coefficients(chain: MarkovChain, law: Law, a: Array, w: Array) -> Array:
     problem, states = chain.problem, chain.problem.states
     rows = problem.compiled.chain_coefficients.values(law.scalars, chain.cells.x, a, w)
     if not np.isfinite(rows.sum()):  # A first guess may cost infinity, and the response to it does not.
-        rows = np.where(np.isfinite(rows), rows, 0.0)
+        rows = finite_or_zero(rows)
     if problem.nonsmooth.present:
         rows[states] += problem.nonsmooth.costs(a, law.t)
     return rows

@@ -36,7 +36,7 @@ class TrainingStage:
 
     @property
     def copies(self) -> int:
-        """Of each start, for that estimate."""
+        """The number of paths from each start that the likelihood-ratio estimate takes, or 0 without it."""
         return tuning.COPIES if self.scored else 0
 
 

@@ -195,7 +195,7 @@ class CollocationSolver:
         """The knots from last to first. Their factorisations do not depend on one another, so threads run ahead."""
         problem, policy, allowed = self.problem, self.policy(psi), self._allowed[features.size]
         particles, factors = self._sited
-        # A summer learns from each call. With the sweep's own, the result would depend on how far this runs ahead.
+        # A `PairSummer` adapts its sizes at each call. If shared, they would depend on how far this runs ahead.
         summer = path.laws[0].summer.copy()
 
         def coefficients(j: int) -> tuple[int, Law, Points, Motion]:
